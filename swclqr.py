@@ -1,0 +1,2387 @@
+# swclqr. Copyright (c) 2026 the swclqr developers. SPDX-License-Identifier: MIT
+"""Continuous-time constrained LQR for switched linear systems.
+
+The method is that of P. Gori, M. Pierallini, F. Angelini and M. Garabini, "Continuous-Time
+Constrained Linear Quadratic Regulator for Switched Linear Systems", Nonlinear Analysis: Hybrid
+Systems, 2025, doi:10.1016/j.nahs.2025.101625. Theorems and algorithms are numbered as there.
+
+Phase k of K runs mode i = modes[k] for a time δ_k ≥ 0 under a constant input u_k. Measure the n
+states and m inputs from their references, and stack them as z = [x; 1; u], of length p::
+
+    ż = Z_i z,   Z = [A c B]     J = ½ ∫ zᵀ W_i z dt + ½ z(tf)ᵀ E z(tf),   W = [Q  0 N]
+                     [0 0 0]                                                   [0  0 0]
+                     [0 0 0]                                                   [Nᵀ 0 R]
+
+One Padé approximant gives both things there are to know about a phase: its transition
+F_k = exp(Z δ_k), and its cost ½ z_kᵀ G_k z_k, where G_k = ∫ exp(Zᵀt) W exp(Zt) dt over [0, δ_k].
+
+The cost from phase k onward is a quadratic form S_k in x̄_k = [x_k; 1], and S_k follows from
+S_k+1 (Proposition 1). Its gradient λ_k = 2 S_k x̄_k, the costate, gives ∇J (Theorem 2)::
+
+    [λ_k; ∂J/∂u_k] = G_k z_k + F_kᵀ λ_k+1,   ∂J/∂δ_k = ½ yᵀ W y + λ_k+1ᵀ Z y,   y = F_k z_k
+
+For fixed durations J is a convex quadratic in the inputs, so the same backward sweep can minimise
+them out. That leaves SLSQP the durations alone, under Σ δ_k = tf - t0. State constraints join the
+cost as an augmented Lagrangian. A phase that shrinks to δ_k = 0 is skipped, and it comes back
+where its ∂J/∂δ_k is lower than that of the others: this is how the mode order is found.
+
+Examples
+--------
+>>> import swclqr
+>>> problem = swclqr.Problem([[[-1, 0], [1, 2]], [[1, 1], [1, -2]]], x0=[1, 1], tf=1, cycles=3)
+>>> swclqr.solve(problem).tau.round(3).tolist()
+[0.1, 0.297, 0.433, 0.642, 0.767]
+"""
+
+import heapq
+import math
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, nullcontext, suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import scipy
+from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import lapack, svd
+from scipy.optimize import LinearConstraint, minimize, nnls
+from scipy.sparse import issparse
+
+__all__ = ["Problem", "Solution", "Trajectory", "cost_and_gradient", "expm", "simulate", "solve"]
+__version__ = "0.1.0"
+
+_Array = NDArray[Any]
+
+
+def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function at its first call, and cache the result on disk where that is safe."""
+    jit = partial(numba.njit, error_model="numpy", fastmath={"contract"})
+    function.__qualname__ = f"{__name__}.{function.__name__}"  # one cache for each import name
+    if getattr(sys.modules.get(__name__), "__file__", None) == function.__code__.co_filename:
+        with suppress(RuntimeError):  # no source file, or no writable folder
+            return jit(cache=True)(function)
+    return jit()(function)
+
+
+# ---- The Padé exponential ------------------------------------------------------------------------
+
+# _PADE[q, j] multiplies X^j in the numerator of the approximant of degree q, which gives F and G
+# to rounding error while ‖X‖ ≤ _THETA[q - 2].
+_PADE = np.array([[math.comb(q, j) / math.perm(2 * q, min(j, q)) for j in range(10)] for q in range(10)])
+_THETA = np.array([4e-8, 5e-4, 0.015, 0.087, 0.26, 0.55, 0.96, 1.3])
+
+
+def _powers(X: _Array, count: int) -> _Array:
+    """Return X, X², ... as (M, count, p, p), for a stack X (M, p, p)."""
+    powers = [X]
+    while len(powers) < count:
+        powers.append(powers[-1] @ X)
+    return np.array(powers).swapaxes(0, 1)
+
+
+def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> tuple[_Array, _Array]:
+    """Compute what depends on the mode alone, the paper's offline terms, from Z and W (M, p, p).
+
+    reach (M, 8) is the longest step that each degree from 2 to 9 can take. It rests on the norms
+    ‖|A|^j‖^(1/j), which the units of the states barely move, and which B, c and W do not enter.
+    terms (M, 9, 2p, p) is the right half of each power of Van Loan's block [[-Zᵀ, W], [0, Z]],
+    with the longest step as the unit of time.
+    """
+    M, p, _ = Z.shape
+    A = np.abs(Z[:, :n, :n])
+    size = A.max() or 1.0
+    norms = size * _powers(A / size, 8).sum(axis=3).max(axis=2) ** (1 / np.arange(1, 9))
+    reach = np.ascontiguousarray(_THETA / np.maximum(norms, 1e-9 / horizon))
+    block = np.zeros((M, 2 * p, 2 * p))
+    block[:, :p, :p], block[:, :p, p:], block[:, p:, p:] = -Z.swapaxes(1, 2), W, Z
+    return np.ascontiguousarray(_powers(block * reach[:, -1:, None], 9)[..., p:]), reach
+
+
+@_kernel
+def _product(A: _Array, B: _Array, C: _Array) -> None:
+    """Set C (i, j) to AᵀB, for A (k, i) and B (k, j)."""
+    if C.shape[1] > 8:  # below this, calling BLAS costs more than the arithmetic
+        np.dot(A.T, B, C)
+        return
+    for i in range(C.shape[0]):
+        for j in range(C.shape[1]):
+            total = 0.0
+            for k in range(A.shape[0]):
+                total += A[k, i] * B[k, j]
+            C[i, j] = total
+
+
+@_kernel
+def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _Array) -> None:
+    """Set F and G (p, p) for one short step h, by the approximant of degree q to Van Loan's block.
+
+    With [L; P] the right half of its numerator, and D⁻¹P the approximant to exp(Zh),
+    F = D⁻¹P and G = D⁻ᵀ(L + LᵀF). The block exp(-Zᵀh) cancels, and is never formed.
+    """
+    p = F.shape[0]
+    L, D, inverse, X = work[0], work[1], work[2], work[3]
+    for i in range(p):
+        for j in range(p):
+            L[i, j] = 0.0
+            F[i, j] = D[i, j] = inverse[i, j] = 1.0 if i == j else 0.0
+    power, sign = 1.0, 1.0
+    for d in range(q):
+        power, sign = power * h, -sign
+        c = _PADE[q, d + 1] * power
+        for i in range(p):
+            for j in range(p):
+                L[i, j] += c * terms[d, i, j]
+                F[i, j] += c * terms[d, p + i, j]
+                D[i, j] += sign * c * terms[d, p + i, j]
+    for k in range(p):  # Gauss-Jordan. D is close to I, so it needs no pivoting
+        for i in range(n):  # the rows from n on are those of I already
+            if i != k:
+                c = D[i, k] / D[k, k]
+                for j in range(p):
+                    D[i, j] -= c * D[k, j]
+                    F[i, j] -= c * F[k, j]
+                    inverse[i, j] -= c * inverse[k, j]
+    for i in range(n):
+        c = 1 / D[i, i]
+        for j in range(p):
+            F[i, j] *= c
+            inverse[i, j] *= c
+    if G.shape[0]:
+        _product(L, F, X)
+        for i in range(p):
+            for j in range(p):
+                X[i, j] += L[i, j]
+        _product(inverse, X, G)
+
+
+# ---- One phase -----------------------------------------------------------------------------------
+
+
+@_kernel
+def _phase(terms: _Array, reach: _Array, n: int, t: float, F: _Array, G: _Array, work: _Array) -> None:
+    """Set the transition F and the cost Gramian G (p, p) of one mode held for a time t.
+
+    This is the exponential of Algorithm 1, by scaling and squaring. Doubling F and G, rather than
+    Van Loan's block, keeps stiff modes accurate. An empty G asks for F alone; work is (4, p, p).
+    """
+    q, squarings = 2, 0
+    while q < 9 and t > reach[q - 2]:
+        q += 1
+    while reach[-1] < t < math.inf:
+        t, squarings = t / 2, squarings + 1
+    _pade(terms, np.int64(q), t / reach[-1], n, F, G, work)
+    X, Y = work[0], work[1]
+    for _ in range(squarings):  # G ← G + FᵀGF and F ← F²
+        if G.shape[0]:
+            _product(G, F, X)
+            _product(X, F, Y)
+            for i in range(G.shape[0]):
+                for j in range(G.shape[0]):
+                    G[i, j] += Y[i, j]
+        for i in range(F.shape[0]):
+            for j in range(F.shape[0]):
+                X[j, i] = Y[i, j] = F[i, j]
+        _product(X, Y, F)
+
+
+@_kernel
+def _fill_phases(
+    terms: _Array, reach: _Array, n: int, modes: _Array, delta: _Array, F: _Array, G: _Array, work: _Array
+) -> None:
+    """Set F and G (K, p, p) for modes and delta (K,)."""
+    for k in range(modes.shape[0]):
+        _phase(terms[modes[k]], reach[modes[k]], n, delta[k], F[k], G[k], work)
+
+
+class _Model(NamedTuple):
+    """A problem in the coordinates z = [x - x_ref; 1; u - u_ref]."""
+
+    n: int
+    horizon: float  # tf - t0
+    Z: _Array  # (M, p, p)
+    W: _Array  # (M, p, p)
+    E: _Array  # (p, p)
+    weights: _Array  # (p,), the cost of holding each entry of z at 1
+    start: _Array  # (p,), x̄_0 with no input
+    box: _Array  # (M, 2, p), the lower and upper bounds on the inputs in z
+    terms: _Array  # (M, 9, 2p, p)
+    reach: _Array  # (M, 8)
+
+
+def _phases(model: _Model, modes: _Array, delta: _Array) -> tuple[_Array, _Array]:
+    """Return F and G (K, p, p) for modes and delta (K,)."""
+    p = len(model.E)
+    F, G = np.empty((len(modes), p, p)), np.empty((len(modes), p, p))
+    _fill_phases(model.terms, model.reach, model.n, modes, delta, F, G, np.empty((4, p, p)))
+    return F, G
+
+
+# ---- The fused sweep: J and ∇J -------------------------------------------------------------------
+
+
+@_kernel
+def _dot(a: _Array, b: _Array) -> float:
+    """Return aᵀb, over the length of a."""
+    total = 0.0
+    for j in range(a.shape[0]):
+        total += a[j] * b[j]
+    return total
+
+
+@_kernel
+def _hamiltonian(Z: _Array, W: _Array, y: _Array, costate: _Array, n: int) -> float:
+    """Return ½ yᵀWy + λᵀZy. At the end y (p,) of phase k this is Theorem 2's ∂J/∂δ_k."""
+    total = 0.0
+    for i in range(y.shape[0]):
+        total += y[i] * _dot(W[i], y) / 2
+    for i in range(n):
+        total += costate[i] * _dot(Z[i], y)
+    return total
+
+
+@_kernel
+def _sweep(
+    Z: _Array, W: _Array, E: _Array, n: int, modes: _Array, F: _Array, G: _Array, z: _Array, dz: _Array, ddelta: _Array
+) -> float:
+    """Algorithm 2: propagate forward, recur S_k backward, and return J.
+
+    z (K + 1, p) brings x̄_0, the constants and the inputs, and receives the states.
+    dz (K + 1, p) receives [λ_k; ∂J/∂u_k] and ddelta (K,) receives ∂J/∂δ_k.
+
+    The theorems only ever apply S_k to x̄_k, so the sweep carries λ_k = 2 S_k x̄_k. For an unstable
+    plant S_k itself is so large that x̄_0ᵀ S_0 x̄_0 would keep no digit of J.
+    """
+    K, p = modes.shape[0], z.shape[1]
+    for k in range(K):  # Algorithm 1: x_k+1 = 𝒜(δ_k) x_k + ℱ(δ_k, u_k)
+        for i in range(n):
+            z[k + 1, i] = _dot(F[k, i], z[k])
+    for i in range(p):  # Proposition 1 starts from S_K = E/2
+        dz[K, i] = _dot(E[i], z[K])
+    J = _dot(z[K], dz[K]) / 2
+    y = dz[K + 1]
+    for k in range(K - 1, -1, -1):
+        for i in range(p):
+            y[i] = z[k + 1, i] if i < n else z[k, i]
+            dz[k, i] = _dot(G[k, i], z[k])  # S_k^Σ in the rows of x̄; R and D_kj in those of u
+        J += _dot(z[k], dz[k]) / 2  # Theorem 1, one phase at a time
+        for i in range(n):  # Proposition 1's ΦᵀS_k+1Φ in the rows of x̄; N_kj in those of u
+            for j in range(p):
+                dz[k, j] += F[k, i, j] * dz[k + 1, i]
+        ddelta[k] = _hamiltonian(Z[modes[k]], W[modes[k]], y, dz[k + 1], n)  # C_k
+    return J
+
+
+# ---- The sweep with the inputs minimised out -----------------------------------------------------
+
+_INSTANT = 1e-30  # of the horizon. Over so short a phase, the best u minimises the Hamiltonian
+
+
+@_kernel
+def _backward(F: _Array, G: _Array, n: int, box: _Array, side: _Array, H: _Array, work: _Array) -> None:
+    """Run Proposition 1 with each input minimised out: a Riccati recursion.
+
+    side (K, p) holds an input at its lower (-1) or upper (+1) bound in box (K, 2, p), or frees it
+    (0). H (K + 1, p, p) brings E last. H[k] receives 2 S_k in its block for x̄, and in the row of
+    input j the gradient in that input, as a linear form in z[:j + 1].
+    """
+    p = F.shape[1]
+    for k in range(F.shape[0] - 1, -1, -1):
+        S, Hk = work[0], H[k]
+        for i in range(p):
+            for j in range(p):
+                S[i, j] = H[k + 1, max(i, j), min(i, j)] if max(i, j) <= n else 0.0
+        _product(S, F[k], work[1])
+        _product(work[1], F[k], S)
+        for i in range(p):
+            for j in range(p):
+                Hk[i, j] = S[i, j] + G[k, i, j]
+        for j in range(p - 1, n, -1):  # eliminate input j, in the lower triangle
+            if side[k, j]:  # it is a multiple of the constant state
+                bound = box[k, (side[k, j] + 1) // 2, j]
+                for i in range(j):
+                    Hk[max(i, n), min(i, n)] += bound * Hk[j, i]
+            else:  # the floor is for an input that, with R singular, has no effect of its own
+                Hk[j, j] = max(Hk[j, j], 1e-14 * (S[j, j] + G[k, j, j]), 1e-300)
+                for i in range(j):
+                    gain = Hk[j, i] / Hk[j, j]
+                    for col in range(i + 1):
+                        Hk[i, col] -= gain * Hk[j, col]
+
+
+@_kernel
+def _forward(F: _Array, H: _Array, n: int, box: _Array, side: _Array, clip: bool, z: _Array, better: _Array) -> int:
+    """Fill z (K + 1, p) from x̄_0 in closed loop, so that an unstable plant keeps its digits.
+
+    better (K, p) receives the sides to try next; the count of those that differ is returned.
+    """
+    changes = 0
+    for k in range(F.shape[0]):
+        z[k + 1, n] = 1.0
+        for j in range(n + 1, z.shape[1]):
+            pull, lo, hi = -_dot(z[k, :j], H[k, j]), box[k, 0, j], box[k, 1, j]
+            if side[k, j]:
+                u = lo if side[k, j] < 0 else hi
+                inward = (H[k, j, j] * u - pull) * side[k, j] > 1e-12 * abs(pull)
+                better[k, j] = 0 if inward and lo < hi else side[k, j]
+            else:
+                u = pull / H[k, j, j]
+                better[k, j] = -1 if u < lo else 1 if u > hi else 0
+            z[k, j] = min(max(u, lo), hi) if clip else u
+            changes += better[k, j] != side[k, j]
+        for i in range(n):
+            z[k + 1, i] = _dot(F[k, i], z[k])
+    return changes
+
+
+@_kernel
+def _derivatives(
+    Z: _Array, W: _Array, n: int, modes: _Array, F: _Array, G: _Array, H: _Array, z: _Array, d: _Array, work: _Array
+) -> tuple[float, float]:
+    """Return J and the size of the terms summed for it, and set the derivatives d (K, 2p + 2).
+
+    Keep the later inputs optimal, and differentiate the cost from phase k on by δ_k. d[k] holds the gradient of that
+    slope in z_k (p entries), ż at the end of the phase (p), the slope's derivative in δ_k, and last the slope itself.
+    """
+    K, p = modes.shape[0], z.shape[1]
+    y, costate, Cy = work[0], work[1], work[2]
+    J = size = 0.0
+    for k in range(K + 1):
+        cost = G[k] if k < K else H[K]
+        for i in range(p):
+            for j in range(p):
+                term = z[k, i] * cost[i, j] * z[k, j] / 2
+                J, size = J + term, size + abs(term)
+    for k in range(K):
+        Zk, Wk, velocity = Z[modes[k]], W[modes[k]], d[k, p : 2 * p]
+        for i in range(p):
+            y[i] = z[k + 1, i] if i < n else z[k, i]
+        for i in range(p):
+            velocity[i], costate[i], Cy[i] = _dot(Zk[i], y), 0.0, _dot(Wk[i], y)
+        for i in range(n):  # C = W + ZᵀS + SZ is twice the paper's C_k
+            for j in range(n + 1):
+                S = H[k + 1, max(i, j), min(i, j)]
+                costate[i] += S * y[j]
+                Cy[i] += S * velocity[j]
+            for j in range(p):
+                Cy[j] += Zk[i, j] * costate[i]
+        for j in range(p):
+            d[k, j] = 0.0
+            for i in range(p):
+                d[k, j] += F[k, i, j] * Cy[i]
+        d[k, -2] = _dot(velocity, Cy)
+        d[k, -1] = _hamiltonian(Zk, Wk, y, costate, n)
+    return J, size
+
+
+@_kernel
+def _curvature(
+    F: _Array,
+    H: _Array,
+    n: int,
+    side: _Array,
+    d: _Array,
+    phase: _Array,
+    force: _Array,
+    cross: _Array,
+    relief: _Array,
+    work: _Array,
+) -> None:
+    """Carry L perturbations back through the sweep, for exact second derivatives.
+
+    Perturbation l adds force[l, :p] to the gradient in z of phase[l]. cross (K, L) receives its effect on the slopes
+    of the earlier phases, and relief (K, m, L) a square root of what the free inputs win back.
+    """
+    K, p, L = F.shape[0], F.shape[1], phase.shape[0]
+    for k in range(K - 1, -1, -1):
+        later, r = work[k % 2], work[1 - k % 2]
+        _product(F[k, :n], later[:n], r)
+        for col in range(L):
+            for i in range(n):
+                cross[k, col] += d[k, p + i] * later[i, col]
+            if phase[col] == k:
+                for i in range(p):
+                    r[i, col] = force[col, i]
+        for j in range(p - 1, n, -1):
+            if not side[k, j]:
+                scale = 1 / math.sqrt(H[k, j, j])
+                for col in range(L):
+                    relief[k, j - n - 1, col] = r[j, col] * scale
+                for i in range(j):
+                    gain = H[k, j, i] / H[k, j, j]
+                    for col in range(L):
+                        r[i, col] -= gain * r[j, col]
+
+
+# ---- Constraints ---------------------------------------------------------------------------------
+#
+# Every state, path and terminal constraint is a row a with aᵀz ≤ 0. A row is imposed at points,
+# each at a fraction θ of a phase, and a point adds ½ φ (max(0, r)² - r0²) to the cost, where
+# r = √w aᵀz + r0 and r0 = μ/√w, for a weight w and a multiplier μ: an augmented Lagrangian.
+# For a row that binds only some modes, or an input, φ = δ_k/(tf - t0), so that a phase imposes
+# nothing once it is skipped. For the others φ = 1.
+
+_FEASIBLE = 1e-8  # the violation allowed, relative to the terms of a row along the trajectory
+_WEIGHT = 1e3  # the least w, relative to the cost and to those terms
+
+
+class _Rows(NamedTuple):
+    """A problem's R constraint rows."""
+
+    a: _Array  # (R, p)
+    names: list[str]  # (R,)
+    binds: _Array  # (M + 1, R), whether a row holds in each mode and, last, at tf
+    fades: _Array  # (R,), whether φ is proportional to δ_k
+    excused: _Array  # (R,), the rounding error by which x0 itself breaks a row
+    poles: _Array  # (M, n, 2), the decay rate and the modulus of each eigenvalue of A
+
+
+class _Points(NamedTuple):
+    """The P points at which rows are imposed, in order of time."""
+
+    phase: _Array  # (P,)
+    theta: _Array  # (P,)
+    row: _Array  # (P,)
+    mu: _Array  # (P,)
+
+
+class _Penalty(NamedTuple):
+    """The augmented Lagrangian on a set of points."""
+
+    points: _Points
+    weight: float  # in units of cost
+    size: _Array  # (R,), each row's scale: w = weight / size²
+    a: _Array  # (P, p), such that r = aᵀz at the point
+    r0: _Array  # (P,)
+    fade: _Array  # (P,), ∂φ/∂δ_k
+
+
+def _penalty(model: _Model, rows: _Rows, points: _Points, weight: float, size: _Array) -> _Penalty:
+    """Fold the weights and the multipliers into the rows."""
+    root = math.sqrt(weight) / size[points.row]
+    a, r0 = rows.a[points.row] * root[:, None], points.mu / root
+    a[:, model.n] += r0
+    return _Penalty(points, weight, size, a, r0, rows.fades[points.row] / model.horizon)
+
+
+def _place_points(rows: _Rows, modes: _Array, delta: _Array, *extras: _Points) -> _Points:
+    """Return the start, middle and end of each phase for each of its rows, joined with extras."""
+    wanted = np.repeat(rows.binds[modes, None] & (rows.fades | (delta > 0)[:, None, None]), 3, 1)
+    wanted[:, 0] &= rows.fades  # the end of the phase before covers the other rows
+    wanted[-1, 2] |= rows.binds[-1]
+    phase, halves, row = np.nonzero(wanted)
+    grid = _Points(phase, halves / 2, row, np.zeros(len(row)))
+    phase, theta, row, mu = map(np.concatenate, zip(grid, *extras, strict=True))
+    order = np.lexsort((row, theta, phase))
+    phase, theta, row = phase[order], theta[order], row[order]
+    new = np.ones(len(row), bool)
+    new[1:] = (phase[1:] != phase[:-1]) | (theta[1:] != theta[:-1]) | (row[1:] != row[:-1])
+    return _Points(phase[new], theta[new], row[new], np.bincount(new.cumsum() - 1, mu[order]))
+
+
+def _move_points(rows: _Rows, points: _Points, old: _Array, modes: _Array, delta: _Array) -> _Points:
+    """Carry the binding points, at their times, from durations old to other modes and delta."""
+    keep = (points.mu > 0) & ((old[points.phase] > 0) | rows.binds[-1, points.row])
+    phase, theta, row, mu = (column[keep] for column in points)
+    begin, ends = (old.cumsum() - old)[phase], delta.cumsum()
+    inside = begin + theta.clip(1e-6, 1 - 1e-6) * old[phase]  # an end point stays on its own side
+    final = rows.binds[-1, row]
+    k = np.where(final, len(ends) - 1, np.searchsorted(ends[:-1], inside))
+    theta = 1 - (ends[k] - begin - theta * old[phase]) / np.maximum(delta[k], 1e-300)
+    theta = np.where(final, 1.0, theta.clip(0, 1).round(8))
+    keep = final | rows.binds[modes[k], row]
+    return _place_points(rows, modes, delta, _Points(k[keep], theta[keep], row[keep], mu[keep]))
+
+
+@_kernel
+def _pull_back(
+    terms: _Array, reach: _Array, n: int, modes: _Array, times: _Array, a: _Array, C: _Array, work: _Array
+) -> None:
+    """Set C (P, p) to exp(Zᵀt) a: each point's row as seen from the start of its phase."""
+    F, no_gramian = work[4], work[4, :0]
+    for q in range(a.shape[0]):
+        if q == 0 or times[q] != times[q - 1] or modes[q] != modes[q - 1]:
+            _phase(terms[modes[q]], reach[modes[q]], n, times[q], F, no_gramian, work)
+        for i in range(a.shape[1]):
+            for j in range(a.shape[1]):
+                C[q, j] += a[q, i] * F[i, j]
+
+
+@_kernel
+def _penalise(G: _Array, phase: _Array, C: _Array, phi: _Array, active: _Array) -> None:
+    """Add the penalty of the active points to the Gramians G (K, p, p)."""
+    for q in range(phase.shape[0]):
+        if active[q]:
+            for i in range(C.shape[1]):
+                for j in range(C.shape[1]):
+                    G[phase[q], i, j] += phi[q] * C[q, i] * C[q, j]
+
+
+@_kernel
+def _penalty_derivatives(Z: _Array, modes: _Array, points: Any, z: _Array, d: _Array, work: _Array) -> None:
+    """Add each point's share to the derivatives d (K, 2p + 2), using ∂C/∂δ = θ ZᵀC."""
+    phase, theta, C, r, r0, phi, fade = points
+    p, dC, dz = z.shape[1], work[0], work[1]
+    for q in range(phase.shape[0]):
+        k = phase[q]
+        d[k, -1] += fade[q] * (max(r[q], 0.0) ** 2 - r0[q] ** 2) / 2
+        if r[q] > 0:
+            Zk = Z[modes[k]]
+            for j in range(p):
+                dC[j], dz[j] = 0.0, theta[q] * _dot(Zk[j], z[k])
+                for i in range(p):
+                    dC[j] += theta[q] * Zk[i, j] * C[q, i]
+            dr = _dot(C[q], dz)
+            for j in range(p):
+                d[k, j] += (fade[q] * r[q] + phi[q] * dr) * C[q, j] + phi[q] * r[q] * dC[j]
+            d[k, -2] += 2 * fade[q] * r[q] * dr + phi[q] * (dr * dr + r[q] * _dot(dC, dz))
+            d[k, -1] += phi[q] * r[q] * dr
+
+
+@_kernel
+def _crest(v0: float, v1: float, d0: float, d1: float) -> tuple[float, float]:
+    """Return where in (0, 1) the cubic with these end values and slopes peaks, and how high."""
+    b, c = 3 * (v1 - v0) - 2 * d0 - d1, d0 + d1 - 2 * (v1 - v0)
+    if b * b > 3 * c * d0:
+        root = math.sqrt(b * b - 3 * c * d0)
+        s = d0 / (root - b) if b <= 0 else -(b + root) / (3 * c)
+        if 0 < s < 1:
+            return s, v0 + s * (d0 + s * (b + s * c))
+    return 0.0, -math.inf
+
+
+@_kernel
+def _climb(
+    terms: _Array, reach: _Array, n: int, a: _Array, y: _Array, t: float, h: float, work: _Array
+) -> tuple[float, float]:
+    """Return the time in [0, h] and height of a row's peak near t, from y (p,), by Newton's method.
+
+    a (3, p) holds the row and its first two derivatives in time.
+    """
+    F, when, height = work[4], t, -math.inf
+    for _ in range(6):
+        _phase(terms, reach, n, t, F, F[:0], work)
+        value = slope = bend = 0.0
+        for i in range(y.shape[0]):
+            x = _dot(F[i], y)
+            value, slope, bend = value + a[0, i] * x, slope + a[1, i] * x, bend + a[2, i] * x
+        if value > height:
+            when, height = t, value
+        if not bend < 0 or abs(slope) < -1e-7 * h * bend:
+            break
+        t = min(max(t - slope / bend, 0.0), h)
+    return when, height
+
+
+@_kernel
+def _scan(
+    terms: _Array,
+    reach: _Array,
+    n: int,
+    poles: _Array,
+    a: _Array,
+    binds: _Array,
+    modes: _Array,
+    delta: _Array,
+    z: _Array,
+    worst: _Array,
+    when: _Array,
+    work: _Array,
+) -> None:
+    """Raise worst (K, R) to each row's maximum over each phase, and note when (K, R) it occurs.
+
+    a (M, R, 3, p) holds the rows and two derivatives. The steps resolve every pole that has not
+    yet died out, so that a cubic through a step's ends shows any peak between them.
+    """
+    F, y0, y1 = work[5], work[6, 0], work[6, 1]
+    for k in range(modes.shape[0]):
+        i, t, h, limit, steps = modes[k], 0.0, 0.0, 0.0, int(delta[k] > 0)
+        for j in range(z.shape[1]):
+            y1[j] = z[k, j]
+        while steps:
+            longest = delta[k] / (2 * n + 2)
+            for j in range(n):
+                if poles[i, j, 0] * t < 50 and poles[i, j, 1] * longest > 0.4:
+                    longest = 0.4 / poles[i, j, 1]
+            if longest != limit:
+                limit, steps = longest, max(1, math.ceil((delta[k] - t) / longest))
+                h = (delta[k] - t) / steps
+                _phase(terms[i], reach[i], n, h, F, F[:0], work)
+            y0, y1 = y1, y0
+            for j in range(z.shape[1]):
+                y1[j] = _dot(F[j], y0)
+            for row in range(binds.shape[1]):
+                if binds[i, row]:
+                    v0, v1 = _dot(a[i, row, 0], y0), _dot(a[i, row, 0], y1)
+                    d0, d1 = h * _dot(a[i, row, 1], y0), h * _dot(a[i, row, 1], y1)
+                    s, height = _crest(v0, v1, d0, d1)
+                    if height + 0.01 * (abs(d0) + abs(d1)) > worst[k, row]:
+                        s, height = _climb(terms[i], reach[i], n, a[i, row], y0, s * h, h, work)
+                    for offset, value in ((0.0, v0), (s, height), (h, v1)):
+                        if value > worst[k, row]:
+                            worst[k, row], when[k, row] = value, t + offset
+            t, steps = t + h, steps - 1
+
+
+def _violations(model: _Model, rows: _Rows, modes: _Array, delta: _Array, z: _Array) -> tuple[_Array, _Array]:
+    """Return by how much each row is broken in each phase, and at which fraction of it: (K, R)."""
+    a = [np.broadcast_to(rows.a, (len(model.Z), *rows.a.shape)), rows.a @ model.Z]
+    a = np.stack([*a, a[1] @ model.Z], axis=2)
+    worst, when = np.zeros((2, len(modes), len(rows.a)))
+    work = np.empty((7, *model.E.shape))
+    _scan(model.terms, model.reach, model.n, rows.poles, a, rows.binds, modes, delta, z, worst, when, work)
+    theta = (when / np.maximum(delta, 1e-300)[:, None]).round(8)
+    final = rows.binds[-1]
+    worst[-1, final], theta[-1, final] = np.maximum(rows.a[final] @ z[-1], 0), 1
+    return worst, theta
+
+
+# ---- The best inputs for given durations -----------------------------------------------------------------------------
+
+
+class _Plan:
+    """The K phases in use, with the inputs that are best for their durations.
+
+    Finding those is a convex problem. A Riccati pass solves it exactly for one guess at which inputs sit on a bound
+    (side) and which points are penalised (active). value is the minimum, J the same without the penalty, and
+    slope (K,) the gradient of value in the durations.
+    """
+
+    optimality = violation = math.inf  # both relative; until they are measured
+    worst = (0.0, "", 0.0)  # the amount, the name and the time of the violation
+    steps: tuple[_Array, _Array, _Array] | None = None  # SLSQP's basis, and the limits in it
+
+    def __init__(
+        self,
+        model: _Model,
+        kinds: _Array,
+        modes: _Array,
+        delta: _Array,
+        side: _Array,
+        penalty: Any,
+        active: Any,
+        patient: bool,
+    ) -> None:
+        K, p = side.shape
+        self.model, self.kinds, self.modes, self.delta, self.penalty = model, kinds, modes, delta, penalty
+        times = np.maximum(delta, _INSTANT * model.horizon)
+        self.F, self.G = _phases(model, modes, times)
+        self.box, self.H, self.work = model.box.take(modes, axis=0), np.empty((K + 1, p, p)), np.empty((5, p, p))
+        self.H[K] = model.E
+        self.r = self.phi = times[:0]  # (P,) each
+        if penalty:
+            phase, theta, _, mu = penalty.points
+            self.C = np.zeros(penalty.a.shape)
+            _pull_back(
+                model.terms, model.reach, model.n, modes[phase], theta * times[phase], penalty.a, self.C, self.work
+            )
+            self.phi = np.where(penalty.fade > 0, penalty.fade * times[phase], 1.0)
+            active = mu > 0 if active is None else active
+        self.exact = self.leap(side, active) or patient and self.creep(side, active)
+        self.d, work = np.empty((K, 2 * p + 2)), np.empty((4, p))
+        self.J, self.terms = _derivatives(
+            model.Z, model.W, model.n, modes, self.F, self.G, self.H, self.z, self.d, work
+        )
+        self.value, self.slope = self.J, self.d[:, -1]
+        if penalty:
+            points = phase, theta, self.C, self.r, penalty.r0, self.phi, penalty.fade
+            _penalty_derivatives(model.Z, modes, points, self.z, self.d, work)
+            self.value += self.phi @ (np.maximum(self.r, 0) ** 2 - penalty.r0**2) / 2
+        if not math.isfinite(self.value + self.d.sum()):
+            self.value, self.exact = math.inf, False
+
+    def sweep(self, side: _Array, active: Any, clip: bool = False) -> tuple[_Array, bool]:
+        """Set z (K + 1, p) and r (P,) for a guess. Return better sides (K, p), and whether the guess was right."""
+        model, G, better = self.model, self.G, np.zeros(side.shape, np.int64)
+        if self.penalty:
+            G = G.copy()
+            _penalise(G, self.penalty.points.phase, self.C, self.phi, active)
+        self.side, self.z = side, np.zeros(self.H.shape[:2])
+        self.z[0] = model.start
+        _backward(self.F, G, model.n, self.box, side, self.H, self.work)
+        right = not _forward(self.F, self.H, model.n, self.box, side, clip, self.z, better)
+        if self.penalty:
+            self.r = np.einsum("ij,ij->i", self.C, self.z.take(self.penalty.points.phase, axis=0))
+            right = right and not (np.where(active, -self.r, self.r) > 1e-13 * math.sqrt(self.penalty.weight)).any()
+        return better, right
+
+    def leap(self, side: _Array, active: Any) -> bool:
+        """Correct the whole guess after each pass. That takes few passes, but it can cycle."""
+        for _ in range(8):
+            side, right = self.sweep(side, active)
+            if right:
+                return True
+            active = self.r > 0
+        return False
+
+    def creep(self, side: _Array, active: Any) -> bool:
+        """Move within the bounds and only downhill, as the primal active-set method does. That cannot cycle."""
+        better, _ = self.sweep(side, active, clip=True)
+        side, z, r = np.where(side, side, better), self.z, self.r
+        for _ in range(100 + 2 * side.size):
+            better, right = self.sweep(side, r > 0)
+            if right or not np.isfinite(self.z).all():
+                return right
+            dz, dr, leaving = self.z - z, self.r - r, (side == 0) & (better != 0)
+            bound = np.where(better < 0, self.box[:, 0], self.box[:, 1])
+            room = np.divide(bound - z[:-1], dz[:-1], out=np.full(side.shape, np.inf), where=leaving)
+            step = max(0.0, min(self.line_minimum(dz, r, dr), room.min()))
+            side = np.where((room <= step) | (better == 0) & (step == 1), better, side)
+            z, r = z + step * dz, r + step * dr
+        self.sweep(side, r > 0, clip=True)
+        return False
+
+    def line_minimum(self, dz: _Array, r: _Array, dr: _Array) -> float:
+        """Return the step in (0, 1] that minimises the piecewise quadratic cost along dz (K + 1, p)."""
+        flips = np.flatnonzero((r > 0) != (r + dr > 0))
+        if not len(flips):
+            return 1.0
+        bend = np.einsum("ki,kij,kj->", dz[:-1], self.G, dz[:-1]) + dz[-1] @ self.model.E @ dz[-1]
+        bend += (self.phi * dr) @ (dr * (r > 0))  # up to the first flip, the slope is bend * (step - 1)
+        flips = flips[np.argsort(-r[flips] / dr[flips])]
+        kinks, change = -r[flips] / dr[flips], self.phi[flips] * dr[flips] * np.abs(dr[flips])
+        rate, offset = np.append(bend, change).cumsum(), np.append(bend, change * kinks).cumsum()
+        rising = np.flatnonzero(rate * np.append(kinks, 1) > offset)
+        return min(1.0, offset[rising[0]] / rate[rising[0]]) if len(rising) else 1.0
+
+    def respond(self, phase: _Array, force: _Array) -> tuple[_Array, _Array]:
+        """Return cross (K, L) and relief (K m, L) for L perturbations, as _curvature defines them."""
+        (K, p), n, L = self.side.shape, self.model.n, len(phase)
+        side = self.side | (self.delta == 0)[:, None]  # an input held for no time wins nothing back
+        cross, relief = np.zeros((K, L)), np.zeros((K, p - n - 1, L))
+        _curvature(self.F, self.H, n, side, self.d, phase, force, cross, relief, np.zeros((2, p, L)))
+        return cross, relief.reshape(-1, L)
+
+    def hessian(self) -> _Array:
+        """Return the exact Hessian (K, K) of value in the durations."""
+        cross, self.relief = self.respond(np.arange(len(self.d)), self.d)
+        np.fill_diagonal(cross, self.d[:, -2] / 2)
+        return cross + cross.T - self.relief.T @ self.relief
+
+    def jacobian(self, chosen: _Array) -> tuple[_Array, _Array]:
+        """After hessian(), return how r moves at L points: with δ (K, L), and with the inputs at unit cost (K m, L)."""
+        phase, theta, C = self.penalty.points.phase[chosen], self.penalty.points.theta[chosen], self.C[chosen]
+        cross, relief = self.respond(phase, C)
+        cross[phase, np.arange(len(C))] = theta * np.einsum(
+            "qi,qij,qj->q", C, self.model.Z[self.modes[phase]], self.z[phase]
+        )
+        return cross - self.relief.T @ relief, relief
+
+    @property
+    def unit(self) -> float:
+        """The scale of the cost: J with the penalty, and a floor for when they vanish into rounding error."""
+        if "_unit" not in vars(self):
+            nominal = self.model.weights @ np.square(self.z).max(axis=0)
+            floor = 1e-7 * min(self.terms, nominal) + 1e-18 * nominal
+            self._unit = float(max(self.J, self.value, 0) + floor) or float(self.model.weights.max()) or 1.0
+        return self._unit
+
+
+class _Tightener:
+    """Updates the points, the multipliers and the weight of a penalty between the runs of SLSQP."""
+
+    def __init__(self, model: _Model, rows: _Rows) -> None:
+        self.model, self.rows = model, rows
+        self.last = self.least = self.mark = math.inf  # the error: latest, lowest, and when SLSQP last settled
+        self.idle = self.stalls = 0  # updates since the error last halved: all of them, and the settled ones
+        self.trust, self.J = 1.0, 0.0  # in the linearised rows; the cost that the weight last followed
+
+    def sizes(self, z: _Array) -> _Array:
+        """Return the scale (R,) of each row: the size of its terms along the trajectory z (K + 1, p)."""
+        size, a, n = np.abs(z).max(axis=0), np.abs(self.rows.a), self.model.n
+        return np.maximum(a @ size, 1e-6 * a[:, :n].sum(axis=1) * size[:n].max()) + (a @ size == 0)
+
+    def first(self, plan: _Plan, weight: float) -> _Penalty:
+        """Return a penalty with no multipliers yet."""
+        points = _place_points(self.rows, plan.modes, plan.delta)
+        return _penalty(self.model, self.rows, points, weight * plan.unit, self.sizes(plan.z))
+
+    def excess(self, plan: _Plan) -> _Array:
+        """Return each point's aᵀz (P,), relative to its row's scale."""
+        old = plan.penalty
+        return (plan.r - old.r0) / math.sqrt(old.weight) - (self.rows.excused / old.size)[old.points.row]
+
+    def gap(self, plan: _Plan) -> float:
+        """Return the fraction of the cost that the next update of the multipliers will move."""
+        return plan.phi @ (np.maximum(plan.r, 0) - plan.penalty.r0) ** 2 / (2 * plan.unit)
+
+    def slackness(self, plan: _Plan) -> float:
+        """Return the fraction of the cost that is due to points which push although they have room."""
+        spare = plan.penalty.r0 - plan.r - _FEASIBLE * math.sqrt(plan.penalty.weight)
+        return (plan.phi * np.maximum(plan.r, 0)) @ np.maximum(spare, 0) / plan.unit
+
+    def cut(self, plan: _Plan) -> _Penalty | None:
+        """Set the plan's violation over every instant. If its points miss a peak, return a penalty with more."""
+        old, (phase, at, row, mu), size = plan.penalty, plan.penalty.points, self.sizes(plan.z)
+        worst, theta = _violations(self.model, self.rows, plan.modes, plan.delta, plan.z)
+        relative = (worst - self.rows.excused) / size
+        plan.violation = max(0.0, relative.max())
+        k, j = np.unravel_index((relative if plan.violation > _FEASIBLE else worst).argmax(), worst.shape)
+        plan.worst = worst[k, j], self.rows.names[j], plan.delta[:k].sum() + theta[k, j] * plan.delta[k]
+        excess, seen = self.excess(plan) * (old.size / size)[row], np.zeros(worst.shape)
+        np.maximum.at(seen, (phase, row), excess)
+        phases, rows = np.nonzero(relative > np.maximum(1.2 * seen, 0.3 * _FEASIBLE))
+        if plan.violation <= _FEASIBLE or not len(rows):
+            return None
+        keep = (mu > 0) | (excess > 0)
+        spare = np.flatnonzero(~keep & (at % 0.5 != 0))  # the closest stay on, lest SLSQP go back and forth
+        keep[spare[np.argsort(-excess[spare])[: 30 + 2 * len(worst)]]] = True
+        space = np.ones(worst.shape)  # from each peak to its nearest point. Halving it on both sides saves rounds
+        np.minimum.at(space, (phase, row), np.abs(at - theta[phase, row]))
+        spots = [(theta + shift * space)[phases, rows].clip(0, 1) for shift in (-0.5, 0, 0.5)]
+        new = [_Points(phases, spot, rows, 0 * spot) for spot in spots]
+        points = _place_points(self.rows, plan.modes, plan.delta, _Points(*(c[keep] for c in old.points)), *new)
+        return _penalty(self.model, self.rows, points, old.weight, old.size)
+
+    def multipliers(self, plan: _Plan, error: float) -> _Array:
+        """Return the next r0 (P,): the multipliers of the local quadratic program, from its dual.
+
+        The classical update, r0 = max(0, r), needs a high weight to tell near-duplicate points apart, and a high
+        weight gives SLSQP kinks. So only this program gets one. It grows as the error falls.
+        """
+        old, push, excess = plan.penalty, np.maximum(plan.r, 0), self.excess(plan)
+        order = np.argsort(np.where(push + old.r0 > 0, -np.inf, -excess))
+        near = order[plan.phi[order] > 1e-20][: np.count_nonzero(push + old.r0) + 10 + len(plan.delta)]
+        if plan.steps is None or self.trust < 1e-4 or not len(near):
+            return push
+        (basis, C, slack), (by_delta, by_input), root = plan.steps, plan.jacobian(near), math.sqrt(old.weight)
+        force = plan.phi[near] * root / plan.unit  # from r to a multiplier, in units of the cost and of the rows
+        L = np.vstack([basis.T @ by_delta, by_input * math.sqrt(plan.unit)]) / root
+        gradient = np.append(plan.slope @ basis / plan.unit, np.zeros(len(by_input))) - L @ (force * push[near])
+        normals = np.hstack([L, np.vstack([-C.T, np.zeros((len(by_input), len(C)))])])
+        stiffness = plan.phi[near] * max(old.weight / plan.unit, self.trust / max(error, 1e-11))
+        give = np.append(stiffness, np.full(len(C), 1e9)) ** -0.5
+        target = np.append(excess[near], -slack) / give + give * np.append(force * old.r0[near], 0 * slack)
+        with suppress(RuntimeError, ValueError):  # nnls gives up, or meets an overflow
+            dual = nnls(np.vstack([normals, np.diag(give)]), np.append(-gradient, target), maxiter=30 * len(give))[0]
+            shift, push = -(gradient + normals @ dual) @ L * root * (push[near] > 0), np.zeros(len(push))
+            push[near] = np.maximum(dual[: len(near)] / force + shift, 0) * (dual[: len(near)] > 0)
+        return push
+
+    def update(self, plan: _Plan, violation: float, settled: bool, stuck: bool) -> _Penalty | None:
+        """Return the next penalty, or None once more weight no longer lowers the violation."""
+        old, weight, root, J = plan.penalty, plan.penalty.weight, math.sqrt(plan.penalty.weight), max(plan.J, 0)
+        error = np.abs(np.maximum(self.excess(plan), -old.r0 / root) * (plan.phi > 1e-20)).max(initial=violation)
+        self.trust, self.last = self.trust / 10 if error > self.last else min(1.0, 1.5 * self.trust), error
+        self.least, self.idle = (error, 0) if error < self.least / 2 else (self.least, self.idle + 1)
+        if settled:
+            self.stalls = self.stalls + 1 if error > max(self.mark / 2, _FEASIBLE) else 0
+            self.mark = min(error, 1.5 * self.mark)
+            weight *= 10.0 ** max(self.stalls - (error < 1e-2), plan.steps is None and weight < 1e7 * J)
+            if error < 1e-4 and J:
+                weight = min(weight, 1e11 * plan.unit)  # beyond this the Riccati sweep loses its digits
+        elif stuck and error < 1e-5:
+            weight /= 10
+        if J < self.J:
+            weight *= max(J / self.J, 1e-3)
+        points, self.J = old.points._replace(mu=self.multipliers(plan, error) * root / old.size[old.points.row]), J
+        if self.stalls > 6:
+            return None
+        return _penalty(self.model, self.rows, points, max(weight, _WEIGHT * J), self.sizes(plan.z))
+
+
+# ---- Problem -------------------------------------------------------------------------------------
+
+_MAX_PHASES = 1_000_000
+_MAX_BYTES = 2**32  # for the matrices of all phases and modes, and again for SLSQP's workspace
+_MAX_RADIANS = 1e7  # of oscillation over the horizon, under state constraints
+
+
+def _require(holds: Any, name: str, expected: str, got: Any) -> None:
+    """Refuse an argument, saying what was expected and what came."""
+    if not holds:
+        raise ValueError(f"{name}: expected {expected}, got {got}")
+
+
+def _integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """Return value as an int."""
+    whole = isinstance(value, int | np.integer) or isinstance(value, float) and value.is_integer()
+    expected = f"an integer of at least {least}" + f" and at most {most:,}" * (most < math.inf)
+    _require(whole and not isinstance(value, bool) and least <= value <= most, name, expected, repr(value))
+    return int(value)
+
+
+def _real(name: str, value: Any, infinite: float = 0.0) -> _Array:
+    """Return a new C-ordered float array whose entries are finite, or equal to infinite."""
+    if type(value) in (int, float) and (abs(value) < 1e308 or value == infinite):
+        return np.array(float(value))
+    _require(value is not None, name, "real numbers", None)
+    parts = value if isinstance(value, list | tuple) and len(value) else [value]
+    if issparse(parts[0]) or issparse(parts[-1]):
+        _require(max(np.shape(parts[0])) ** 2 * 8 < _MAX_BYTES / 50, name, "a smaller matrix", np.shape(parts[0]))
+        dense = [part.toarray() if issparse(part) else part for part in parts]
+        value = dense if parts is value else dense[0]
+    try:
+        array = np.asarray(value)
+        _require(array.size * 8 <= _MAX_BYTES, "size", "at most 4 GiB", array.shape)
+        array = np.array(array, float, order="C") if array.dtype.kind in "biufO" else array
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ValueError(
+            f"{name}: expected real numbers in rows of equal length, got ragged or other data ({error})"
+        ) from None
+    if array.dtype != np.float64:
+        hint = " (take .real if the imaginary part is only rounding)" * (array.dtype.kind == "c")
+        _require(False, name, "real numbers", f"{array.dtype.name}{hint}")
+    if not np.isfinite(array).all():
+        bad = array[~np.isfinite(array) & (array != infinite)]
+        _require(not bad.size, name, "finite numbers" + f" or {infinite}" * bool(infinite), bad[:1])
+    return array
+
+
+def _shaped(name: str, array: _Array, shape: tuple[int, ...], M: int = 0, fill: bool = True) -> _Array:
+    """Return array with the given shape, or with M > 0 as a stack of one for each mode.
+
+    A vector may come as a row or a column. With fill, one number stands for every entry.
+    """
+    full, got = (M, *shape) if M else shape, array.shape
+    flat = [size for size in got if size != 1] == [size for size in shape if size != 1]
+    if got == full:
+        return array
+    if flat and array.ndim <= 2 and (len(shape) < 2 or array.ndim < 2 or got == shape):
+        array = array.reshape(shape)
+    elif array.ndim or not (fill or array == 0):
+        expected = "a number" if not shape else "a number or " * fill + f"shape {shape}"
+        hint = ""
+        if M and got == (*shape, M):
+            hint = f": the mode must come first, so pass np.moveaxis({name}, -1, 0)"
+        _require(False, name, expected + f", or {full} with one for each mode" * bool(M), f"shape {got}{hint}")
+    out = np.empty(full)
+    out[...] = array
+    return out
+
+
+def _number(name: str, value: Any, infinite: float = 0.0) -> float:
+    """Return value as a float."""
+    return float(_shaped(name, _real(name, value, infinite), ()))
+
+
+def _lowest_eigenvalue(X: _Array) -> float:
+    """Return the lowest eigenvalue in a stack X (M, n, n), scaled to a unit diagonal."""
+    diagonal = X.diagonal(axis1=1, axis2=2)
+    if np.count_nonzero(X) == np.count_nonzero(diagonal):
+        return float(np.sign(diagonal.min(initial=1)))
+    size = np.abs(diagonal)
+    root = np.sqrt(np.where(diagonal > 0, size, 1e-9 * np.abs(X).max()))
+    return float(np.linalg.eigvalsh(X / root[:, :, None] / root[:, None]).min())
+
+
+def _weight(name: str, X: _Array, size: int, M: int = 0) -> _Array:
+    """Return a symmetric semidefinite weight, from a number, a diagonal, a matrix or a stack."""
+    if X.shape in ((), (size,)):
+        _require(X.min(initial=0) >= 0, name, "a positive semidefinite weight", X)
+        return _shaped(name, np.eye(size) * X, (size, size), M)
+    X = _shaped(name, X, (size, size), M)
+    stack = X.reshape(M or 1, size, size)
+    skew, top = np.abs(X - X.swapaxes(-1, -2)), np.abs(X).max(initial=0)
+    root = np.sqrt(np.abs(stack.diagonal(axis1=1, axis2=2)))
+    if (skew > 1e-6 * root[:, :, None] * root[:, None] + 1e-14 * top).any():
+        _require(
+            False,
+            name,
+            "a symmetric matrix",
+            f"entries that differ from their mirror by {skew.max():.3g}; pass ({name} + {name}.T) / 2 if that is what you mean",
+        )
+    X = (X + X.swapaxes(-1, -2)) / 2
+    if _lowest_eigenvalue(X.reshape(stack.shape)) < -1e-6:
+        lowest = np.linalg.eigvalsh(X).min()
+        _require(lowest >= -1e-15 * top, name, "a positive semidefinite weight", f"an eigenvalue of {lowest:.3g}")
+    return X
+
+
+def _stays(modes: _Array) -> _Array:
+    """Number the runs of equal modes: (K,)."""
+    return np.append(0, (modes[1:] != modes[:-1]).cumsum())
+
+
+def _ordered(low: str, lo: _Array, high: str, hi: _Array) -> None:
+    """Refuse crossed bounds."""
+    if (lo > hi).any():
+        at = tuple(np.argwhere(lo > hi)[0].tolist())
+        _require(False, low, f"values no greater than {high}", f"{lo[at]} > {hi[at]} at index {list(at)}")
+
+
+def _linear(name: str, constraint: Any, width: int, n: int) -> tuple[_Array, _Array, _Array]:
+    """Return the matrix (r, width) and the bounds (r,) of a LinearConstraint."""
+    _require(
+        isinstance(constraint, LinearConstraint), name, "a scipy.optimize.LinearConstraint", type(constraint).__name__
+    )
+    C = np.atleast_2d(_real(name, constraint.A))
+    on = "x" if width == n else "[x; u]"
+    _require(C.shape[1:] == (width,), name, f"a matrix with {width} columns, on {on}", f"shape {C.shape}")
+    lo = _shaped(f"{name}.lb", _real(f"{name}.lb", constraint.lb, -np.inf), C.shape[:1])
+    hi = _shaped(f"{name}.ub", _real(f"{name}.ub", constraint.ub, np.inf), C.shape[:1])
+    _ordered(f"{name}.lb", lo, f"{name}.ub", hi)
+    _require(
+        (C.any(axis=1) | (lo <= 0) & (hi >= 0)).all(),
+        name,
+        "rows that can hold",
+        "a row of zeros whose bounds exclude 0",
+    )
+    return C, lo, hi
+
+
+class Problem:
+    """A switched linear system, a quadratic cost, constraints and a sequence of phases.
+
+    With M modes, n states, m inputs and K phases, x̃ = x - x_ref and ũ = u - u_ref::
+
+        minimise    ½ ∫ (x̃ᵀQx̃ + 2 x̃ᵀNũ + ũᵀRũ) dt + ½ x̃(tf)ᵀE x̃(tf)
+        subject to  ẋ = A x + B u_k + c in phase k,  Σ δ_k = tf - t0,  and the bounds
+
+    A problem is immutable. Each argument is also an attribute, in the fullest shape listed.
+
+    Parameters
+    ----------
+    A, B : array_like, (M, n, n) and (M, n, m)
+        The modes. A single matrix serves them all. Without B the system is autonomous.
+    x0 : array_like, (n,)
+        The state at t0.
+    tf, t0 : float
+        The end and the start of the horizon.
+    Q, R, E : array_like
+        Semidefinite weights: a number, a diagonal or a matrix; for Q and R also one matrix for
+        each mode. R must be definite on the inputs that lack a bound.
+    N : array_like, (n, m) or (M, n, m)
+        The cross weight.
+    c : array_like, (n,) or (M, n)
+        The drift.
+    x_ref, u_ref : array_like, (n,) and (m,)
+        The references.
+    sequence : array_like of int, optional
+        The mode of each phase in a cycle, counted from 0. By default every mode once.
+    cycles : int
+        How often the sequence is repeated.
+    u_min, u_max : array_like, a number, (m,) or (M, m)
+        Bounds on the inputs. Equal bounds fix an input.
+    delta_min, delta_max : array_like, a number or (K,)
+        Bounds on the durations. Equal bounds fix the grid.
+    x_min, x_max : array_like, a number, (n,) or (M, n)
+        Bounds that hold at every instant at which the mode is active.
+    xf_min, xf_max : array_like, a number or (n,)
+        Bounds on x(tf). Equal bounds make a target.
+    path : scipy.optimize.LinearConstraint or list, optional
+        A constraint on [x; u] at every instant, or one (or None) for each mode.
+    terminal : scipy.optimize.LinearConstraint, optional
+        A constraint on x(tf).
+    min_dwell : array_like, a number or (M,)
+        The shortest stay in a mode, the first and the last stay included.
+
+    Attributes
+    ----------
+    modes : ndarray, (K,)
+        The mode of each phase: sequence, repeated cycles times.
+
+    Raises
+    ------
+    ValueError
+        If an argument is malformed, or plainly contradicts another.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any = None,
+        *,
+        x0: ArrayLike,
+        tf: float,
+        t0: float = 0,
+        Q: Any = 1,
+        R: Any = 1,
+        N: Any = 0,
+        E: Any = 0,
+        c: ArrayLike = 0,
+        x_ref: ArrayLike = 0,
+        u_ref: ArrayLike = 0,
+        sequence: ArrayLike | None = None,
+        cycles: int = 1,
+        u_min: ArrayLike = -np.inf,
+        u_max: ArrayLike = np.inf,
+        delta_min: ArrayLike = 0,
+        delta_max: ArrayLike = np.inf,
+        x_min: ArrayLike = -np.inf,
+        x_max: ArrayLike = np.inf,
+        xf_min: ArrayLike = -np.inf,
+        xf_max: ArrayLike = np.inf,
+        path: Any = None,
+        terminal: Any = None,
+        min_dwell: ArrayLike = 0,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name != "self"}
+        for name, value in given.items():
+            infinite = {"_min": -np.inf, "_max": np.inf}.get(name[-4:], 0.0)
+            if value is None and infinite:
+                value = infinite if name != "delta_min" else 0
+            if name not in ("cycles", "path", "terminal") and (value is not None or name not in ("B", "sequence")):
+                given[name] = _real(name, value, infinite)
+        self._given = given
+        M, n, m = self._read_system(dict(given))
+        self._read_timing(given, M, n + 1 + m)
+        self._model = self._build_model(M, n, m)
+        self._rows = self._build_rows(M, n, m)
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.setflags(write=False)
+        self._frozen = True
+
+    def _read_system(self, given: dict[str, Any]) -> tuple[int, int, int]:
+        """Set the dynamics, the cost and the boxes; return M, n and m."""
+        if given["x0"].size == 1:  # with one state, a flat list has a number for each mode
+            for name in ("A", "B"):
+                if given[name] is not None and given[name].ndim < 2:
+                    given[name] = given[name].reshape((-1, 1, 1) if given[name].size > 1 else (1, 1))
+        A, B = given["A"], given["B"]
+        matlab = A.ndim == 3 and A.shape[0] == A.shape[1] != A.shape[2]
+        hint = ": the mode must come first, so pass np.moveaxis(A, -1, 0)" * matlab
+        square = A.ndim in (2, 3) and A.shape[-1] == A.shape[-2] and A.size
+        _require(square, "A", "shape (n, n) or (M, n, n)", f"shape {A.shape}{hint}")
+        n = A.shape[-1]
+        B = np.zeros((n, 0)) if B is None else B
+        matlab = B.ndim == 3 and B.shape[0] == n and B.shape[2] == len(A) and B.shape[:2] != (len(A), n)
+        m = 1 if B.ndim < 2 else B.shape[1] if matlab else B.shape[-1]
+        counts = [len(given[name]) for name in ("A", "B", "Q", "R", "N") if np.ndim(given[name]) == 3]
+        for name, size in (("c", n), ("u_min", m), ("u_max", m), ("x_min", n), ("x_max", n)):
+            counts += [len(given[name])] if given[name].shape[1:] == (size,) else []
+        counts += [len(given["path"])] if isinstance(given["path"], list | tuple) else []
+        M = max(1, counts[0]) if counts else 1
+        _require(
+            M * 450 * (n + 1 + m) ** 2 <= _MAX_BYTES,
+            "A",
+            "modes whose matrices fit in 4 GiB",
+            f"{M} with {n} states and {m} inputs",
+        )
+        self.A, self.B = _shaped("A", A, (n, n), M), _shaped("B", B, (n, m), M, fill=False)
+        self.N = _shaped("N", given["N"], (n, m), M, fill=False)
+        self.Q, self.R = _weight("Q", given["Q"], n, M), _weight("R", given["R"], m, M)
+        self.E = _weight("E", given["E"], n)
+        self.x0, self.c = _shaped("x0", given["x0"], (n,), fill=False), _shaped("c", given["c"], (n,), M)
+        self.x_ref, self.u_ref = _shaped("x_ref", given["x_ref"], (n,)), _shaped("u_ref", given["u_ref"], (m,))
+        self.u_min, self.u_max = self._read_box("u", m, M)
+        self.x_min, self.x_max = self._read_box("x", n, M)
+        self.xf_min, self.xf_max = self._read_box("xf", n)
+        return M, n, m
+
+    def _read_box(self, name: str, size: int, M: int = 0) -> tuple[_Array, _Array]:
+        """Return the pair of bounds name_min and name_max."""
+        low, high = f"{name}_min", f"{name}_max"
+        lo, hi = _shaped(low, self._given[low], (size,), M), _shaped(high, self._given[high], (size,), M)
+        _ordered(low, lo, high, hi)
+        return lo, hi
+
+    def _read_timing(self, given: dict[str, Any], M: int, p: int) -> None:
+        """Set the horizon, the phases and the bounds on their durations."""
+        self.t0, self.tf = float(_shaped("t0", given["t0"], ())), float(_shaped("tf", given["tf"], ()))
+        T = self.tf - self.t0
+        _require(0 < T < math.inf, "tf", f"a time after t0 = {self.t0}", self.tf)
+        order = np.arange(M) if given["sequence"] is None else np.atleast_1d(given["sequence"].squeeze())
+        _require(order.ndim == 1 and order.size, "sequence", "a flat list of modes", f"shape {order.shape}")
+        unknown = order[(order < 0) | (order >= M) | (order % 1 != 0)]
+        if unknown.size:
+            hint = ": modes count from 0, so subtract 1" * int(order.min() >= 1 and order.max() == M)
+            _require(False, "sequence", f"whole modes from 0 to {M - 1}", f"{unknown[0]:g}{hint}")
+        self.sequence, self.cycles = order.astype(np.int64), _integer("cycles", given["cycles"], 1)
+        K, most = len(order) * self.cycles, min(_MAX_PHASES, _MAX_BYTES // (32 * p * p))
+        _require(K <= most, "cycles", f"at most {most:,} phases in all (len(sequence) * cycles)", f"{K:,}")
+        self.modes = np.tile(self.sequence, self.cycles)
+        lo, hi = self.delta_min, self.delta_max = self._read_box("delta", K)
+        _require(lo.min() >= 0, "delta_min", "durations of at least 0", lo.min())
+        slack = self._rounding = 1e-12 * T + 4e-16 * abs(self.tf)
+        _require(lo.sum() <= T + slack, "delta_min", f"a sum of at most tf - t0 = {T}", lo.sum())
+        _require(hi.sum() >= T - slack, "delta_max", f"a sum of at least tf - t0 = {T}", hi.sum())
+        dwell = self.min_dwell = _shaped("min_dwell", given["min_dwell"], (M,))
+        if dwell.any():
+            _require(dwell.min() >= 0, "min_dwell", "times of at least 0", dwell.min())
+            forced = self.modes[lo > 0]
+            least = dwell[self.sequence].min()
+            if len(forced):
+                stay = _stays(forced)
+                least = np.maximum(np.bincount(stay, lo[lo > 0]), dwell[forced[np.diff(stay, prepend=-1) > 0]]).sum()
+            _require(least <= T + slack, "min_dwell", f"stays that fit in tf - t0 = {T}", f"a need for {least}")
+
+    def _build_model(self, M: int, n: int, m: int) -> _Model:
+        """Stack the data as z = [x - x_ref; 1; u - u_ref] needs them."""
+        p, x, u = n + 1 + m, slice(n), slice(n + 1, None)
+        Z, W, E, box = np.zeros((M, p, p)), np.zeros((M, p, p)), np.zeros((p, p)), np.zeros((M, 2, p))
+        Z[:, x, x], Z[:, x, n], Z[:, x, u] = self.A, self.c + self.A @ self.x_ref + self.B @ self.u_ref, self.B
+        W[:, x, x], W[:, x, u], W[:, u, x], W[:, u, u] = self.Q, self.N, self.N.swapaxes(1, 2), self.R
+        E[x, x], box[:, 0, u], box[:, 1, u] = self.E, self.u_min - self.u_ref, self.u_max - self.u_ref
+        if self.N.any():
+            _require(
+                _lowest_eigenvalue(W) >= -1e-6,
+                "N",
+                "[[Q, N], [N.T, R]] to be positive semidefinite",
+                "an indefinite matrix",
+            )
+        free = np.isinf(self.u_max - self.u_min)
+        if free.any():
+            lowest = _lowest_eigenvalue(np.where(free[:, None] & free[:, :, None], self.R, np.eye(m)))
+            _require(
+                lowest > 1e-13,
+                "R",
+                "a positive definite weight on the inputs that u_min and u_max leave unbounded",
+                "a singular one",
+            )
+        T, start = self.tf - self.t0, np.zeros(p)
+        start[x], start[n], weights = self.x0 - self.x_ref, 1, (T * W.max(axis=0) + E).diagonal()
+        with np.errstate(all="ignore"):
+            return _Model(n, T, Z, W, E, weights, start, box, *_shared_terms(Z, W, n, T))
+
+    def _build_rows(self, M: int, n: int, m: int) -> _Rows | None:
+        """Turn every state, path and terminal constraint into distinct rows aᵀz ≤ 0."""
+        path, terminal = self._given["path"], self._given["terminal"]
+        blocks = []  # the mode (M at tf), the names of both sides, the matrix and its bounds
+        if np.isfinite((self.x_min, self.x_max)).any():
+            blocks += [(i, "x_min", "x_max", np.eye(n), self.x_min[i], self.x_max[i]) for i in range(M)]
+        if np.isfinite((self.xf_min, self.xf_max)).any():
+            blocks.append((M, "xf_min", "xf_max", np.eye(n), self.xf_min, self.xf_max))
+            apart = (self.xf_min > self.x_max) | (self.xf_max < self.x_min)
+            _require(
+                not apart.any(axis=1).all(),
+                "xf_min and xf_max",
+                "a target that x_min and x_max allow in some mode",
+                f"{self.xf_min} to {self.xf_max}",
+            )
+        listed = isinstance(path, list | tuple)
+        each = [*path, terminal] if listed else [path] * M + [terminal]
+        _require(len(each) == M + 1, "path", f"a list of {M}, one for each mode", len(each) - 1)
+        for i, constraint in enumerate(each):
+            if constraint is not None:
+                name = "terminal" if i == M else f"path[{i}]" if listed else "path"
+                parts = _linear(name, constraint, n if i == M else n + m, n)
+                blocks.append((i, f"{name}.lb", f"{name}.ub", *parts))
+                each[i] = LinearConstraint(*parts)
+        self.path, self.terminal = tuple(each[:M]) if listed else each[0], each[M]
+        self._given.update(path=self.path, terminal=self.terminal)
+        return self._distinct_rows(blocks, M, n, m) if blocks else None
+
+    def _distinct_rows(self, blocks: list[Any], M: int, n: int, m: int) -> _Rows | None:
+        """Merge the rows that modes share, and check x0 against them."""
+        found: dict[tuple[Any, ...], tuple[str, list[int]]] = {}
+        for i, low, high, C, lo, hi in blocks:
+            a = np.zeros((len(C), n + 1 + m))
+            a[:, :n], a[:, n + 1 : C.shape[1] + 1] = C[:, :n], C[:, n:]
+            centre = a[:, :n] @ self.x_ref + a[:, n + 1 :] @ self.u_ref
+            for name, sign, bound in ((low, -1, lo), (high, 1, hi)):
+                a[:, n] = centre - bound
+                for j in np.flatnonzero(np.isfinite(bound)):
+                    found.setdefault((i == M, *(sign * a[j]).tolist()), (f"{name}[{j}]", []))[1].append(i)
+        if not found:
+            return None
+        a, names = np.array([key[1:] for key in found]), [name for name, _ in found.values()]
+        binds = np.array([[i in modes for _, modes in found.values()] for i in range(M + 1)])
+        on_input = a[:, n + 1 :].any(axis=1)
+        excess = np.maximum(a @ self._model.start, 0) * ~(on_input | binds[M])
+        broken = excess > 1e-7 * (np.abs(a[:, :n]) @ (np.abs(self.x0) + 0.1 * np.abs(self.x0).max()))
+        if (binds[:M] & broken).any(axis=1).all():
+            row = broken.argmax()
+            _require(
+                False,
+                "x0",
+                "a state that some mode allows",
+                f"{self.x0}, which breaks {names[row]} by {excess[row]:.3g}",
+            )
+        poles = np.linalg.eigvals(self.A)
+        radians = (np.abs(poles.imag) / np.maximum(-poles.real / 50, 1 / self._model.horizon)).max()
+        _require(
+            radians <= _MAX_RADIANS or not binds[:M].any(),
+            "A",
+            "at most 1e7 radians of oscillation under state constraints",
+            f"{radians:.3g}",
+        )
+        fades = ~binds[M] & (on_input | ~binds[:M].all(axis=0))
+        return _Rows(a, names, binds, fades, excess * ~broken, np.stack([-poles.real, np.abs(poles)], axis=2))
+
+    def replace(self, **changes: Any) -> "Problem":
+        """Return a copy with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `Problem`.
+        """
+        return type(self)(**{**self._given, **changes})
+
+    @classmethod
+    def from_systems(cls, systems: Any, **keywords: Any) -> "Problem":
+        """Build a problem from continuous-time state-space objects.
+
+        Parameters
+        ----------
+        systems : object or iterable of objects
+            One for each mode, with attributes A and B, as in python-control and scipy.signal.
+        **keywords
+            The other arguments of `Problem`.
+        """
+        systems = list(systems) if isinstance(systems, list | tuple | Iterator) else [systems]
+        _require(systems, "systems", "at least one system", "none")
+        for i, system in enumerate(systems):
+            name, dt = f"systems[{i}]", getattr(system, "dt", None)
+            _require(
+                hasattr(system, "A") and hasattr(system, "B"),
+                name,
+                "a state-space object with A and B (see control.ss or to_ss)",
+                type(system).__name__,
+            )
+            _require(not dt, name, "a continuous-time system", f"a discrete-time one with dt={dt}")
+        A, B = [system.A for system in systems], [system.B for system in systems]
+        return cls(A, B, **keywords) if len(systems) > 1 else cls(A[0], B[0], **keywords)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_frozen" in self.__dict__:
+            raise AttributeError(f"a Problem is immutable: use problem.replace({name}=...)")
+        self.__dict__[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("a Problem is immutable")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": 1, "arguments": self._given}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _require(state["format"] == 1, "pickle", "format 1", f"{state['format']}: upgrade swclqr")
+        Problem.__init__(self, **state["arguments"])
+
+    def __repr__(self) -> str:
+        M, n, m = self.B.shape
+        return f"Problem(modes={M}, states={n}, inputs={m}, phases={len(self.modes)}, t0={self.t0:g}, tf={self.tf:g})"
+
+
+# ---- Trajectory and Solution ---------------------------------------------------------------------
+
+
+class Trajectory:
+    """A schedule with its states and its cost, as `simulate` returns it.
+
+    Attributes
+    ----------
+    problem : Problem
+    J : float
+        The cost.
+    u, delta, modes : ndarray, (K, m), (K,) and (K,)
+        The input, the duration and the mode of each phase. A skipped phase lasts exactly 0.
+    x, t : ndarray, (K + 1, n) and (K + 1,)
+        The states and the times at the ends of the phases.
+    tau : ndarray, (K - 1,)
+        The switching instants, t[1:-1].
+    """
+
+    def __init__(self, problem: Problem, J: float, u: _Array, delta: _Array, x: _Array) -> None:
+        self.problem, self.J, self.u, self.delta, self.x = problem, float(J), u, delta, x
+        self.modes = problem.modes.copy()
+        self.t = problem.t0 + np.append(0, delta.cumsum())
+        if abs(self.t[-1] - problem.tf) <= 1e-10 * (problem.tf - problem.t0):
+            self.t[self.t >= min(self.t[-1], problem.tf)] = problem.tf
+        self.tau = self.t[1:-1]
+
+    def _locate(self, t: ArrayLike) -> tuple[_Array, _Array]:
+        """Return the phase that runs at each time, and for how long it has run."""
+        times = _real("t", t)
+        first, last = self.t[0], self.t[-1]
+        rounding = 4e-16 * max(abs(first), abs(last))
+        outside = times[(times < first - rounding) | (times > last + rounding)]
+        _require(not outside.size, "t", f"times within the horizon [{first}, {last}]", outside[:1])
+        used = np.flatnonzero(self.delta) if self.delta.any() else np.zeros(1, int)
+        k = used[np.searchsorted(self.t[used[1:]], times, side="right")]
+        return k, np.maximum(times - self.t[k], 0)
+
+    def state(self, t: ArrayLike) -> _Array:
+        """Return the exact state, (n,) or (..., n), at a time or an array of times."""
+        k, elapsed = self._locate(t)
+        shape, k, elapsed = np.shape(k), np.ravel(k), np.ravel(elapsed)
+        model, x = self.problem._model, np.empty((len(k), self.x.shape[1]))
+        z = np.c_[self.x[:-1] - self.problem.x_ref, np.ones(len(self.u)), self.u - self.problem.u_ref]
+        for first in range(0, len(k), 1024):  # in batches, to bound the memory
+            batch = slice(first, first + 1024)
+            F, _ = _phases(model, self.modes[k[batch]], elapsed[batch])
+            x[batch] = np.einsum("kij,kj->ki", F[:, : model.n], z[k[batch]])
+        return x.reshape(*shape, model.n) + self.problem.x_ref
+
+    def input(self, t: ArrayLike) -> _Array:
+        """Return the input, (m,) or (..., m). At a switching instant the new phase counts."""
+        return self.u.take(self._locate(t)[0], axis=0)
+
+    def mode(self, t: ArrayLike) -> Any:
+        """Return the mode, an int or an array. At a switching instant the new phase counts."""
+        modes = self.modes[self._locate(t)[0]]
+        return modes if modes.ndim else int(modes)
+
+    def schedule(self) -> list[tuple[int, float, float]]:
+        """Return the stays as (mode, start, end): skipped phases dropped, neighbours merged."""
+        used = np.flatnonzero(self.delta)
+        first = used[np.diff(self.modes[used], prepend=-1) != 0]
+        edges = [*self.t[first].tolist(), float(self.t[-1])]
+        return list(zip(self.modes[first].tolist(), edges[:-1], edges[1:], strict=True))
+
+    def plot(self) -> Any:
+        """Draw the states with their bounds and the inputs, over a band for each stay.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError as error:
+            raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
+        problem, used = self.problem, np.flatnonzero(self.delta)
+        edges, modes = np.append(self.t[used], self.t[-1]), self.modes[used]
+        times = np.union1d(np.linspace(self.t[0], self.t[-1], 2001), self.t)
+        panels = [
+            ("state", "x", self.state(times), problem.x_min, problem.x_max),
+            ("input", "u", self.u[used], problem.u_min, problem.u_max),
+        ][: 1 + bool(self.u.size)]
+        figure, axes = plt.subplots(
+            len(panels), squeeze=False, sharex=True, figsize=(8, 2.2 + 1.6 * len(panels)), layout="constrained"
+        )
+        colours, bands = plt.get_cmap("Set3" if len(problem.A) <= 12 else "turbo", max(12, len(problem.A))), {}
+        for ax, (title, symbol, values, lo, hi) in zip(axes[:, 0], panels, strict=True):
+            for j, column in enumerate(values.T):
+                style: dict[str, Any] = {"color": f"C{j}", "label": f"{symbol}[{j}]"}
+                if symbol == "x":
+                    ax.plot(times, column, **style)
+                else:
+                    ax.step(edges, np.append(column, column[-1:]), where="post", **style)
+            ax.set(ylabel=title, xlim=(self.t[0], self.t[-1]), ylim=ax.get_ylim())  # far bounds stay out
+            for j, bound in enumerate(np.hstack([lo[modes], hi[modes]]).T):
+                if np.isfinite(bound).any():
+                    ax.step(edges, np.append(bound, bound[-1]), f"C{j % lo.shape[1]}--", where="post", linewidth=1)
+            for mode, start, end in self.schedule():
+                bands[mode] = ax.axvspan(start, end, color=colours(mode), alpha=0.45, linewidth=0)
+            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncol=1 + values.shape[1] // 10)
+        axes[-1, 0].set_xlabel("time")
+        figure.legend(
+            [bands[i] for i in sorted(bands)],
+            [f"mode {i}" for i in sorted(bands)],
+            loc="outside upper center",
+            ncol=6,
+            frameon=False,
+        )
+        return figure
+
+    def __repr__(self) -> str:
+        return f"Trajectory(J={self.J:.8g}, {np.count_nonzero(self.delta)} of {len(self.delta)} phases used)"
+
+
+class Solution(Trajectory):
+    """A `Trajectory` with the verdict of `solve`.
+
+    Attributes
+    ----------
+    success : bool
+        Whether swclqr's own checks of feasibility and first-order optimality hold.
+    message : str
+        The outcome and, if it falls short, what to try.
+    optimality : float
+        The fraction of J that a Newton step along the projected gradient would still save.
+    violation : float
+        The most by which any constraint is broken at any instant, in that constraint's units.
+    nit, nfev : int
+        The number of SLSQP iterations and of cost evaluations, over all starts.
+    """
+
+    success: bool
+    message: str
+    optimality: float
+    violation: float
+    nit: int
+    nfev: int
+
+    def __repr__(self) -> str:
+        return f"Solution(success={self.success}, J={self.J:.8g}, {np.count_nonzero(self.delta)} of {len(self.delta)} phases used, nit={self.nit}, message={self.message!r})"
+
+
+def _overflow(*results: Any) -> None:
+    """Refuse results that are not finite."""
+    if not all(np.isfinite(result).all() for result in results):
+        raise OverflowError("overflow: the result is beyond the floating-point range")
+
+
+def expm(X: ArrayLike) -> _Array:
+    """Return the matrix exponential, by the Padé scaling and squaring that the method uses.
+
+    Parameters
+    ----------
+    X : array_like, (n, n)
+        A real matrix.
+
+    Returns
+    -------
+    ndarray, (n, n)
+
+    Raises
+    ------
+    OverflowError
+        If the result is beyond the floating-point range.
+
+    Examples
+    --------
+    >>> swclqr.expm([[0, 2], [0, 0]]).tolist()
+    [[1.0, 2.0], [0.0, 1.0]]
+    """
+    Z = np.atleast_2d(_real("X", X))[None]
+    n = Z.shape[1]
+    _require(Z.shape == (1, n, n) and n, "X", "a square matrix", f"shape {Z.shape[1:]}")
+    _require(450 * n * n <= _MAX_BYTES, "X", "a matrix whose powers fit in 4 GiB", f"shape {Z.shape[1:]}")
+    F = np.empty((n, n))
+    with np.errstate(all="ignore"):
+        terms, reach = _shared_terms(Z, 0 * Z, n, 1e-9)
+        _phase(terms[0], reach[0], n, 1.0, F, F[:0], np.empty((4, n, n)))
+    _overflow(F)
+    return F
+
+
+def _durations(name: str, delta: Any, K: int) -> _Array:
+    """Return K durations."""
+    delta = _shaped(name, _real(name, delta), (K,))
+    _require(delta.min() >= 0, name, "durations of at least 0", delta.min())
+    return delta
+
+
+def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
+    """Check a schedule and sweep it. Return J, u, delta, z, ∂J/∂u and ∂J/∂δ."""
+    _require(isinstance(problem, Problem), "problem", "a Problem", type(problem).__name__)
+    model, modes = problem._model, problem.modes
+    K, n, p = len(modes), model.n, len(model.E)
+    u = np.zeros((K, 0)) if p == n + 1 and (u is None or not np.size(u)) else _real("u", u)
+    u, delta = _shaped("u", u, (K, p - n - 1)), _durations("delta", delta, K)
+    z, dz, ddelta = np.zeros((K + 1, p)), np.empty((K + 2, p)), np.empty(K)
+    z[0, :n], z[:, n], z[:K, n + 1 :] = model.start[:n], 1, u - problem.u_ref
+    J = _sweep(model.Z, model.W, model.E, n, modes, *_phases(model, modes, delta), z, dz, ddelta)
+    _overflow(J, dz[:K], ddelta)
+    return float(J), u, delta, z, dz[:K, n + 1 :].copy(), ddelta
+
+
+def cost_and_gradient(problem: Problem, u: ArrayLike | None, delta: ArrayLike) -> tuple[float, _Array, _Array]:
+    """Return the cost and its exact gradient (Theorems 1 and 2), in time linear in K.
+
+    Parameters
+    ----------
+    problem : Problem
+        Its bounds and constraints play no part here.
+    u : array_like, (K, m)
+        The inputs. None for an autonomous system.
+    delta : array_like, (K,)
+        Any durations of at least 0. They need not fill the horizon.
+
+    Returns
+    -------
+    J : float
+    dJ_du : ndarray, (K, m)
+    dJ_ddelta : ndarray, (K,)
+
+    Raises
+    ------
+    OverflowError
+        If the result is beyond the floating-point range.
+
+    Examples
+    --------
+    >>> problem = swclqr.Problem(0, 1, x0=1, tf=1)
+    >>> J, dJ_du, dJ_ddelta = swclqr.cost_and_gradient(problem, [[-1]], [1])
+    >>> round(J, 6)
+    0.666667
+    """
+    J, _, _, _, dJ_du, dJ_ddelta = _open_loop(problem, u, delta)
+    return J, dJ_du, dJ_ddelta
+
+
+def simulate(problem: Problem, u: ArrayLike | None, delta: ArrayLike) -> Trajectory:
+    """Run a schedule from x0, in open loop.
+
+    Parameters
+    ----------
+    problem, u, delta
+        As for `cost_and_gradient`. The trajectory ends at t0 + sum(delta).
+
+    Returns
+    -------
+    Trajectory
+    """
+    J, inputs, durations, z, _, _ = _open_loop(problem, u, delta)
+    return Trajectory(problem, J, inputs, durations, z[:, : len(problem.x0)] + problem.x_ref)
+
+
+# ---- solve: the durations of a fixed list of phases ------------------------------------------------------------------
+
+_ROUGH = 1e-4  # optimality and violation that are good enough to decide on an edit
+_MAX_MOVING = 5000  # phases whose durations SLSQP can move: its workspace is then within _MAX_BYTES
+_FORTRAN = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"  # that SLSQP keeps its state in globals
+_SLSQP_LOCK = threading.Lock() if _FORTRAN else nullcontext()
+
+_Edit = tuple[_Array, _Array, _Array]  # new kinds, new durations, and the old phase that each comes from: (K,) each
+
+
+class _Stop(Exception):
+    """The iterations or the time are used up, or the callback says so."""
+
+
+class _Options(NamedTuple):
+    """The arguments of `solve` that one start needs."""
+
+    guess: tuple[_Array, _Array, _Array] | None  # positions in the sequence, modes and durations
+    tol: float
+    max_iter: int
+    deadline: float
+    max_phases: int | None
+    report: Callable[[Solution], bool] | None  # True stops
+
+
+def _spread(delta: _Array, lo: _Array, hi: _Array, total: float) -> _Array:
+    """Return durations (K,) near delta and within [lo, hi] that sum to total, as far as those allow."""
+    delta = np.minimum(np.maximum(delta, lo), hi)
+    for inner_only in (True, False):  # leave those on a bound alone if the others can do it
+        lack = total - delta.sum()
+        if abs(lack) <= 1e-14 * total:
+            break
+        room = np.minimum(hi - delta, 1e6 * delta if inner_only else total) if lack > 0 else delta - lo
+        room = room * ((lo < delta) & (delta < hi) | (not inner_only))
+        delta = np.minimum(np.maximum(delta + room * min(max(lack / (room.sum() or 1), -1), 1), lo), hi)
+    return delta
+
+
+class _Descent:
+    """Finds a local minimum over the durations of a plan, within the budget of one start.
+
+    Phases of one kind are interchangeable: they have the same mode and the same bounds on their duration.
+    """
+
+    def __init__(self, problem: Problem, options: _Options) -> None:
+        self.problem, self.options, self.tol = problem, options, options.tol
+        self.model, self.rows, self.T = problem._model, problem._rows, problem._model.horizon
+        lo, hi, M = problem.delta_min, problem.delta_max, len(problem.A)
+        if (lo == lo[0]).all() and (hi == hi[0]).all():
+            self.sequence, self.mode, self.lo, self.hi = problem.modes, np.arange(M), lo[:1].repeat(M), hi[:1].repeat(M)
+        else:  # every phase is a kind of its own
+            self.sequence, self.mode, self.lo, self.hi = np.arange(len(lo)), problem.modes, lo, hi
+        self.moves_freely, self.capped = self.lo < self.hi, bool(hi.min() < self.T)
+        self.dwell = self.has_dwell = bool(problem.min_dwell.any())  # dwell is off while a solve is relaxed
+        self.nit = self.nfev = 0
+
+    def record(self, plan: _Plan) -> None:
+        """Take note of a measured plan."""
+        raise NotImplementedError
+
+    def evaluate(
+        self, kinds: _Array, delta: _Array, side: _Array, penalty: Any, active: Any = None, patient: bool = True
+    ) -> _Plan:
+        """Minimise out the inputs."""
+        self.nfev += 1
+        return _Plan(self.model, kinds, self.mode[kinds], delta, side, penalty, active, patient)
+
+    def edit(self, plan: _Plan, kinds: _Array, delta: _Array, parents: _Array) -> _Plan:
+        """Return a new plan that inherits what is known of the bounds and the multipliers."""
+        modes, penalty = self.mode[kinds], plan.penalty
+        if self.rows and penalty:
+            points = _move_points(self.rows, penalty.points, plan.delta, modes, delta)
+            penalty = _penalty(self.model, self.rows, points, penalty.weight, penalty.size)
+        return self.evaluate(kinds, delta, plan.side[parents] * (plan.modes[parents] == modes)[:, None], penalty)
+
+    def stays(self, kinds: _Array) -> tuple[_Array, _Array]:
+        """Return which phases make up each of the S stays that have a dwell time, (S, K), and those times (S,)."""
+        stay = _stays(self.mode[kinds])
+        members = stay == np.arange(stay[-1] + 1)[:, None]
+        dwell = self.problem.min_dwell[self.mode[kinds[members.argmax(axis=1)]]]
+        return members[dwell > 0], dwell[dwell > 0]
+
+    def fit(self, kinds: _Array, delta: _Array) -> _Array | None:
+        """Return durations near delta that meet their bounds, the dwell times and the horizon, if there are any."""
+        lo, hi, rounding = self.lo[kinds], self.hi[kinds], 2 * self.problem._rounding
+        if self.dwell:
+            members, dwell = self.stays(kinds)
+            if (members @ np.minimum(hi, self.T) < dwell - rounding).any():
+                return None
+            for stay, least in zip(members, dwell, strict=True):
+                lo[stay] = _spread(delta[stay], lo[stay], hi[stay], least)
+        delta = _spread(delta, lo, hi, self.T)
+        return delta if abs(delta.sum() - self.T) <= rounding else None
+
+    def tidy(self, plan: _Plan) -> _Plan:
+        """Put durations exactly on their bounds, drop closed phases, and join neighbours that do the same thing."""
+        lo, hi, near = self.lo[plan.kinds], self.hi[plan.kinds], 1e-9 * self.T / len(plan.kinds)
+        delta = np.where(plan.delta < lo + near, lo, np.where(plan.delta > hi - near, hi, plan.delta))
+        used = delta.nonzero()[0]
+        kinds, delta, u = plan.kinds[used], delta[used], plan.z[used, self.model.n + 1 :]
+        twins = (kinds[1:] == kinds[:-1]) & (u[1:] == u[:-1]).all(axis=1)
+        if twins.any() and not lo.any() and not self.capped:
+            first = np.flatnonzero(np.append(True, ~twins))
+            used, kinds, delta = used[first], kinds[first], np.add.reduceat(delta, first)
+        fitted = self.fit(kinds, delta)
+        if fitted is not None and len(used) < len(lo):
+            return self.edit(plan, kinds, fitted, used)
+        if fitted is None or (fitted == plan.delta).all():
+            return plan
+        return self.evaluate(kinds, fitted, plan.side, plan.penalty, plan.r > 0)
+
+    def limits(self, plan: _Plan) -> tuple[_Array, _Array]:
+        """Return C (r, K) and slack (r,), such that a step in δ must keep slack + C step ≥ 0."""
+        C, slack = np.eye(len(plan.delta)), plan.delta - self.lo[plan.kinds]
+        if self.capped:
+            C, slack = np.vstack([C, -C]), np.append(slack, np.minimum(self.hi[plan.kinds] - plan.delta, self.T))
+        if self.dwell:
+            members, dwell = self.stays(plan.kinds)
+            C, slack = np.vstack([C, members]), np.append(slack, members @ plan.delta - dwell)
+        return C / self.T, np.maximum(slack / self.T, 0)
+
+    def precondition(self, plan: _Plan, radius: float) -> None:
+        """Set a plan's optimality, a basis (K, K) of steps in δ in which the Hessian is I, and the limits in it.
+
+        SLSQP starts from an identity Hessian, so in this basis its first step is Newton's. The steps keep Σδ, and
+        every limit that the gradient presses on. Negative curvature is mirrored, and enough is added that no step
+        goes far beyond radius times the length of a phase.
+        """
+        K, unit = len(plan.delta), plan.unit
+        scale = (plan.delta + self.T / K) * self.moves_freely[plan.kinds]
+        plan.optimality = 0.0 if plan.exact else math.inf
+        if not plan.exact or np.count_nonzero(scale) < 2:
+            return
+        plan.slope = plan.slope - plan.slope[scale.argmax()]  # Σδ is fixed, so only differences count
+        (C, slack), normal = self.limits(plan), scale / math.sqrt(scale @ scale)
+        free = np.eye(K) - normal[:, None] * normal
+        if slack.min() <= 1e-10 / K:
+            walls = free @ (C[slack <= 1e-10 / K] * scale).T
+            force = nnls(walls, free @ (plan.slope * scale / unit), maxiter=30 * K)[0]
+            if force.any():
+                U, singular, _ = svd(
+                    walls[:, force > 0], full_matrices=False, check_finite=False, lapack_driver="gesvd"
+                )
+                free = free - U[:, singular > 1e-12] @ U[:, singular > 1e-12].T
+        steps = scale[:, None] * free
+        curvature, vectors, _ = lapack.dsyevd(steps.T @ (plan.hessian() / unit) @ steps)  # the BLAS that SLSQP uses
+        steps = steps @ vectors
+        basis = steps / np.sqrt(np.abs(curvature) + (np.abs(plan.slope @ steps) / unit + 1e-8) / radius)
+        gradient, movable = plan.slope @ basis / unit, np.abs(C @ steps).max(axis=1) > 1e-10 / K
+        plan.optimality = min(gradient @ gradient / (2 * radius), max(plan.J, plan.value) / unit)
+        plan.steps = basis, C[movable] @ basis, slack[movable]
+        if not math.isfinite(plan.optimality):
+            plan.optimality, plan.steps = math.inf, None
+
+    def slsqp(self, start: _Plan, ftol: float, basis: _Array, C: _Array, slack: _Array) -> _Plan:
+        """Run a few iterations of SLSQP. Whatever its status, return the best plan that it tried."""
+        best = last = start
+        lowest, unit, lo, hi = 0.0, start.unit, self.lo[start.kinds], self.hi[start.kinds]
+
+        def cost(y: _Array) -> float:
+            nonlocal best, last, lowest
+            if last is start and not y.any():
+                return 0.0
+            if time.time() > self.options.deadline:
+                raise _Stop
+            step = basis @ y
+            delta = np.minimum(np.maximum(start.delta + step, lo), hi)
+            patient = not (start.penalty and last.exact)  # a long step that scrambles the active set is rarely good
+            last = self.evaluate(start.kinds, delta, best.side, start.penalty, best.r > 0, patient)
+            if not last.exact or last.terms > max(1e7 * unit, start.terms):
+                return math.inf
+            change = (last.value - start.value) / unit
+            if abs(change) < 1e-9:  # rounding can hide so small a change in the cost, but not in its slopes
+                trapezoid = (start.slope + last.slope - last.slope[0]) @ step / (2 * unit)
+                change = trapezoid if abs(trapezoid) < 1e-9 else change
+            if change < lowest and abs(delta.sum() - self.T) < 1e-7 * self.T:
+                best, lowest = last, change
+            return change
+
+        limits = {"type": "ineq", "fun": lambda y: slack + C @ y, "jac": lambda y: C}
+        iterations = min(6, self.options.max_iter - self.nit)
+        options = {"maxiter": iterations, "ftol": ftol}
+        with _SLSQP_LOCK, suppress(_Stop):
+            y = np.zeros(len(basis))
+            result = minimize(
+                cost, y, (), "SLSQP", lambda y: last.slope @ basis / unit, constraints=limits, options=options
+            )
+            self.nit += min(max(1, result.nit), iterations)
+        return best
+
+    def measure(self, plan: _Plan, tightener: _Tightener | None, radius: float) -> _Plan:
+        """Set a plan's violation and optimality. Return it, or its twin with more points if it needs them."""
+        twin = plan
+        if not tightener:
+            plan.violation = 0.0
+        elif penalty := tightener.cut(plan):
+            twin = self.evaluate(plan.kinds, plan.delta, plan.side, penalty)
+        if tightener or radius < 1 or twin.steps is None:
+            self.precondition(twin, radius)
+        return twin
+
+    def refine(self, plan: _Plan, tol: float, rival: float = math.inf, weight: float = _WEIGHT) -> _Plan:
+        """Restart SLSQP, and tighten the penalty, until our own checks hold to tol or nothing moves.
+
+        Against the cost of a rival, stop as soon as it is clear which of the two is better.
+        """
+        radius, gain, tightener = 1.0, math.inf, self.rows and _Tightener(self.model, self.rows)
+        if tightener and not plan.penalty and plan.value < math.inf:
+            plan = self.evaluate(plan.kinds, plan.delta, plan.side, tightener.first(plan, weight))
+        for _ in range(1000):
+            if plan.value == math.inf:
+                self.record(plan)
+                return plan
+            measured, plan = plan, self.measure(plan, tightener, radius)
+            descent = plan.optimality
+            measured.optimality = descent + (tightener.slackness(plan) if tightener else 0)
+            self.record(measured)
+            lead = (rival - plan.value) / plan.unit if rival < math.inf else 0.0
+            goal = max(tol, min(lead / 100, _ROUGH))
+            feasible = measured.violation <= (max(goal, _FEASIBLE) if goal > self.tol else _FEASIBLE)
+            if feasible and measured.optimality <= goal or lead < -100 * descent:
+                break
+            if self.nit >= self.options.max_iter and plan.steps:
+                raise _Stop("Reached the iteration limit: raise max_iter, or pass this solution as guess.")
+            if tightener:
+                settled = descent <= max(goal, tightener.gap(plan) / 10) or radius < 1e-5 or not plan.steps
+                stuck = gain < 1e-3 * descent
+                if settled or min(descent, gain) < 1e-2 and (tightener.idle < 12 or stuck):
+                    if not (penalty := tightener.update(plan, measured.violation, settled, stuck)):
+                        break
+                    plan, radius = (
+                        self.evaluate(plan.kinds, plan.delta, plan.side, penalty),
+                        radius if radius >= 1e-5 else 1.0,
+                    )
+                    self.precondition(plan, radius)
+                    descent = plan.optimality
+            elif radius < 1e-5 or not plan.steps:
+                break
+            moved, gain = plan, math.inf
+            if plan.steps and descent > goal / 100:
+                moved = self.slsqp(plan, min(self.tol, descent) / 100, *plan.steps)
+                gain, radius = (
+                    (plan.value - moved.value) / plan.unit,
+                    radius / 30 if moved is plan else min(1.0, 10 * radius),
+                )
+            plan = self.tidy(moved)
+        return measured
+
+
+# ---- solve: which phases to use --------------------------------------------------------------------------------------
+
+
+def _embed(kinds: list[int], sequence: list[int]) -> list[int]:
+    """Return the earliest positions in sequence of as many leading kinds as fit in it."""
+    positions = [-1]
+    with suppress(ValueError):
+        for kind in kinds:
+            positions.append(sequence.index(kind, positions[-1] + 1))
+    return positions[1:]
+
+
+def _insert(plan: _Plan, pairs: list[tuple[int, int]], inside: bool) -> tuple[_Edit, _Array]:
+    """For each pair (k, kind), add a phase of no length before phase k or inside it. Also return where they are."""
+    K, (k, new) = len(plan.kinds), np.array(pairs).T
+    split, delta = np.unique(k) if inside else k[:0], plan.delta.copy()
+    delta[split] /= 2
+    order = np.argsort(np.concatenate((3 * np.arange(K), 3 * k + (1 if inside else -1), 3 * split + 2)), kind="stable")
+    kinds = np.concatenate((plan.kinds, new, plan.kinds[split]))[order]
+    delta = np.concatenate((delta, np.zeros(len(k)), delta[split]))[order]
+    parents = np.concatenate((np.arange(K), np.minimum(k, K - 1), split))[order]
+    return (kinds, delta, parents), np.argsort(order)[K : K + len(k)]
+
+
+def _remove(kinds: _Array, delta: _Array, parents: _Array, gone: Any) -> _Edit:
+    """Remove a run of phases, and give its time to the neighbours."""
+    delta, beside = delta.copy(), [j for j in (gone[0] - 1, gone[-1] + 1) if 0 <= j < len(kinds)]
+    delta[beside] += delta[gone].sum() / max(1, len(beside))
+    return np.delete(kinds, gone), np.delete(delta, gone), np.delete(parents, gone)
+
+
+class _Search(_Descent):
+    """Edits the list of phases in use for as long as that lowers the cost."""
+
+    limit = 0  # on the number of phases. While it is 0, they must be a subsequence of the problem's instead
+
+    def fits(self, kinds: list[int]) -> bool:
+        """Return whether this list of phases is allowed."""
+        return 0 < len(kinds) <= (self.limit or len(_embed(kinds, self.sequence.tolist())))
+
+    def vacancies(self, kinds: list[int], inside: bool, anywhere: bool) -> list[tuple[int, int]]:
+        """List the pairs (k, kind) such that kind may go before phase k, or inside it."""
+        places, slots = range(len(kinds) + 1 - inside), self.sequence.tolist()
+        if self.limit:
+            room = anywhere or len(kinds) + 1 + inside <= self.limit
+            return [(k, kind) for k in places for kind in range(room * len(self.mode))]
+        early = [-1, *_embed(kinds, slots)]
+        late = [len(slots) - 1 - q for q in _embed(kinds[::-1], slots[::-1])][::-1] + [len(slots)]
+        return [(k, kind) for k in places for kind in set(slots[early[k + inside] + 1 : late[k]]) if self.hi[kind] > 0]
+
+    def promising(self, plan: _Plan, inside: bool, anywhere: bool = False) -> list[tuple[int, int]]:
+        """Return the insertions (k, kind) that lower the cost at first order, the best first.
+
+        One sweep prices them all, as phases of no length. The slope of such a phase is the Hamiltonian minimised over
+        the input; its time must come from a phase in use.
+        """
+        kinds = plan.kinds.tolist()
+        pairs = self.vacancies(kinds, inside, anywhere)
+        if (inside or not self.problem.B.size) and not self.capped:  # more of the same would change nothing
+            pairs = [(k, kind) for k, kind in pairs if kind not in kinds[max(0, k - 1 + inside) : k + 1]]
+        if not pairs or not (above := plan.delta > self.lo[plan.kinds]).any():
+            return []
+        between = above & (plan.delta < self.hi[plan.kinds])
+        slope = plan.d[:, -1]
+        level = slope[(plan.delta * between).argmax()] if between.any() else slope[above].max()
+        edit, where = _insert(plan, pairs, inside)
+        rate = (level - self.edit(plan, *edit).slope[where]) * self.T / plan.unit
+        promise = rate * (plan.delta if inside else np.convolve(plan.delta, [1, 1]))[[k for k, _ in pairs]]
+        worth = (rate > math.sqrt(self.tol)) & (anywhere | (promise >= promise.max() / 10))
+        return [pairs[q] for q in np.argsort(-promise) if worth[q]]
+
+    def grow(self, plan: _Plan, pairs: list[tuple[int, int]], inside: bool, halve: bool = True) -> _Edit:
+        """Insert phases. One that extends a stay splits its neighbour; a new stay takes its dwell time from both."""
+        (kinds, delta, parents), where = _insert(plan, pairs, inside)
+        for q in where.tolist():
+            beside = [j for j in (q - 1, q + 1) if 0 <= j < len(kinds)]
+            twins = [j for j in beside if self.mode[kinds[j]] == self.mode[kinds[q]]]
+            if twins and halve:
+                j = max(twins, key=delta.__getitem__)
+                delta[q] = delta[j] = delta[j] / 2
+            elif not twins and self.dwell:
+                taken = delta[beside] * min(1, self.problem.min_dwell[self.mode[kinds[q]]] / (delta[beside].sum() or 1))
+                delta[beside], delta[q] = delta[beside] - taken, taken.sum()
+        return kinds, delta, parents
+
+    def insertions(self, plan: _Plan) -> Iterator[_Edit]:
+        """Yield edits that add phases: as many promising ones as fit, and then just the best."""
+        for inside in (False, True):
+            offers, taken = self.promising(plan, inside), {}
+            groups = [[kind] for kind in plan.kinds.tolist()] + [[]]
+            for k, kind in offers:
+                if k not in taken:
+                    before, groups[k] = groups[k], [*groups[k] * inside, kind, *groups[k]]
+                    if self.fits([kind for group in groups for kind in group]):
+                        taken[k] = kind
+                    else:
+                        groups[k] = before
+            if taken:
+                yield self.grow(plan, list(taken.items()), inside)
+                yield self.grow(plan, offers[:1], inside, halve=False)
+
+    def exchanges(self, plan: _Plan, count: int) -> Iterator[_Edit]:
+        """Yield edits that remove a stay or a phase, change its mode, or trade phases for a promising one."""
+        K, stay = len(plan.kinds), _stays(plan.modes)
+        runs = {tuple(np.flatnonzero(stay == s).tolist()) for s in stay} | {(k,) for k in range(K) if self.limit}
+        for run in map(list, sorted(runs)):
+            if self.limit or not self.lo[plan.kinds[run]].any():
+                yield _remove(plan.kinds, plan.delta, np.arange(K), run)
+                for kind in range(len(self.problem.A)) if self.mode is not self.problem.modes else ():
+                    kinds = plan.kinds.copy()
+                    kinds[run] = kind
+                    yield kinds, plan.delta, np.arange(K)
+        for inside in (False, True):
+            for pair in self.promising(plan, inside, anywhere=True)[: max(2, count // 8)]:
+                yield (more := self.grow(plan, [pair], inside))
+                for j in np.flatnonzero(more[1] * self.limit):
+                    yield (less := _remove(*more, [j]))
+                    if self.limit < len(less[0]) < 9:
+                        yield from (_remove(*less, [i]) for i in np.flatnonzero(less[1]))
+
+    def plans(self, plan: _Plan, edits: Iterable[_Edit]) -> Iterator[_Plan]:
+        """Yield the edited plans that are allowed and whose durations can be made to fit."""
+        for kinds, delta, parents in edits:
+            if self.fits(kinds.tolist()) and not np.array_equal(kinds, plan.kinds):
+                if time.time() > self.options.deadline:
+                    self.record(plan)
+                if (fitted := self.fit(kinds, delta)) is not None:
+                    yield self.edit(plan, kinds, fitted, parents)
+
+    def trials(self, plan: _Plan) -> Iterator[_Plan]:
+        """Yield the plans worth refining. Near a guess, only those that start no worse than this one."""
+        warm = self.options.guess and not self.limit
+        for trial in self.plans(plan, self.insertions(plan)):
+            if not (warm and self.dwell) or trial.value <= plan.value + _ROUGH * plan.unit:
+                yield trial
+        if (self.limit or self.dwell and not warm) and self.converged(plan):
+            count = max(3, (50 if self.rows else 200) // len(plan.kinds))
+            ranked = heapq.nsmallest(4 * count, self.plans(plan, self.exchanges(plan, count)), key=lambda p: p.value)
+            distinct = {trial.kinds.tobytes(): trial for trial in reversed(ranked)}
+            yield from sorted(distinct.values(), key=lambda p: p.value)[:count]
+
+    def converged(self, plan: _Plan) -> bool:
+        """Return whether a plan is feasible and first-order optimal, at a cost that rounding has not swamped."""
+        return plan.violation <= _FEASIBLE and plan.optimality <= self.tol and plan.terms <= 1e8 * plan.unit
+
+    def improve(self, plan: _Plan) -> _Plan:
+        """Take edits that help, refining each only roughly, until none does. Then refine fully, and look again."""
+        sure = plan if self.converged(plan) else None
+        while plan.violation <= max(_ROUGH, self.tol):
+            rival = plan.value - self.tol * plan.unit
+            for trial in self.trials(plan):
+                trial = self.refine(trial, self.tol, rival)
+                if trial.value < rival and max(trial.violation, trial.optimality) <= max(_ROUGH, self.tol):
+                    plan, sure = trial, trial if self.converged(trial) else sure
+                    break
+            else:
+                if plan is sure:
+                    break
+                plan = self.refine(plan, self.tol)
+                if not self.converged(plan) or sure and plan.value >= sure.value - self.tol * sure.unit:
+                    break
+                sure = plan
+        return sure or plan
+
+    def coarsen(self, plan: _Plan) -> _Plan | None:
+        """Remove the shortest stays or phases until the dwell times and the limit can be met."""
+        kinds, delta, parents = plan.kinds, plan.delta.copy(), np.arange(len(plan.kinds))
+        while len(kinds):
+            modes, optional = self.mode[kinds], (self.lo[kinds] == 0) | bool(self.limit)
+            fitted = self.fit(kinds, delta) if self.fits(kinds.tolist()) else None
+            gone = np.where(optional, delta, np.inf).argmin(keepdims=True)
+            if self.dwell:
+                members, dwell = self.stays(kinds)
+                share = np.where(members @ ~optional | members.all(axis=1), np.inf, members @ delta / dwell)
+                share[members @ np.minimum(self.hi[kinds], self.T) < dwell * (1 - 1e-12)] = -1
+                if share.min(initial=1) < (1 if fitted is None else 0.6):
+                    gone, fitted = np.flatnonzero(members[share.argmin()]), None
+            if fitted is not None:
+                return self.edit(plan, kinds, fitted, parents)
+            if not optional[gone].all():
+                break
+            distance = np.where(modes == modes[gone[0]], np.abs(np.arange(len(kinds)) - gone.mean()), np.inf)
+            distance[gone] = np.inf
+            if distance.min() <= len(gone) / 2 + len(self.problem.A):  # keep each mode's share of the time
+                delta[distance.argmin()], delta[gone] = delta[distance.argmin()] + delta[gone].sum(), 0
+            kinds, delta, parents = _remove(kinds, delta, parents, gone)
+        return None
+
+
+# ---- solve: starts and verdicts --------------------------------------------------------------------------------------
+
+
+class _Start(_Search):
+    """One start: its first plans, the best plan so far, and the verdict."""
+
+    best: _Plan | None = None
+
+    def first_plan(self, kinds: _Array, delta: _Array) -> _Plan:
+        """Return a plan with durations in proportion to delta. If these phases cannot make one, use them all."""
+        lo, hi = self.lo[kinds], self.hi[kinds]
+        whole = lo.sum() <= self.T if self.limit else np.count_nonzero(lo) == np.count_nonzero(self.problem.delta_min)
+        if not (whole and delta.any() and hi.sum() >= self.T):
+            kinds, delta = self.sequence, np.ones(len(self.sequence))
+        delta = _spread(delta * (self.T / delta.sum()), self.lo[kinds], self.hi[kinds], self.T)
+        kinds, delta = kinds[delta > 0], delta[delta > 0]
+        return self.evaluate(kinds, delta, np.zeros((len(kinds), len(self.model.E)), np.int64), None)
+
+    def default_plans(self) -> list[_Plan]:
+        """Return equal durations over the first cycles, up to 64 phases. The later ones open as they are needed."""
+        slots, K = self.sequence.tolist(), len(self.sequence)
+        period = next(q for q in range(1, K + 1) if K % q == 0 and slots[q:] == slots[:-q])
+        counts = [min(K, max(1, 64 // period) * period)]
+        if self.rows and period < counts[0] and (self.rows.binds[:-1] != self.rows.binds[0]).any():
+            counts.append(period)  # modes with constraints of their own can rarely be cycled evenly
+        return [self.first_plan(self.sequence[:count], np.ones(count)) for count in counts]
+
+    def random_plan(self, rng: np.random.Generator) -> _Plan:
+        """Return random durations on a random part of the sequence, or under a limit on a random sequence."""
+        kinds = rng.integers(len(self.mode), size=min(self.limit, 64)) if self.limit else self.sequence
+        kinds = kinds[(rng.random(len(kinds)) < min(rng.uniform(0.5, 1.5), 128 / len(kinds))) | (self.lo[kinds] > 0)]
+        return self.first_plan(kinds, rng.exponential(size=len(kinds)) ** rng.uniform(0.5, 2))
+
+    def guessed_plan(self, positions: Any, modes: _Array, delta: _Array) -> _Plan:
+        """Return the phases of a guess in their own positions, or else as many as fit the sequence."""
+        if self.limit:
+            return self.first_plan(modes, delta)
+        if positions[-1] >= len(self.sequence) or (self.problem.modes[positions] != modes).any():
+            positions = _embed(modes.tolist(), self.problem.modes.tolist())
+        return self.first_plan(self.sequence[positions], delta[: len(positions)])
+
+    def fallback_plans(self, overflowed: bool) -> Iterator[_Plan]:
+        """Yield other first plans, for when a start has ended infeasible or has overflowed."""
+        if self.options.guess:
+            yield from self.default_plans()
+        for mode in np.unique(self.problem.modes) if overflowed else ():
+            kinds = self.sequence[self.problem.modes == mode]
+            yield self.first_plan(kinds, np.ones(len(kinds)))
+        rng, switched = np.random.default_rng(0), len(self.problem.A) > 1
+        for _ in range(12 if self.moves_freely.any() else 0):
+            if switched or self.best and self.best.violation < 0.1:  # else only the grid is left to vary
+                yield self.random_plan(rng)
+
+    def descend(self, plan: _Plan, relax: bool = False, weight: float = _WEIGHT) -> _Plan:
+        """Refine a first plan roughly. With relax, find the stays by first solving without dwell times."""
+        tol = max(_ROUGH, self.tol)
+        if self.dwell and relax:
+            if not self.best and (rounded := self.coarsen(plan)):
+                self.refine(rounded, math.inf)  # something to return, should the budget run out
+            self.dwell = False
+            plan, self.dwell = self.refine(plan, tol), True
+        if self.dwell or self.limit:
+            if not (rounded := self.coarsen(plan)):
+                plan.violation = math.inf
+                self.record(plan)
+                return plan
+            plan = rounded
+        return self.refine(plan, tol, weight=weight)
+
+    def search(self, seed: int | None) -> _Plan:
+        """Search from the guess or the default plans if seed is None, or else from a random plan."""
+        guess, max_phases = self.options.guess, self.options.max_phases or 0
+        self.limit = max_phases if guess or seed is not None else 0
+        if seed is not None:
+            return self.improve(self.descend(self.random_plan(np.random.default_rng(seed)), relax=True))
+        firsts = [self.guessed_plan(*guess)] if guess else self.default_plans()
+        found = [self.descend(plan, relax=not guess) for plan in firsts]
+        plan = self.improve(min(found, key=lambda plan: (max(plan.violation, _ROUGH), plan.value)))
+        for _ in range(2):  # on the given sequence, and then with the freedom to edit it
+            if not self.converged(plan) and (self.rows or plan.violation > _FEASIBLE):
+                for other in self.fallback_plans(plan.value == math.inf):
+                    other = self.improve(self.descend(other, weight=100 * _WEIGHT))
+                    if self.converged(other):
+                        plan = other
+                        break
+            if self.limit == max_phases:
+                break
+            self.limit = max_phases
+            plan = self.improve(plan if len(plan.kinds) <= max_phases else self.descend(plan))
+        return plan
+
+    def shortfall(self, plan: _Plan) -> tuple[float, str, float]:
+        """Return the most by which a stay is too short, with a name and a time, as in _Plan.worst."""
+        if self.has_dwell and len((stays := self.stays(plan.kinds))[1]):
+            lengths = stays[0] @ plan.delta
+            lack = np.where(lengths > 0, stays[1] - lengths, 0)
+            if lack.max() > 4 * self.problem._rounding:
+                return lack.max(), "min_dwell", plan.delta[: stays[0][lack.argmax()].argmax()].sum()
+        return 0.0, "", 0.0
+
+    def rank(self, plan: _Plan) -> tuple[bool, float, float]:
+        """Sort allowed schedules before the others, then feasible before infeasible, then by cost."""
+        barred = len(plan.kinds) > (self.options.max_phases or math.inf) or self.shortfall(plan)[0] > 0
+        return barred, max(plan.violation, _FEASIBLE), plan.J if plan.value < math.inf else math.inf
+
+    def record(self, plan: _Plan) -> None:
+        """Keep the best plan so far, report it, and stop if the callback or the clock says so."""
+        if not self.best or self.rank(plan) < self.rank(self.best):
+            self.best = plan
+        if self.options.report and self.options.report(self.solution(self.best, "In progress.")):
+            raise _Stop("Stopped by the callback.")
+        if time.time() > self.options.deadline:
+            raise _Stop("Reached the time limit: raise time_limit, or pass this solution as guess.")
+
+    def run(self, seed: int | None) -> tuple[tuple[bool, float, float], Solution]:
+        """Return the rank and the solution of this start."""
+        try:
+            plan = self.search(seed)
+            if self.converged(plan) and not self.rank(plan)[0]:
+                return self.rank(plan), self.solution(plan, "Converged: feasible and locally optimal.", success=True)
+            message = ""
+        except _Stop as stop:
+            message = str(stop)
+        assert self.best
+        plan = self.best
+        if self.rank(plan)[0] and self.options.max_phases:  # stopped before the phases were cut down to the limit
+            self.limit, self.dwell, self.options = (
+                self.options.max_phases,
+                self.has_dwell,
+                self.options._replace(deadline=math.inf, report=None),
+            )
+            plan = self.refine(self.coarsen(plan) or plan, math.inf)
+        return self.rank(plan), self.solution(plan, f"{message} {self.diagnosis(plan, stopped=bool(message))}".strip())
+
+    def diagnosis(self, plan: _Plan, stopped: bool) -> str:
+        """Say why a plan is no solution, and what to try."""
+        amount, name, when = max(self.shortfall(plan), plan.worst)
+        if plan.value == math.inf:
+            return "Overflow: the state or the cost is beyond the floating-point range. Try a shorter horizon."
+        if name == "min_dwell" or name and plan.violation > _FEASIBLE:
+            return (
+                f"No feasible point was found: {name} is violated by {amount:.3g} at t = {self.problem.t0 + when:.6g}. "
+                "Try more phases, more starts, a guess or looser constraints."
+            )
+        if plan.terms > 1e8 * plan.unit:
+            return "Rounding error swamps the cost: the state can grow too much within one phase. Try more phases."
+        return "" if stopped else f"Stalled at optimality {plan.optimality:.1e}. Try a larger tol or more starts."
+
+    def solution(self, plan: _Plan, message: str, success: bool = False) -> Solution:
+        """Lay a plan out on the problem's sequence, with the other phases skipped."""
+        problem, n, used = self.problem, self.model.n, plan.delta.nonzero()[0]
+        if self.options.max_phases:
+            problem, where = problem.replace(sequence=plan.modes[used], cycles=1), np.arange(len(used))
+        else:
+            where = np.array(_embed(plan.kinds[used].tolist(), self.sequence.tolist()))
+        lo, hi = problem.u_min[problem.modes], problem.u_max[problem.modes]
+        u, side, delta = np.zeros(lo.shape), np.zeros(lo.shape), np.zeros(len(lo))
+        u[where], side[where], delta[where] = plan.z[used, n + 1 :], plan.side[used, n + 1 :], plan.delta[used]
+        u = np.where(side < 0, lo, np.where(side > 0, hi, np.minimum(np.maximum(u + problem.u_ref, lo), hi)))
+        x = plan.z[np.append(used, -1)[where.searchsorted(np.arange(len(lo) + 1))], :n] + problem.x_ref
+        x[: where[0] + 1] = problem.x0
+        solution = Solution(problem, self.rank(plan)[2], u, delta, x)
+        solution.success, solution.message, solution.nit, solution.nfev = success, message, self.nit, self.nfev
+        solution.optimality, solution.violation = (
+            float(plan.optimality),
+            float(max(self.shortfall(plan), plan.worst)[0]),
+        )
+        return solution
+
+
+def _run_start(problem: Problem, options: _Options, seed: int | None) -> Any:
+    """Return one start's rank and solution, or the error that ended it, so that it takes no other start with it."""
+    if seed is not None and time.time() > options.deadline:
+        return TimeoutError()
+    try:
+        with np.errstate(all="ignore"):
+            return _Start(problem, options).run(seed)
+    except Exception as error:
+        return error
+
+
+def _read_guess(problem: Problem, guess: Any) -> tuple[_Array, _Array, _Array]:
+    """Return the positions, modes and durations of a guess. An earlier trajectory is cut to the new horizon."""
+    modes = problem.modes
+    if isinstance(guess, Trajectory):
+        shapes = problem.B.shape, guess.problem.B.shape
+        _require(shapes[0] == shapes[1], "guess", f"(modes, states, inputs) = {shapes[0]}", shapes[1])
+        modes, delta = guess.modes, guess.delta
+        moved = (guess.t[0], guess.t[-1]) != (problem.t0, problem.tf)
+        if moved and guess.t[0] <= problem.t0 < guess.t[-1] and not problem.delta_min.any():
+            delta = np.diff(np.where(guess.t == guess.t[-1], problem.tf, guess.t.clip(problem.t0, problem.tf)))
+    else:
+        if isinstance(guess, tuple | list) and len(guess) == 2 and not np.isscalar(guess[1]):
+            if guess[0] is not None and problem.B.size:
+                _shaped("guess's u", _real("guess's u", guess[0]), (len(modes), problem.B.shape[2]))
+            guess = guess[1]
+        delta = _durations("guess", guess, len(modes))
+    _require(delta.any(), "guess", "durations with a positive sum", "only zeros")
+    used = np.flatnonzero(delta > 1e-12 * delta.max())
+    return used, modes[used], delta[used]
+
+
+def _read_limit(problem: Problem, max_phases: Any) -> int | None:
+    """Return max_phases, and refuse a solve that is too large for SLSQP."""
+    if (problem.delta_min < problem.delta_max).any() or problem.min_dwell.any():
+        expected = f"at most {_MAX_MOVING:,} phases, so that SLSQP's workspace fits in 4 GiB, or a fixed grid"
+        _require(
+            len(problem.modes) <= _MAX_MOVING, "problem", expected, f"{len(problem.modes):,} (len(sequence) * cycles)"
+        )
+    if max_phases is None:
+        return None
+    limit, lo, hi = (
+        _integer("max_phases", max_phases, 1, _MAX_MOVING),
+        problem._given["delta_min"],
+        problem._given["delta_max"],
+    )
+    expected = "a problem whose delta_min and delta_max are two different numbers, so that phases can come and go"
+    _require(not lo.ndim and not hi.ndim and lo < hi, "max_phases", expected, "per-phase or fixed durations")
+    _require(
+        limit * hi >= problem._model.horizon, "max_phases", "enough phases of delta_max to fill the horizon", limit
+    )
+    return limit
+
+
+class _Monitor:
+    """Shows progress and runs the callback. Whatever the callback raises is kept, to end the whole solve."""
+
+    def __init__(self, callback: Any, verbose: bool) -> None:
+        _require(callback is None or callable(callback), "callback", "a function", repr(callback))
+        self.callback, self.verbose, self.stopped = callback, verbose, False
+        self.error: Exception | None = None
+
+    def __call__(self, s: Solution) -> bool:
+        if self.verbose:
+            print(
+                f"  iteration {s.nit:5}  J {s.J:<16.10g}optimality {s.optimality:<9.1e}violation {s.violation:.1e}",
+                flush=True,
+            )
+        try:
+            self.stopped = bool(self.callback and self.callback(s))
+        except Exception as error:
+            self.stopped, self.error = True, None if isinstance(error, StopIteration) else error
+        return self.stopped
+
+
+def _run_starts(problem: Problem, options: _Options, seeds: list[Any], workers: Any, monitor: _Monitor) -> list[Any]:
+    """Run the starts here, in a pool of processes or through a map, and return their results in order."""
+    results = []
+    with ExitStack() as stack:
+        if not callable(workers):
+            count = min(len(seeds), (os.cpu_count() or 1) if workers == -1 else _integer("workers", workers, 1))
+            ignore = signal.SIGINT, signal.SIG_IGN  # Ctrl-C reaches this process, which then ends the pool
+            workers = stack.enter_context(multiprocessing.Pool(count, signal.signal, ignore)).imap if count > 1 else map
+        if workers is map and (monitor.callback or monitor.verbose):
+            options = options._replace(report=monitor)
+        for result in workers(partial(_run_start, problem, options), seeds):
+            results.append(result)
+            failed = isinstance(result, Exception)
+            if not failed and not options.report:
+                monitor(result[1])
+            if monitor.verbose:
+                print(f"start {len(results)} of {len(seeds)}: {result if failed else result[1]!r}", flush=True)
+            if monitor.stopped:
+                break
+    if monitor.error or all(isinstance(result, Exception) for result in results):
+        raise monitor.error or results[0]
+    return [result for result in results if not isinstance(result, Exception)]
+
+
+def solve(
+    problem: Problem,
+    *,
+    guess: Any = None,
+    tol: float = 1e-10,
+    max_iter: int = 10_000,
+    time_limit: float | None = None,
+    starts: int = 1,
+    max_phases: int | None = None,
+    seed: int | None = 0,
+    workers: int | Callable[..., Iterable[Any]] = 1,
+    callback: Callable[[Solution], Any] | None = None,
+    verbose: bool = False,
+) -> Solution:
+    """Find the inputs, the switching times and the mode order of a local minimum.
+
+    Parameters
+    ----------
+    problem : Problem
+    guess : Trajectory, (u, delta) or delta, optional
+        Where to start. A trajectory that began earlier is shifted in time, as a receding horizon needs.
+    tol : float
+        The largest `Solution.optimality` that counts as a success.
+    max_iter : int
+        The most SLSQP iterations for each start.
+    time_limit : float, optional
+        The most seconds for all starts together.
+    starts : int
+        The number of starts. The first is the guess or the default, and the others are random.
+    max_phases : int, optional
+        Lets the solver edit the sequence, up to this many phases. `solution.problem` has the result.
+    seed : int, optional
+        Seeds the random starts.
+    workers : int or callable
+        The number of processes for the starts (-1 for all cores), or a map such as `executor.map`.
+    callback : callable, optional
+        Gets the best `Solution` so far after each run of SLSQP or, with workers, after each start.
+        It stops the solve by returning True or raising StopIteration.
+    verbose : bool
+        Prints progress.
+
+    Returns
+    -------
+    Solution
+        The best point found. If it falls short, `success` is False and a RuntimeWarning is issued.
+
+    Examples
+    --------
+    >>> problem = swclqr.Problem([[0, 1], [0, 0]], [0, 1], x0=[1, 0], tf=3, cycles=10, xf_min=0, xf_max=0)
+    >>> solution = swclqr.solve(problem)
+    >>> solution.success, bool(abs(solution.state(3)).max() < 1e-8)
+    (True, True)
+    """
+    _require(isinstance(problem, Problem), "problem", "a Problem", type(problem).__name__)
+    tol, seconds = _number("tol", tol), math.inf if time_limit is None else _number("time_limit", time_limit, math.inf)
+    _require(tol > 0, "tol", "a positive number", tol)
+    _require(seconds >= 0, "time_limit", "seconds, at least 0", seconds)
+    max_iter, limit = _integer("max_iter", max_iter, 0), _read_limit(problem, max_phases)
+    guess = None if guess is None else _read_guess(problem, guess)
+    seeds, seed = [None], seed if seed is None else _integer("seed", seed, 0)
+    if more := _integer("starts", starts, 1, 1_000_000) - 1:
+        seeds += np.random.default_rng(seed).integers(2**63, size=more, dtype=np.int64).tolist()
+    options = _Options(guess, tol, max_iter, time.time() + seconds, limit, None)
+    results = _run_starts(problem, options, seeds, workers, _Monitor(callback, verbose))
+    contenders = [result for result in results if result[0] <= results[0][0]]  # never worse than the first start
+    best = min(contenders, key=lambda result: (not result[1].success, result[0]))[1]
+    best.nit, best.nfev = sum(s.nit for _, s in results), sum(s.nfev for _, s in results)
+    best.problem = best.problem if limit else problem  # not the copy that a worker sent back
+    if not best.success:
+        warnings.warn(best.message, RuntimeWarning, stacklevel=2)
+    return best
