@@ -1,0 +1,87 @@
+"""Judges a schedule with scipy alone, so that no solver marks its own work."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from swclqr import Problem
+
+
+class Audit(NamedTuple):
+    """A schedule's true cost and its worst errors, relative to the largest state or input."""
+
+    J: float
+    violation: float  # of any bound or constraint, at densely sampled times
+    defect: float  # the largest jump where the replay restarts from a reported state
+
+
+def generator(A: Any, B: Any, c: Any) -> Any:
+    """Return the matrix Z of one mode, for z = [x; u; 1]."""
+    top = np.c_[A, B, c]
+    return np.r_[top, np.zeros((top.shape[1] - len(top), top.shape[1]))]
+
+
+def gramian(Z: Any, W: Any, duration: float) -> Any:
+    """Return the integral of exp(Zᵀt) W exp(Zt): Gauss quadrature on a short step, doubled."""
+    doublings = max(0, np.frexp(np.abs(Z).sum() * duration)[1])
+    h = duration / 2.0**doublings
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    flows = expm(Z * (h * (nodes[:, None, None] + 1) / 2))
+    G = np.tensordot(weights * h / 2, flows.swapaxes(1, 2) @ W @ flows, 1)
+    for level in range(doublings):
+        F = expm(Z * h * 2.0**level)
+        G = G + F.T @ G @ F
+    return G
+
+
+def samples(Z: Any, z: Any, duration: float) -> Any:
+    """Return z at 1,025 even times in a phase, and as many in its first 3% and its first 0.1%."""
+    blocks = []
+    for span in (duration, duration / 32, duration / 1024):
+        block = z[None]
+        for F in expm(Z * (span / 2.0 ** np.arange(10, 0, -1))[:, None, None]):
+            block = np.r_[block, block @ F.T]
+        blocks += [block, [expm(Z * span) @ z]]
+    return np.concatenate(blocks)
+
+
+def excess(values: Any, lo: Any, hi: Any) -> float:
+    """Return how far values lie outside their bounds."""
+    return float(np.maximum(lo - values, values - hi).max(initial=0))
+
+
+def audit(problem: Problem, u: Any, delta: Any, x: Any) -> Audit:
+    """Replay a schedule in open loop.
+
+    An unstable plant would lose every digit that way, so each time errors have grown
+    thirty-fold, the replay restarts from the reported state x and the jump counts as a defect.
+    """
+    (M, n, m), T = problem.B.shape, problem.tf - problem.t0
+    if not all(np.isfinite(part).all() for part in (u, delta, x)) or not delta.sum() < 2 * T:
+        return Audit(np.inf, np.inf, np.inf)
+    offset = np.c_[np.eye(n + m), -np.r_[problem.x_ref, problem.u_ref]]
+    paths = problem.path if isinstance(problem.path, tuple) else [problem.path] * M
+    state, growth, J, worst, defect = problem.x0, np.eye(n), 0.0, 0.0, 0.0
+    for k in np.flatnonzero(delta):
+        i, z = problem.modes[k], np.r_[state, u[k], 1]
+        Z = generator(problem.A[i], problem.B[i], problem.c[i])
+        W = np.block([[problem.Q[i], problem.N[i]], [problem.N[i].T, problem.R[i]]])
+        J += z @ gramian(Z, offset.T @ W @ offset, delta[k]) @ z / 2
+        worst = max(worst, excess(u[k], problem.u_min[i], problem.u_max[i]))
+        if paths[i] or np.isfinite([problem.x_min[i], problem.x_max[i]]).any():
+            dense = samples(Z, z, delta[k])
+            worst = max(worst, excess(dense[:, :n], problem.x_min[i], problem.x_max[i]))
+            if paths[i]:
+                worst = max(worst, excess(dense[:, :-1] @ paths[i].A.T, paths[i].lb, paths[i].ub))
+        F = expm(Z * delta[k])
+        state, growth = F[:n] @ z, F[:n, :n] @ growth
+        if np.abs(growth).max() > 30:
+            state, growth, defect = x[k + 1], np.eye(n), max(defect, np.abs(state - x[k + 1]).max())
+    J += (state - problem.x_ref) @ problem.E @ (state - problem.x_ref) / 2
+    worst = max(worst, excess(state, problem.xf_min, problem.xf_max))
+    if problem.terminal:
+        worst = max(worst, excess(problem.terminal.A @ state, problem.terminal.lb, problem.terminal.ub))
+    size = max(np.abs(x).max(), np.abs(u[delta > 0]).max(initial=0)) or 1.0
+    timing = max(abs(delta.sum() - T), excess(delta, problem.delta_min, problem.delta_max)) / T
+    return Audit(float(J), max(worst / size, timing), defect / size)
