@@ -84,7 +84,7 @@ def converter() -> swclqr.Problem:
     """A boost converter from 12 V to 24 V, with a 4 A limit and at least 50 µs between switchings."""
     L, C, load, supply = 470e-6, 220e-6, 20, 12  # the state is the inductor's current and the output voltage
     closed, opened = [[0, 0], [0, -1 / (load * C)]], [[0, -1 / L], [1 / C, -1 / (load * C)]]
-    problem = swclqr.Problem([closed, opened], c=[supply / L, 0], x0=[0.6, 18], tf=500e-6, cycles=4)
+    problem = swclqr.Problem([closed, opened], c=[supply / L, 0], x0=[0.6, 18], tf=500e-6, cycles=6)
     return problem.replace(x_ref=[2.4, 24], Q=[0.3, 1], E=[5e-4, 1e-3], x_max=[4, np.inf], min_dwell=50e-6)
 
 

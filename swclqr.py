@@ -59,6 +59,8 @@ __all__ = ["Problem", "Solution", "Trajectory", "cost_and_gradient", "expm", "si
 __version__ = "0.1.0"
 
 _Array = NDArray[Any]
+_Shared = tuple[_Array, _Array, int]  # terms, reach and n: see _shared_terms
+_System = tuple[_Array, _Array, _Array, int]  # Z, W, E and n: see _Model
 
 
 def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -87,7 +89,7 @@ def _powers(X: _Array, count: int) -> _Array:
     return np.array(powers).swapaxes(0, 1)
 
 
-def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> tuple[_Array, _Array]:
+def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> _Shared:
     """Compute what depends on the mode alone, the paper's offline terms, from Z and W (M, p, p).
 
     reach (M, 8) is the longest step that each degree from 2 to 9 can take. It rests on the norms
@@ -102,7 +104,7 @@ def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> tuple[_Array,
     reach = np.ascontiguousarray(_THETA / np.maximum(norms, 1e-9 / horizon))
     block = np.zeros((M, 2 * p, 2 * p))
     block[:, :p, :p], block[:, :p, p:], block[:, p:, p:] = -Z.swapaxes(1, 2), W, Z
-    return np.ascontiguousarray(_powers(block * reach[:, -1:, None], 9)[..., p:]), reach
+    return np.ascontiguousarray(_powers(block * reach[:, -1:, None], 9)[..., p:]), reach, n
 
 
 @_kernel
@@ -166,12 +168,13 @@ def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _
 
 
 @_kernel
-def _phase(terms: _Array, reach: _Array, n: int, t: float, F: _Array, G: _Array, work: _Array) -> None:
+def _phase(shared: _Shared, mode: int, t: float, F: _Array, G: _Array, work: _Array) -> None:
     """Set the transition F and the cost Gramian G (p, p) of one mode held for a time t.
 
     This is the exponential of Algorithm 1, by scaling and squaring. Doubling F and G, rather than
     Van Loan's block, keeps stiff modes accurate. An empty G asks for F alone; work is (4, p, p).
     """
+    terms, reach, n = shared[0][mode], shared[1][mode], shared[2]
     q, squarings = 2, 0
     while q < 9 and t > reach[q - 2]:
         q += 1
@@ -193,12 +196,10 @@ def _phase(terms: _Array, reach: _Array, n: int, t: float, F: _Array, G: _Array,
 
 
 @_kernel
-def _fill_phases(
-    terms: _Array, reach: _Array, n: int, modes: _Array, delta: _Array, F: _Array, G: _Array, work: _Array
-) -> None:
+def _fill_phases(shared: _Shared, modes: _Array, delta: _Array, F: _Array, G: _Array, work: _Array) -> None:
     """Set F and G (K, p, p) for modes and delta (K,)."""
     for k in range(modes.shape[0]):
-        _phase(terms[modes[k]], reach[modes[k]], n, delta[k], F[k], G[k], work)
+        _phase(shared, modes[k], delta[k], F[k], G[k], work)
 
 
 class _Model(NamedTuple):
@@ -212,15 +213,15 @@ class _Model(NamedTuple):
     weights: _Array  # (p,), the cost of holding each entry of z at 1
     start: _Array  # (p,), x̄_0 with no input
     box: _Array  # (M, 2, p), the lower and upper bounds on the inputs in z
-    terms: _Array  # (M, 9, 2p, p)
-    reach: _Array  # (M, 8)
+    shared: _Shared
+    system: _System
 
 
 def _phases(model: _Model, modes: _Array, delta: _Array) -> tuple[_Array, _Array]:
     """Return F and G (K, p, p) for modes and delta (K,)."""
     p = len(model.E)
     F, G = np.empty((len(modes), p, p)), np.empty((len(modes), p, p))
-    _fill_phases(model.terms, model.reach, model.n, modes, delta, F, G, np.empty((4, p, p)))
+    _fill_phases(model.shared, modes, delta, F, G, np.empty((4, p, p)))
     return F, G
 
 
@@ -248,9 +249,7 @@ def _hamiltonian(Z: _Array, W: _Array, y: _Array, costate: _Array, n: int) -> fl
 
 
 @_kernel
-def _sweep(
-    Z: _Array, W: _Array, E: _Array, n: int, modes: _Array, F: _Array, G: _Array, z: _Array, dz: _Array, ddelta: _Array
-) -> float:
+def _sweep(system: _System, modes: _Array, F: _Array, G: _Array, z: _Array, dz: _Array, ddelta: _Array) -> float:
     """Algorithm 2: propagate forward, recur S_k backward, and return J.
 
     z (K + 1, p) brings x̄_0, the constants and the inputs, and receives the states.
@@ -259,7 +258,7 @@ def _sweep(
     The theorems only ever apply S_k to x̄_k, so the sweep carries λ_k = 2 S_k x̄_k. For an unstable
     plant S_k itself is so large that x̄_0ᵀ S_0 x̄_0 would keep no digit of J.
     """
-    K, p = modes.shape[0], z.shape[1]
+    (Z, W, E, n), K, p = system, modes.shape[0], z.shape[1]
     for k in range(K):  # Algorithm 1: x_k+1 = 𝒜(δ_k) x_k + ℱ(δ_k, u_k)
         for i in range(n):
             z[k + 1, i] = _dot(F[k, i], z[k])
@@ -342,19 +341,17 @@ def _forward(F: _Array, H: _Array, n: int, box: _Array, side: _Array, clip: bool
 
 
 @_kernel
-def _derivatives(
-    Z: _Array, W: _Array, n: int, modes: _Array, F: _Array, G: _Array, H: _Array, z: _Array, d: _Array, work: _Array
-) -> tuple[float, float]:
+def _derivatives(system: _System, modes: _Array, FGH: Any, z: _Array, d: _Array, work: _Array) -> tuple[float, float]:
     """Return J and the size of the terms summed for it, and set the derivatives d (K, 2p + 2).
 
     Keep the later inputs optimal, and differentiate the cost from phase k on by δ_k. d[k] holds the gradient of that
     slope in z_k (p entries), ż at the end of the phase (p), the slope's derivative in δ_k, and last the slope itself.
     """
-    K, p = modes.shape[0], z.shape[1]
+    (Z, W, E, n), (F, G, H), K, p = system, FGH, modes.shape[0], z.shape[1]
     y, costate, Cy = work[0], work[1], work[2]
     J = size = 0.0
     for k in range(K + 1):
-        cost = G[k] if k < K else H[K]
+        cost = G[k] if k < K else E
         for i in range(p):
             for j in range(p):
                 term = z[k, i] * cost[i, j] * z[k, j] / 2
@@ -382,23 +379,13 @@ def _derivatives(
 
 
 @_kernel
-def _curvature(
-    F: _Array,
-    H: _Array,
-    n: int,
-    side: _Array,
-    d: _Array,
-    phase: _Array,
-    force: _Array,
-    cross: _Array,
-    relief: _Array,
-    work: _Array,
-) -> None:
+def _curvature(sweep: Any, n: int, phase: _Array, force: _Array, cross: _Array, relief: _Array, work: _Array) -> None:
     """Carry L perturbations back through the sweep, for exact second derivatives.
 
     Perturbation l adds force[l, :p] to the gradient in z of phase[l]. cross (K, L) receives its effect on the slopes
     of the earlier phases, and relief (K, m, L) a square root of what the free inputs win back.
     """
+    F, H, side, d = sweep
     K, p, L = F.shape[0], F.shape[1], phase.shape[0]
     for k in range(K - 1, -1, -1):
         later, r = work[k % 2], work[1 - k % 2]
@@ -440,6 +427,7 @@ class _Rows(NamedTuple):
     binds: _Array  # (M + 1, R), whether a row holds in each mode and, last, at tf
     fades: _Array  # (R,), whether φ is proportional to δ_k
     excused: _Array  # (R,), the rounding error by which x0 itself breaks a row
+    jets: _Array  # (M, R, 3, p), each row with its first two derivatives in time, in each mode
     poles: _Array  # (M, n, 2), the decay rate and the modulus of each eigenvalue of A
 
 
@@ -501,14 +489,12 @@ def _move_points(rows: _Rows, points: _Points, old: _Array, modes: _Array, delta
 
 
 @_kernel
-def _pull_back(
-    terms: _Array, reach: _Array, n: int, modes: _Array, times: _Array, a: _Array, C: _Array, work: _Array
-) -> None:
+def _pull_back(shared: _Shared, modes: _Array, times: _Array, a: _Array, C: _Array, work: _Array) -> None:
     """Set C (P, p) to exp(Zᵀt) a: each point's row as seen from the start of its phase."""
     F, no_gramian = work[4], work[4, :0]
     for q in range(a.shape[0]):
         if q == 0 or times[q] != times[q - 1] or modes[q] != modes[q - 1]:
-            _phase(terms[modes[q]], reach[modes[q]], n, times[q], F, no_gramian, work)
+            _phase(shared, modes[q], times[q], F, no_gramian, work)
         for i in range(a.shape[1]):
             for j in range(a.shape[1]):
                 C[q, j] += a[q, i] * F[i, j]
@@ -558,16 +544,14 @@ def _crest(v0: float, v1: float, d0: float, d1: float) -> tuple[float, float]:
 
 
 @_kernel
-def _climb(
-    terms: _Array, reach: _Array, n: int, a: _Array, y: _Array, t: float, h: float, work: _Array
-) -> tuple[float, float]:
+def _climb(shared: _Shared, mode: int, a: _Array, y: _Array, t: float, h: float, work: _Array) -> tuple[float, float]:
     """Return the time in [0, h] and height of a row's peak near t, from y (p,), by Newton's method.
 
     a (3, p) holds the row and its first two derivatives in time.
     """
     F, when, height = work[4], t, -math.inf
     for _ in range(6):
-        _phase(terms, reach, n, t, F, F[:0], work)
+        _phase(shared, mode, t, F, F[:0], work)
         value = slope = bend = 0.0
         for i in range(y.shape[0]):
             x = _dot(F[i], y)
@@ -581,66 +565,47 @@ def _climb(
 
 
 @_kernel
-def _scan(
-    terms: _Array,
-    reach: _Array,
-    n: int,
-    poles: _Array,
-    a: _Array,
-    binds: _Array,
-    modes: _Array,
-    delta: _Array,
-    z: _Array,
-    worst: _Array,
-    when: _Array,
-    work: _Array,
-) -> None:
-    """Raise worst (K, R) to each row's maximum over each phase, and note when (K, R) it occurs.
+def _scan(shared: _Shared, rows: Any, modes: _Array, delta: _Array, z: _Array, worst: _Array, work: _Array) -> None:
+    """Raise worst (K, R, 2) to each row's maximum over each phase, and the fraction of the phase at which it occurs.
 
-    a (M, R, 3, p) holds the rows and two derivatives. The steps resolve every pole that has not
-    yet died out, so that a cubic through a step's ends shows any peak between them.
+    The steps resolve every pole that has not yet died out, so that a cubic through their ends shows each peak.
     """
-    F, y0, y1 = work[5], work[6, 0], work[6, 1]
+    (jets, binds, poles), F, y0, y1 = rows, work[5], work[6, 0], work[6, 1]
     for k in range(modes.shape[0]):
         i, t, h, limit, steps = modes[k], 0.0, 0.0, 0.0, int(delta[k] > 0)
         for j in range(z.shape[1]):
             y1[j] = z[k, j]
         while steps:
-            longest = delta[k] / (2 * n + 2)
-            for j in range(n):
+            longest = delta[k] / (2 * shared[2] + 2)
+            for j in range(shared[2]):
                 if poles[i, j, 0] * t < 50 and poles[i, j, 1] * longest > 0.4:
                     longest = 0.4 / poles[i, j, 1]
             if longest != limit:
                 limit, steps = longest, max(1, math.ceil((delta[k] - t) / longest))
                 h = (delta[k] - t) / steps
-                _phase(terms[i], reach[i], n, h, F, F[:0], work)
+                _phase(shared, i, h, F, F[:0], work)
             y0, y1 = y1, y0
             for j in range(z.shape[1]):
                 y1[j] = _dot(F[j], y0)
             for row in range(binds.shape[1]):
                 if binds[i, row]:
-                    v0, v1 = _dot(a[i, row, 0], y0), _dot(a[i, row, 0], y1)
-                    d0, d1 = h * _dot(a[i, row, 1], y0), h * _dot(a[i, row, 1], y1)
+                    a = jets[i, row]
+                    v0, v1, d0, d1 = _dot(a[0], y0), _dot(a[0], y1), h * _dot(a[1], y0), h * _dot(a[1], y1)
                     s, height = _crest(v0, v1, d0, d1)
-                    if height + 0.01 * (abs(d0) + abs(d1)) > worst[k, row]:
-                        s, height = _climb(terms[i], reach[i], n, a[i, row], y0, s * h, h, work)
+                    if height + 0.01 * (abs(d0) + abs(d1)) > worst[k, row, 0]:
+                        s, height = _climb(shared, i, a, y0, s * h, h, work)
                     for offset, value in ((0.0, v0), (s, height), (h, v1)):
-                        if value > worst[k, row]:
-                            worst[k, row], when[k, row] = value, t + offset
+                        if value > worst[k, row, 0]:
+                            worst[k, row, 0], worst[k, row, 1] = value, (t + offset) / delta[k]
             t, steps = t + h, steps - 1
 
 
 def _violations(model: _Model, rows: _Rows, modes: _Array, delta: _Array, z: _Array) -> tuple[_Array, _Array]:
-    """Return by how much each row is broken in each phase, and at which fraction of it: (K, R)."""
-    a = [np.broadcast_to(rows.a, (len(model.Z), *rows.a.shape)), rows.a @ model.Z]
-    a = np.stack([*a, a[1] @ model.Z], axis=2)
-    worst, when = np.zeros((2, len(modes), len(rows.a)))
-    work = np.empty((7, *model.E.shape))
-    _scan(model.terms, model.reach, model.n, rows.poles, a, rows.binds, modes, delta, z, worst, when, work)
-    theta = (when / np.maximum(delta, 1e-300)[:, None]).round(8)
-    final = rows.binds[-1]
-    worst[-1, final], theta[-1, final] = np.maximum(rows.a[final] @ z[-1], 0), 1
-    return worst, theta
+    """Return by how much each row is broken in each phase, and at which fraction of the phase: (K, R) each."""
+    worst, work, final = np.zeros((len(modes), len(rows.a), 2)), np.empty((7, *model.E.shape)), rows.binds[-1]
+    _scan(model.shared, (rows.jets, rows.binds, rows.poles), modes, delta, z, worst, work)
+    worst[-1, final, 0], worst[-1, final, 1] = np.maximum(rows.a[final] @ z[-1], 0), 1
+    return worst[..., 0], worst[..., 1].round(12)
 
 
 # ---- The best inputs for given durations -----------------------------------------------------------------------------
@@ -658,55 +623,44 @@ class _Plan:
     worst = (0.0, "", 0.0)  # the amount, the name and the time of the violation
     steps: tuple[_Array, _Array, _Array] | None = None  # SLSQP's basis, and the limits in it
 
-    def __init__(
-        self,
-        model: _Model,
-        kinds: _Array,
-        modes: _Array,
-        delta: _Array,
-        side: _Array,
-        penalty: Any,
-        active: Any,
-        patient: bool,
-    ) -> None:
-        K, p = side.shape
+    def __init__(self, model: _Model, kinds: _Array, modes: _Array, delta: _Array, penalty: Any) -> None:
         self.model, self.kinds, self.modes, self.delta, self.penalty = model, kinds, modes, delta, penalty
-        times = np.maximum(delta, _INSTANT * model.horizon)
+        K, p, times = len(modes), len(model.E), np.maximum(delta, _INSTANT * model.horizon)
         self.F, self.G = _phases(model, modes, times)
         self.box, self.H, self.work = model.box.take(modes, axis=0), np.empty((K + 1, p, p)), np.empty((5, p, p))
         self.H[K] = model.E
         self.r = self.phi = times[:0]  # (P,) each
         if penalty:
-            phase, theta, _, mu = penalty.points
-            self.C = np.zeros(penalty.a.shape)
-            _pull_back(
-                model.terms, model.reach, model.n, modes[phase], theta * times[phase], penalty.a, self.C, self.work
-            )
+            phase, theta, self.C = penalty.points.phase, penalty.points.theta, np.zeros(penalty.a.shape)
+            _pull_back(model.shared, modes[phase], theta * times[phase], penalty.a, self.C, self.work)
             self.phi = np.where(penalty.fade > 0, penalty.fade * times[phase], 1.0)
-            active = mu > 0 if active is None else active
-        self.exact = self.leap(side, active) or patient and self.creep(side, active)
-        self.d, work = np.empty((K, 2 * p + 2)), np.empty((4, p))
-        self.J, self.terms = _derivatives(
-            model.Z, model.W, model.n, modes, self.F, self.G, self.H, self.z, self.d, work
-        )
+
+    def minimise(self, side: _Array, like: "_Plan | None" = None, patient: bool = True) -> "_Plan":
+        """Find the inputs and the derivatives, from a guess side (K, p) and from a similar plan if there is one."""
+        model, penalty, (K, p) = self.model, self.penalty, side.shape
+        active = penalty and (like.r if like and like.penalty is penalty else penalty.r0) > 0
+        self.exact = self.leap(side, active) or patient and self.creep(side, active, like and like.H)
+        self.d, work = np.empty((K, 2 * p + 2)), np.empty((3, p))
+        self.J, self.terms = _derivatives(model.system, self.modes, (self.F, self.G, self.H), self.z, self.d, work)
         self.value, self.slope = self.J, self.d[:, -1]
         if penalty:
-            points = phase, theta, self.C, self.r, penalty.r0, self.phi, penalty.fade
-            _penalty_derivatives(model.Z, modes, points, self.z, self.d, work)
+            points = *penalty.points[:2], self.C, self.r, penalty.r0, self.phi, penalty.fade
+            _penalty_derivatives(model.Z, self.modes, points, self.z, self.d, work)
             self.value += self.phi @ (np.maximum(self.r, 0) ** 2 - penalty.r0**2) / 2
         if not math.isfinite(self.value + self.d.sum()):
             self.value, self.exact = math.inf, False
+        return self
 
-    def sweep(self, side: _Array, active: Any, clip: bool = False) -> tuple[_Array, bool]:
+    def sweep(self, side: _Array, active: Any, clip: bool = False, H: Any = None) -> tuple[_Array, bool]:
         """Set z (K + 1, p) and r (P,) for a guess. Return better sides (K, p), and whether the guess was right."""
-        model, G, better = self.model, self.G, np.zeros(side.shape, np.int64)
+        n, G, better = self.model.n, self.G, np.zeros(side.shape, np.int64)
         if self.penalty:
-            G = G.copy()
-            _penalise(G, self.penalty.points.phase, self.C, self.phi, active)
-        self.side, self.z = side, np.zeros(self.H.shape[:2])
-        self.z[0] = model.start
-        _backward(self.F, G, model.n, self.box, side, self.H, self.work)
-        right = not _forward(self.F, self.H, model.n, self.box, side, clip, self.z, better)
+            _penalise(G := G.copy(), self.penalty.points.phase, self.C, self.phi, active)
+        if H is None:  # else another plan's feedback steers
+            _backward(self.F, G, n, self.box, side, H := self.H, self.work)
+        self.side, self.z = side, np.zeros(H.shape[:2])
+        self.z[0] = self.model.start
+        right = not _forward(self.F, H, n, self.box, side, clip, self.z, better)
         if self.penalty:
             self.r = np.einsum("ij,ij->i", self.C, self.z.take(self.penalty.points.phase, axis=0))
             right = right and not (np.where(active, -self.r, self.r) > 1e-13 * math.sqrt(self.penalty.weight)).any()
@@ -721,9 +675,9 @@ class _Plan:
             active = self.r > 0
         return False
 
-    def creep(self, side: _Array, active: Any) -> bool:
+    def creep(self, side: _Array, active: Any, H: Any) -> bool:
         """Move within the bounds and only downhill, as the primal active-set method does. That cannot cycle."""
-        better, _ = self.sweep(side, active, clip=True)
+        better, _ = self.sweep(side, active, clip=True, H=H)
         side, z, r = np.where(side, side, better), self.z, self.r
         for _ in range(100 + 2 * side.size):
             better, right = self.sweep(side, r > 0)
@@ -756,7 +710,7 @@ class _Plan:
         (K, p), n, L = self.side.shape, self.model.n, len(phase)
         side = self.side | (self.delta == 0)[:, None]  # an input held for no time wins nothing back
         cross, relief = np.zeros((K, L)), np.zeros((K, p - n - 1, L))
-        _curvature(self.F, self.H, n, side, self.d, phase, force, cross, relief, np.zeros((2, p, L)))
+        _curvature((self.F, self.H, side, self.d), n, phase, force, cross, relief, np.zeros((2, p, L)))
         return cross, relief.reshape(-1, L)
 
     def hessian(self) -> _Array:
@@ -892,6 +846,7 @@ class _Tightener:
 _MAX_PHASES = 1_000_000
 _MAX_BYTES = 2**32  # for the matrices of all phases and modes, and again for SLSQP's workspace
 _MAX_RADIANS = 1e7  # of oscillation over the horizon, under state constraints
+_MATLAB = ": the mode must come first, so pass np.moveaxis({}, -1, 0)"
 
 
 def _require(holds: Any, name: str, expected: str, got: Any) -> None:
@@ -914,21 +869,18 @@ def _real(name: str, value: Any, infinite: float = 0.0) -> _Array:
         return np.array(float(value))
     _require(value is not None, name, "real numbers", None)
     parts = value if isinstance(value, list | tuple) and len(value) else [value]
+    size = len(value) if isinstance(value, range) else len(parts) * math.prod(getattr(parts[0], "shape", ()))
+    _require(8 * size <= _MAX_BYTES, name, "an array of at most 4 GiB", f"{size} entries")
     if issparse(parts[0]) or issparse(parts[-1]):
-        _require(max(np.shape(parts[0])) ** 2 * 8 < _MAX_BYTES / 50, name, "a smaller matrix", np.shape(parts[0]))
-        dense = [part.toarray() if issparse(part) else part for part in parts]
-        value = dense if parts is value else dense[0]
+        value = [part.toarray() if issparse(part) else part for part in parts] if parts is value else value.toarray()
     try:
         array = np.asarray(value)
-        _require(array.size * 8 <= _MAX_BYTES, "size", "at most 4 GiB", array.shape)
         array = np.array(array, float, order="C") if array.dtype.kind in "biufO" else array
     except (ValueError, TypeError, OverflowError) as error:
-        raise ValueError(
-            f"{name}: expected real numbers in rows of equal length, got ragged or other data ({error})"
-        ) from None
+        raise ValueError(f"{name}: expected real numbers in rows of equal length, got ragged data: {error}") from None
     if array.dtype != np.float64:
-        hint = " (take .real if the imaginary part is only rounding)" * (array.dtype.kind == "c")
-        _require(False, name, "real numbers", f"{array.dtype.name}{hint}")
+        hint = ": take .real, if the imaginary part is only rounding error" * (array.dtype.kind == "c")
+        _require(False, name, "real numbers", array.dtype.name + hint)
     if not np.isfinite(array).all():
         bad = array[~np.isfinite(array) & (array != infinite)]
         _require(not bad.size, name, "finite numbers" + f" or {infinite}" * bool(infinite), bad[:1])
@@ -941,17 +893,17 @@ def _shaped(name: str, array: _Array, shape: tuple[int, ...], M: int = 0, fill: 
     A vector may come as a row or a column. With fill, one number stands for every entry.
     """
     full, got = (M, *shape) if M else shape, array.shape
-    flat = [size for size in got if size != 1] == [size for size in shape if size != 1]
     if got == full:
         return array
-    if flat and array.ndim <= 2 and (len(shape) < 2 or array.ndim < 2 or got == shape):
+    if (
+        0 < len(got) < 3
+        and (len(got) < 2 or len(shape) < 2)
+        and array.squeeze().shape == tuple(k for k in shape if k != 1)
+    ):
         array = array.reshape(shape)
-    elif array.ndim or not (fill or array == 0):
-        expected = "a number" if not shape else "a number or " * fill + f"shape {shape}"
-        hint = ""
-        if M and got == (*shape, M):
-            hint = f": the mode must come first, so pass np.moveaxis({name}, -1, 0)"
-        _require(False, name, expected + f", or {full} with one for each mode" * bool(M), f"shape {got}{hint}")
+    if array.shape != shape and (got or not (fill or array == 0 or shape in ((1,), (1, 1)))):
+        expected = ("a number or " * fill + f"shape {shape}" if shape else "a number") + f", or {full}" * bool(M)
+        _require(False, name, expected, f"shape {got}" + _MATLAB.format(name) * (got == (*shape, M)))
     out = np.empty(full)
     out[...] = array
     return out
@@ -963,13 +915,12 @@ def _number(name: str, value: Any, infinite: float = 0.0) -> float:
 
 
 def _lowest_eigenvalue(X: _Array) -> float:
-    """Return the lowest eigenvalue in a stack X (M, n, n), scaled to a unit diagonal."""
-    diagonal = X.diagonal(axis1=1, axis2=2)
-    if np.count_nonzero(X) == np.count_nonzero(diagonal):
-        return float(np.sign(diagonal.min(initial=1)))
-    size = np.abs(diagonal)
-    root = np.sqrt(np.where(diagonal > 0, size, 1e-9 * np.abs(X).max()))
-    return float(np.linalg.eigvalsh(X / root[:, :, None] / root[:, None]).min())
+    """Return the lowest eigenvalue of X (..., n, n) scaled to a unit diagonal, so that units do not count."""
+    diagonal = X.diagonal(0, -1, -2)
+    if np.count_nonzero(X) == np.count_nonzero(diagonal) and diagonal.min(initial=0) >= 0:
+        return float(diagonal.all())
+    root = np.sqrt(np.where(diagonal > 0, diagonal, 1e-9 * np.abs(X).max()))
+    return float(np.linalg.eigvalsh(X / root[..., None] / root[..., None, :]).min())
 
 
 def _weight(name: str, X: _Array, size: int, M: int = 0) -> _Array:
@@ -978,20 +929,13 @@ def _weight(name: str, X: _Array, size: int, M: int = 0) -> _Array:
         _require(X.min(initial=0) >= 0, name, "a positive semidefinite weight", X)
         return _shaped(name, np.eye(size) * X, (size, size), M)
     X = _shaped(name, X, (size, size), M)
-    stack = X.reshape(M or 1, size, size)
-    skew, top = np.abs(X - X.swapaxes(-1, -2)), np.abs(X).max(initial=0)
-    root = np.sqrt(np.abs(stack.diagonal(axis1=1, axis2=2)))
-    if (skew > 1e-6 * root[:, :, None] * root[:, None] + 1e-14 * top).any():
-        _require(
-            False,
-            name,
-            "a symmetric matrix",
-            f"entries that differ from their mirror by {skew.max():.3g}; pass ({name} + {name}.T) / 2 if that is what you mean",
-        )
+    skew, top, root = np.abs(X - X.swapaxes(-1, -2)), np.abs(X).max(initial=0), np.abs(X.diagonal(0, -1, -2)) ** 0.5
+    if (skew > 1e-6 * root[..., None] * root[..., None, :] + 1e-14 * top).any():
+        got = f"mirrored entries {skew.max():.3g} apart: pass ({name} + {name}.T) / 2, if that is what you mean"
+        _require(False, name, "a symmetric matrix", got)
     X = (X + X.swapaxes(-1, -2)) / 2
-    if _lowest_eigenvalue(X.reshape(stack.shape)) < -1e-6:
-        lowest = np.linalg.eigvalsh(X).min()
-        _require(lowest >= -1e-15 * top, name, "a positive semidefinite weight", f"an eigenvalue of {lowest:.3g}")
+    if _lowest_eigenvalue(X) < -1e-6 and (lowest := np.linalg.eigvalsh(X).min()) < -1e-15 * top:
+        _require(False, name, "a positive semidefinite weight", f"an eigenvalue of {lowest:.3g}")
     return X
 
 
@@ -1007,23 +951,15 @@ def _ordered(low: str, lo: _Array, high: str, hi: _Array) -> None:
         _require(False, low, f"values no greater than {high}", f"{lo[at]} > {hi[at]} at index {list(at)}")
 
 
-def _linear(name: str, constraint: Any, width: int, n: int) -> tuple[_Array, _Array, _Array]:
+def _linear(name: str, given: Any, width: int, on: str) -> tuple[_Array, _Array, _Array]:
     """Return the matrix (r, width) and the bounds (r,) of a LinearConstraint."""
-    _require(
-        isinstance(constraint, LinearConstraint), name, "a scipy.optimize.LinearConstraint", type(constraint).__name__
-    )
-    C = np.atleast_2d(_real(name, constraint.A))
-    on = "x" if width == n else "[x; u]"
+    _require(isinstance(given, LinearConstraint), name, "a scipy.optimize.LinearConstraint", type(given).__name__)
+    C = np.atleast_2d(_real(name, given.A))
     _require(C.shape[1:] == (width,), name, f"a matrix with {width} columns, on {on}", f"shape {C.shape}")
-    lo = _shaped(f"{name}.lb", _real(f"{name}.lb", constraint.lb, -np.inf), C.shape[:1])
-    hi = _shaped(f"{name}.ub", _real(f"{name}.ub", constraint.ub, np.inf), C.shape[:1])
+    lo = _shaped(f"{name}.lb", _real(f"{name}.lb", given.lb, -np.inf), C.shape[:1])
+    hi = _shaped(f"{name}.ub", _real(f"{name}.ub", given.ub, np.inf), C.shape[:1])
     _ordered(f"{name}.lb", lo, f"{name}.ub", hi)
-    _require(
-        (C.any(axis=1) | (lo <= 0) & (hi >= 0)).all(),
-        name,
-        "rows that can hold",
-        "a row of zeros whose bounds exclude 0",
-    )
+    _require((C.any(axis=1) | (lo <= 0) & (hi >= 0)).all(), name, "rows that can hold", "zeros, bounded away from 0")
     return C, lo, hi
 
 
@@ -1113,58 +1049,48 @@ class Problem:
         terminal: Any = None,
         min_dwell: ArrayLike = 0,
     ) -> None:
-        given = {name: value for name, value in locals().items() if name != "self"}
+        self._given = given = {name: value for name, value in locals().items() if name != "self"}
         for name, value in given.items():
-            infinite = {"_min": -np.inf, "_max": np.inf}.get(name[-4:], 0.0)
-            if value is None and infinite:
-                value = infinite if name != "delta_min" else 0
             if name not in ("cycles", "path", "terminal") and (value is not None or name not in ("B", "sequence")):
-                given[name] = _real(name, value, infinite)
-        self._given = given
-        M, n, m = self._read_system(dict(given))
-        self._read_timing(given, M, n + 1 + m)
+                given[name] = _real(name, value, {"_min": -np.inf, "_max": np.inf}.get(name[-4:], 0.0))
+        M, n, m = self._read_dynamics(given)
+        self.x0 = _shaped("x0", given["x0"], (n,), fill=False)
+        self.Q, self.R = _weight("Q", given["Q"], n, M), _weight("R", given["R"], m, M)
+        self.N, self.E = _shaped("N", given["N"], (n, m), M, fill=False), _weight("E", given["E"], n)
+        self.x_ref, self.u_ref = _shaped("x_ref", given["x_ref"], (n,)), _shaped("u_ref", given["u_ref"], (m,))
+        self.u_min, self.u_max = self._read_box("u", m, M)
+        self.x_min, self.x_max = self._read_box("x", n, M)
+        self.xf_min, self.xf_max = self._read_box("xf", n)
+        self._read_phases(given, M, n + 1 + m)
+        self._read_durations(given, M)
         self._model = self._build_model(M, n, m)
-        self._rows = self._build_rows(M, n, m)
+        self._rows = self._build_rows(self._read_constraints(M, n, m), M, n, m)
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
         self._frozen = True
 
-    def _read_system(self, given: dict[str, Any]) -> tuple[int, int, int]:
-        """Set the dynamics, the cost and the boxes; return M, n and m."""
-        if given["x0"].size == 1:  # with one state, a flat list has a number for each mode
-            for name in ("A", "B"):
-                if given[name] is not None and given[name].ndim < 2:
-                    given[name] = given[name].reshape((-1, 1, 1) if given[name].size > 1 else (1, 1))
+    def _read_dynamics(self, given: dict[str, Any]) -> tuple[int, int, int]:
+        """Set A, B and c. Return M, n and m, with M from the first argument that has an entry for each mode."""
         A, B = given["A"], given["B"]
-        matlab = A.ndim == 3 and A.shape[0] == A.shape[1] != A.shape[2]
-        hint = ": the mode must come first, so pass np.moveaxis(A, -1, 0)" * matlab
-        square = A.ndim in (2, 3) and A.shape[-1] == A.shape[-2] and A.size
-        _require(square, "A", "shape (n, n) or (M, n, n)", f"shape {A.shape}{hint}")
+        if given["x0"].size == 1:  # with one state, a flat list has a number for each mode
+            A, B = (
+                X if X is None or X.ndim > 1 else X.reshape([-1] * (X.size > 1) + [1, min(1, X.size)]) for X in (A, B)
+            )
+        got = f"shape {A.shape}" + _MATLAB.format("A") * (A.ndim == 3 and A.shape[0] == A.shape[1])
+        _require(A.ndim in (2, 3) and A.shape[-1] == A.shape[-2] and A.size, "A", "shape (n, n) or (M, n, n)", got)
         n = A.shape[-1]
         B = np.zeros((n, 0)) if B is None else B
-        matlab = B.ndim == 3 and B.shape[0] == n and B.shape[2] == len(A) and B.shape[:2] != (len(A), n)
-        m = 1 if B.ndim < 2 else B.shape[1] if matlab else B.shape[-1]
-        counts = [len(given[name]) for name in ("A", "B", "Q", "R", "N") if np.ndim(given[name]) == 3]
-        for name, size in (("c", n), ("u_min", m), ("u_max", m), ("x_min", n), ("x_max", n)):
-            counts += [len(given[name])] if given[name].shape[1:] == (size,) else []
-        counts += [len(given["path"])] if isinstance(given["path"], list | tuple) else []
-        M = max(1, counts[0]) if counts else 1
-        _require(
-            M * 450 * (n + 1 + m) ** 2 <= _MAX_BYTES,
-            "A",
-            "modes whose matrices fit in 4 GiB",
-            f"{M} with {n} states and {m} inputs",
-        )
+        mode_last = B.ndim == 3 and B.shape[::2] == (n, len(A)) and B.shape[:2] != (len(A), n)
+        m = 1 if B.ndim < 2 else B.shape[1 if mode_last else -1]
+        stacks = [X for X in (A, B, given["Q"], given["R"], given["N"]) if X.ndim == 3]
+        stacks += [given[name] for name in ("c", "x_min", "x_max") if given[name].shape[1:] == (n,)]
+        stacks += [given[name] for name in ("u_min", "u_max") if given[name].shape[1:] == (m,)]
+        stacks += [given["path"]] * isinstance(given["path"], list | tuple)
+        M = max(1, len(stacks[0])) if stacks else 1
+        _require(750 * M * (n + 1 + m) ** 2 <= _MAX_BYTES, "A", "modes that fit in 4 GiB", f"(M, n, m) = {M, n, m}")
         self.A, self.B = _shaped("A", A, (n, n), M), _shaped("B", B, (n, m), M, fill=False)
-        self.N = _shaped("N", given["N"], (n, m), M, fill=False)
-        self.Q, self.R = _weight("Q", given["Q"], n, M), _weight("R", given["R"], m, M)
-        self.E = _weight("E", given["E"], n)
-        self.x0, self.c = _shaped("x0", given["x0"], (n,), fill=False), _shaped("c", given["c"], (n,), M)
-        self.x_ref, self.u_ref = _shaped("x_ref", given["x_ref"], (n,)), _shaped("u_ref", given["u_ref"], (m,))
-        self.u_min, self.u_max = self._read_box("u", m, M)
-        self.x_min, self.x_max = self._read_box("x", n, M)
-        self.xf_min, self.xf_max = self._read_box("xf", n)
+        self.c = _shaped("c", given["c"], (n,), M)
         return M, n, m
 
     def _read_box(self, name: str, size: int, M: int = 0) -> tuple[_Array, _Array]:
@@ -1174,94 +1100,81 @@ class Problem:
         _ordered(low, lo, high, hi)
         return lo, hi
 
-    def _read_timing(self, given: dict[str, Any], M: int, p: int) -> None:
-        """Set the horizon, the phases and the bounds on their durations."""
+    def _read_phases(self, given: dict[str, Any], M: int, p: int) -> None:
+        """Set the sequence, the cycles and the mode of each phase."""
+        order = np.arange(M) if given["sequence"] is None else np.atleast_1d(given["sequence"].squeeze())
+        _require(order.ndim == 1 and order.size, "sequence", "a flat list of modes", f"shape {order.shape}")
+        self.cycles, most = _integer("cycles", given["cycles"], 1), min(_MAX_PHASES, _MAX_BYTES // (32 * p * p))
+        K = len(order) * self.cycles
+        _require(K <= most, "cycles", f"at most {most:,} phases in all (len(sequence) * cycles)", f"{K:,}")
+        if unknown := set(order.tolist()) - set(range(M)):
+            hint = ": modes count from 0, so subtract 1" * (unknown == {M} and 0 not in order)
+            _require(False, "sequence", f"modes from 0 to {M - 1}", f"{unknown.pop():g}{hint}")
+        self.sequence = order.astype(np.int64)
+        self.modes = self.sequence[None].repeat(self.cycles, axis=0).ravel()
+
+    def _read_durations(self, given: dict[str, Any], M: int) -> None:
+        """Set the horizon, and the bounds on the durations and the stays that must fill it."""
         self.t0, self.tf = float(_shaped("t0", given["t0"], ())), float(_shaped("tf", given["tf"], ()))
         T = self.tf - self.t0
         _require(0 < T < math.inf, "tf", f"a time after t0 = {self.t0}", self.tf)
-        order = np.arange(M) if given["sequence"] is None else np.atleast_1d(given["sequence"].squeeze())
-        _require(order.ndim == 1 and order.size, "sequence", "a flat list of modes", f"shape {order.shape}")
-        unknown = order[(order < 0) | (order >= M) | (order % 1 != 0)]
-        if unknown.size:
-            hint = ": modes count from 0, so subtract 1" * int(order.min() >= 1 and order.max() == M)
-            _require(False, "sequence", f"whole modes from 0 to {M - 1}", f"{unknown[0]:g}{hint}")
-        self.sequence, self.cycles = order.astype(np.int64), _integer("cycles", given["cycles"], 1)
-        K, most = len(order) * self.cycles, min(_MAX_PHASES, _MAX_BYTES // (32 * p * p))
-        _require(K <= most, "cycles", f"at most {most:,} phases in all (len(sequence) * cycles)", f"{K:,}")
-        self.modes = np.tile(self.sequence, self.cycles)
-        lo, hi = self.delta_min, self.delta_max = self._read_box("delta", K)
-        _require(lo.min() >= 0, "delta_min", "durations of at least 0", lo.min())
-        slack = self._rounding = 1e-12 * T + 4e-16 * abs(self.tf)
-        _require(lo.sum() <= T + slack, "delta_min", f"a sum of at most tf - t0 = {T}", lo.sum())
-        _require(hi.sum() >= T - slack, "delta_max", f"a sum of at least tf - t0 = {T}", hi.sum())
+        lo, hi = self.delta_min, self.delta_max = self._read_box("delta", len(self.modes))
+        rounding = self._rounding = 1e-12 * T + 4e-16 * abs(self.tf)
+        _require((least := lo.min()) >= 0, "delta_min", "durations of at least 0", least)
+        _require((total := lo.sum()) <= T + rounding, "delta_min", f"a sum of at most tf - t0 = {T}", total)
+        _require((total := hi.sum()) >= T - rounding, "delta_max", f"a sum of at least tf - t0 = {T}", total)
         dwell = self.min_dwell = _shaped("min_dwell", given["min_dwell"], (M,))
         if dwell.any():
             _require(dwell.min() >= 0, "min_dwell", "times of at least 0", dwell.min())
-            forced = self.modes[lo > 0]
-            least = dwell[self.sequence].min()
+            need, forced = dwell[self.sequence].min(), self.modes[lo > 0]
             if len(forced):
-                stay = _stays(forced)
-                least = np.maximum(np.bincount(stay, lo[lo > 0]), dwell[forced[np.diff(stay, prepend=-1) > 0]]).sum()
-            _require(least <= T + slack, "min_dwell", f"stays that fit in tf - t0 = {T}", f"a need for {least}")
+                firsts = np.flatnonzero(np.diff(forced, prepend=-1))
+                need = np.maximum(np.add.reduceat(lo[lo > 0], firsts), dwell[forced[firsts]]).sum()
+            _require(need <= T + rounding, "min_dwell", f"stays that fit in tf - t0 = {T}", f"a need for {need}")
 
     def _build_model(self, M: int, n: int, m: int) -> _Model:
-        """Stack the data as z = [x - x_ref; 1; u - u_ref] needs them."""
-        p, x, u = n + 1 + m, slice(n), slice(n + 1, None)
-        Z, W, E, box = np.zeros((M, p, p)), np.zeros((M, p, p)), np.zeros((p, p)), np.zeros((M, 2, p))
+        """Stack the data as z = [x - x_ref; 1; u - u_ref] needs them, and check the cost as a whole."""
+        p, x, u, T = n + 1 + m, slice(n), slice(n + 1, None), self.tf - self.t0
+        Z, W, E = np.zeros((M, p, p)), np.zeros((M, p, p)), np.zeros((p, p))
+        box, start = np.zeros((M, 2, p)), np.zeros(p)
         Z[:, x, x], Z[:, x, n], Z[:, x, u] = self.A, self.c + self.A @ self.x_ref + self.B @ self.u_ref, self.B
         W[:, x, x], W[:, x, u], W[:, u, x], W[:, u, u] = self.Q, self.N, self.N.swapaxes(1, 2), self.R
-        E[x, x], box[:, 0, u], box[:, 1, u] = self.E, self.u_min - self.u_ref, self.u_max - self.u_ref
-        if self.N.any():
-            _require(
-                _lowest_eigenvalue(W) >= -1e-6,
-                "N",
-                "[[Q, N], [N.T, R]] to be positive semidefinite",
-                "an indefinite matrix",
-            )
-        free = np.isinf(self.u_max - self.u_min)
-        if free.any():
+        E[x, x], start[x], start[n] = self.E, self.x0 - self.x_ref, 1
+        box[:, 0, u], box[:, 1, u] = self.u_min - self.u_ref, self.u_max - self.u_ref
+        if self.N.any() and (lowest := _lowest_eigenvalue(W)) < -1e-6:
+            _require(False, "N", "a positive semidefinite [[Q, N], [N.T, R]]", f"a scaled eigenvalue of {lowest:.3g}")
+        if (free := np.isinf(self.u_min) | np.isinf(self.u_max)).any():
             lowest = _lowest_eigenvalue(np.where(free[:, None] & free[:, :, None], self.R, np.eye(m)))
-            _require(
-                lowest > 1e-13,
-                "R",
-                "a positive definite weight on the inputs that u_min and u_max leave unbounded",
-                "a singular one",
-            )
-        T, start = self.tf - self.t0, np.zeros(p)
-        start[x], start[n], weights = self.x0 - self.x_ref, 1, (T * W.max(axis=0) + E).diagonal()
+            _require(lowest > 1e-13, "R", "a definite weight on inputs that lack u_min or u_max", "a singular one")
         with np.errstate(all="ignore"):
-            return _Model(n, T, Z, W, E, weights, start, box, *_shared_terms(Z, W, n, T))
+            weights = (T * W.max(axis=0) + E).diagonal()
+            return _Model(n, T, Z, W, E, weights, start, box, _shared_terms(Z, W, n, T), (Z, W, E, n))
 
-    def _build_rows(self, M: int, n: int, m: int) -> _Rows | None:
-        """Turn every state, path and terminal constraint into distinct rows aᵀz ≤ 0."""
-        path, terminal = self._given["path"], self._given["terminal"]
-        blocks = []  # the mode (M at tf), the names of both sides, the matrix and its bounds
+    def _read_constraints(self, M: int, n: int, m: int) -> list[Any]:
+        """Set path and terminal. List each constraint: its mode (M at tf), two names, a matrix and two bounds."""
+        path, blocks = self._given["path"], []
         if np.isfinite((self.x_min, self.x_max)).any():
             blocks += [(i, "x_min", "x_max", np.eye(n), self.x_min[i], self.x_max[i]) for i in range(M)]
         if np.isfinite((self.xf_min, self.xf_max)).any():
             blocks.append((M, "xf_min", "xf_max", np.eye(n), self.xf_min, self.xf_max))
-            apart = (self.xf_min > self.x_max) | (self.xf_max < self.x_min)
-            _require(
-                not apart.any(axis=1).all(),
-                "xf_min and xf_max",
-                "a target that x_min and x_max allow in some mode",
-                f"{self.xf_min} to {self.xf_max}",
-            )
+            if ((self.xf_min > self.x_max) | (self.xf_max < self.x_min)).any(axis=1).all():
+                expected = "a target that x_min and x_max allow in some mode"
+                _require(False, "xf_min and xf_max", expected, f"{self.xf_min} to {self.xf_max}")
         listed = isinstance(path, list | tuple)
-        each = [*path, terminal] if listed else [path] * M + [terminal]
+        each = [*(path if listed else [path] * M), self._given["terminal"]]
         _require(len(each) == M + 1, "path", f"a list of {M}, one for each mode", len(each) - 1)
         for i, constraint in enumerate(each):
             if constraint is not None:
                 name = "terminal" if i == M else f"path[{i}]" if listed else "path"
-                parts = _linear(name, constraint, n if i == M else n + m, n)
+                parts = _linear(name, constraint, *((n, "x(tf)") if i == M else (n + m, "[x; u]")))
                 blocks.append((i, f"{name}.lb", f"{name}.ub", *parts))
                 each[i] = LinearConstraint(*parts)
         self.path, self.terminal = tuple(each[:M]) if listed else each[0], each[M]
         self._given.update(path=self.path, terminal=self.terminal)
-        return self._distinct_rows(blocks, M, n, m) if blocks else None
+        return blocks
 
-    def _distinct_rows(self, blocks: list[Any], M: int, n: int, m: int) -> _Rows | None:
-        """Merge the rows that modes share, and check x0 against them."""
+    def _build_rows(self, blocks: list[Any], M: int, n: int, m: int) -> _Rows | None:
+        """Turn the constraints into distinct rows aᵀz ≤ 0, and check x0 against them."""
         found: dict[tuple[Any, ...], tuple[str, list[int]]] = {}
         for i, low, high, C, lo, hi in blocks:
             a = np.zeros((len(C), n + 1 + m))
@@ -1275,27 +1188,17 @@ class Problem:
             return None
         a, names = np.array([key[1:] for key in found]), [name for name, _ in found.values()]
         binds = np.array([[i in modes for _, modes in found.values()] for i in range(M + 1)])
-        on_input = a[:, n + 1 :].any(axis=1)
+        on_input, Z, poles = a[:, n + 1 :].any(axis=1), self._model.Z, np.linalg.eigvals(self.A)
         excess = np.maximum(a @ self._model.start, 0) * ~(on_input | binds[M])
         broken = excess > 1e-7 * (np.abs(a[:, :n]) @ (np.abs(self.x0) + 0.1 * np.abs(self.x0).max()))
         if (binds[:M] & broken).any(axis=1).all():
-            row = broken.argmax()
-            _require(
-                False,
-                "x0",
-                "a state that some mode allows",
-                f"{self.x0}, which breaks {names[row]} by {excess[row]:.3g}",
-            )
-        poles = np.linalg.eigvals(self.A)
-        radians = (np.abs(poles.imag) / np.maximum(-poles.real / 50, 1 / self._model.horizon)).max()
-        _require(
-            radians <= _MAX_RADIANS or not binds[:M].any(),
-            "A",
-            "at most 1e7 radians of oscillation under state constraints",
-            f"{radians:.3g}",
-        )
+            got = f"{self.x0}, which breaks {names[broken.argmax()]} by {excess[broken.argmax()]:.3g}"
+            _require(False, "x0", "a state that some mode allows", got)
+        radians = (np.abs(poles.imag) / np.maximum(-poles.real / 50, 1 / self._model.horizon)).max() * binds[:M].any()
+        _require(radians <= _MAX_RADIANS, "A", "at most 1e7 radians of oscillation under state constraints", radians)
         fades = ~binds[M] & (on_input | ~binds[:M].all(axis=0))
-        return _Rows(a, names, binds, fades, excess * ~broken, np.stack([-poles.real, np.abs(poles)], axis=2))
+        jets = np.stack(np.broadcast_arrays(a, a @ Z, a @ Z @ Z), axis=2).copy()
+        return _Rows(a, names, binds, fades, excess * ~broken, jets, np.stack([-poles.real, np.abs(poles)], axis=2))
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a copy with some arguments changed.
@@ -1322,12 +1225,8 @@ class Problem:
         _require(systems, "systems", "at least one system", "none")
         for i, system in enumerate(systems):
             name, dt = f"systems[{i}]", getattr(system, "dt", None)
-            _require(
-                hasattr(system, "A") and hasattr(system, "B"),
-                name,
-                "a state-space object with A and B (see control.ss or to_ss)",
-                type(system).__name__,
-            )
+            expected = "a state-space object with A and B (see control.ss, or to_ss in scipy.signal)"
+            _require(hasattr(system, "A") and hasattr(system, "B"), name, expected, type(system).__name__)
             _require(not dt, name, "a continuous-time system", f"a discrete-time one with dt={dt}")
         A, B = [system.A for system in systems], [system.B for system in systems]
         return cls(A, B, **keywords) if len(systems) > 1 else cls(A[0], B[0], **keywords)
@@ -1527,11 +1426,10 @@ def expm(X: ArrayLike) -> _Array:
     Z = np.atleast_2d(_real("X", X))[None]
     n = Z.shape[1]
     _require(Z.shape == (1, n, n) and n, "X", "a square matrix", f"shape {Z.shape[1:]}")
-    _require(450 * n * n <= _MAX_BYTES, "X", "a matrix whose powers fit in 4 GiB", f"shape {Z.shape[1:]}")
+    _require(750 * n * n <= _MAX_BYTES, "X", "a matrix whose powers fit in 4 GiB", f"shape {Z.shape[1:]}")
     F = np.empty((n, n))
     with np.errstate(all="ignore"):
-        terms, reach = _shared_terms(Z, 0 * Z, n, 1e-9)
-        _phase(terms[0], reach[0], n, 1.0, F, F[:0], np.empty((4, n, n)))
+        _phase(_shared_terms(Z, 0 * Z, n, 1e-9), 0, 1.0, F, F[:0], np.empty((4, n, n)))
     _overflow(F)
     return F
 
@@ -1552,7 +1450,7 @@ def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
     u, delta = _shaped("u", u, (K, p - n - 1)), _durations("delta", delta, K)
     z, dz, ddelta = np.zeros((K + 1, p)), np.empty((K + 2, p)), np.empty(K)
     z[0, :n], z[:, n], z[:K, n + 1 :] = model.start[:n], 1, u - problem.u_ref
-    J = _sweep(model.Z, model.W, model.E, n, modes, *_phases(model, modes, delta), z, dz, ddelta)
+    J = _sweep(model.system, modes, *_phases(model, modes, delta), z, dz, ddelta)
     _overflow(J, dz[:K], ddelta)
     return float(J), u, delta, z, dz[:K, n + 1 :].copy(), ddelta
 
@@ -1667,12 +1565,15 @@ class _Descent:
         """Take note of a measured plan."""
         raise NotImplementedError
 
-    def evaluate(
-        self, kinds: _Array, delta: _Array, side: _Array, penalty: Any, active: Any = None, patient: bool = True
-    ) -> _Plan:
-        """Minimise out the inputs."""
+    def evaluate(self, kinds: _Array, delta: _Array, side: _Array, penalty: _Penalty | None = None) -> _Plan:
+        """Return a new plan."""
         self.nfev += 1
-        return _Plan(self.model, kinds, self.mode[kinds], delta, side, penalty, active, patient)
+        return _Plan(self.model, kinds, self.mode[kinds], delta, penalty).minimise(side)
+
+    def vary(self, plan: _Plan, delta: _Array, penalty: _Penalty | None, patient: bool = True) -> _Plan:
+        """Return a plan with the same phases, but other durations or another penalty."""
+        self.nfev += 1
+        return _Plan(self.model, plan.kinds, plan.modes, delta, penalty).minimise(plan.side, plan, patient)
 
     def edit(self, plan: _Plan, kinds: _Array, delta: _Array, parents: _Array) -> _Plan:
         """Return a new plan that inherits what is known of the bounds and the multipliers."""
@@ -1708,7 +1609,7 @@ class _Descent:
         used = delta.nonzero()[0]
         kinds, delta, u = plan.kinds[used], delta[used], plan.z[used, self.model.n + 1 :]
         twins = (kinds[1:] == kinds[:-1]) & (u[1:] == u[:-1]).all(axis=1)
-        if twins.any() and not lo.any() and not self.capped:
+        if twins.any() and plan.exact and not lo.any() and not self.capped:
             first = np.flatnonzero(np.append(True, ~twins))
             used, kinds, delta = used[first], kinds[first], np.add.reduceat(delta, first)
         fitted = self.fit(kinds, delta)
@@ -1716,7 +1617,7 @@ class _Descent:
             return self.edit(plan, kinds, fitted, used)
         if fitted is None or (fitted == plan.delta).all():
             return plan
-        return self.evaluate(kinds, fitted, plan.side, plan.penalty, plan.r > 0)
+        return self.vary(plan, fitted, plan.penalty)
 
     def limits(self, plan: _Plan) -> tuple[_Array, _Array]:
         """Return C (r, K) and slack (r,), such that a step in δ must keep slack + C step ≥ 0."""
@@ -1775,7 +1676,7 @@ class _Descent:
             step = basis @ y
             delta = np.minimum(np.maximum(start.delta + step, lo), hi)
             patient = not (start.penalty and last.exact)  # a long step that scrambles the active set is rarely good
-            last = self.evaluate(start.kinds, delta, best.side, start.penalty, best.r > 0, patient)
+            last = self.vary(best, delta, start.penalty, patient)
             if not last.exact or last.terms > max(1e7 * unit, start.terms):
                 return math.inf
             change = (last.value - start.value) / unit
@@ -1803,7 +1704,7 @@ class _Descent:
         if not tightener:
             plan.violation = 0.0
         elif penalty := tightener.cut(plan):
-            twin = self.evaluate(plan.kinds, plan.delta, plan.side, penalty)
+            twin = self.vary(plan, plan.delta, penalty)
         if tightener or radius < 1 or twin.steps is None:
             self.precondition(twin, radius)
         return twin
@@ -1815,7 +1716,7 @@ class _Descent:
         """
         radius, gain, tightener = 1.0, math.inf, self.rows and _Tightener(self.model, self.rows)
         if tightener and not plan.penalty and plan.value < math.inf:
-            plan = self.evaluate(plan.kinds, plan.delta, plan.side, tightener.first(plan, weight))
+            plan = self.vary(plan, plan.delta, tightener.first(plan, weight))
         for _ in range(1000):
             if plan.value == math.inf:
                 self.record(plan)
@@ -1827,7 +1728,7 @@ class _Descent:
             lead = (rival - plan.value) / plan.unit if rival < math.inf else 0.0
             goal = max(tol, min(lead / 100, _ROUGH))
             feasible = measured.violation <= (max(goal, _FEASIBLE) if goal > self.tol else _FEASIBLE)
-            if feasible and measured.optimality <= goal or lead < -100 * descent:
+            if feasible and measured.optimality <= goal or lead < -(3 if self.options.guess else 100) * descent:
                 break
             if self.nit >= self.options.max_iter and plan.steps:
                 raise _Stop("Reached the iteration limit: raise max_iter, or pass this solution as guess.")
@@ -1837,10 +1738,7 @@ class _Descent:
                 if settled or min(descent, gain) < 1e-2 and (tightener.idle < 12 or stuck):
                     if not (penalty := tightener.update(plan, measured.violation, settled, stuck)):
                         break
-                    plan, radius = (
-                        self.evaluate(plan.kinds, plan.delta, plan.side, penalty),
-                        radius if radius >= 1e-5 else 1.0,
-                    )
+                    plan, radius = (self.vary(plan, plan.delta, penalty), radius if radius >= 1e-5 else 1.0)
                     self.precondition(plan, radius)
                     descent = plan.optimality
             elif radius < 1e-5 or not plan.steps:
@@ -1987,11 +1885,8 @@ class _Search(_Descent):
 
     def trials(self, plan: _Plan) -> Iterator[_Plan]:
         """Yield the plans worth refining. Near a guess, only those that start no worse than this one."""
-        warm = self.options.guess and not self.limit
-        for trial in self.plans(plan, self.insertions(plan)):
-            if not (warm and self.dwell) or trial.value <= plan.value + _ROUGH * plan.unit:
-                yield trial
-        if (self.limit or self.dwell and not warm) and self.converged(plan):
+        yield from self.plans(plan, self.insertions(plan))
+        if (self.limit or self.dwell and not self.options.guess) and self.converged(plan):
             count = max(3, (50 if self.rows else 200) // len(plan.kinds))
             ranked = heapq.nsmallest(4 * count, self.plans(plan, self.exchanges(plan, count)), key=lambda p: p.value)
             distinct = {trial.kinds.tobytes(): trial for trial in reversed(ranked)}
@@ -2061,7 +1956,7 @@ class _Start(_Search):
             kinds, delta = self.sequence, np.ones(len(self.sequence))
         delta = _spread(delta * (self.T / delta.sum()), self.lo[kinds], self.hi[kinds], self.T)
         kinds, delta = kinds[delta > 0], delta[delta > 0]
-        return self.evaluate(kinds, delta, np.zeros((len(kinds), len(self.model.E)), np.int64), None)
+        return self.evaluate(kinds, delta, np.zeros((len(kinds), len(self.model.E)), np.int64))
 
     def default_plans(self) -> list[_Plan]:
         """Return equal durations over the first cycles, up to 64 phases. The later ones open as they are needed."""
