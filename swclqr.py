@@ -211,6 +211,7 @@ class _Model(NamedTuple):
     W: _Array  # (M, p, p)
     E: _Array  # (p, p)
     weights: _Array  # (p,), the cost of holding each entry of z at 1
+    ridge: _Array | None  # (p,), where R is singular: a trace of weight on the inputs, to keep them unique
     start: _Array  # (p,), x̄_0 with no input
     box: _Array  # (M, 2, p), the lower and upper bounds on the inputs in z
     shared: _Shared
@@ -308,7 +309,7 @@ def _backward(F: _Array, G: _Array, n: int, box: _Array, side: _Array, H: _Array
                 for i in range(j):
                     Hk[max(i, n), min(i, n)] += bound * Hk[j, i]
             else:  # the floor is for an input that, with R singular, has no effect of its own
-                Hk[j, j] = max(Hk[j, j], 1e-14 * (S[j, j] + G[k, j, j]), 1e-300)
+                Hk[j, j] = max(abs(Hk[j, j]), 1e-14 * (S[j, j] + G[k, j, j]), 1e-300)
                 for i in range(j):
                     gain = Hk[j, i] / Hk[j, j]
                     for col in range(i + 1):
@@ -628,7 +629,10 @@ class _Plan:
         K, p, times = len(modes), len(model.E), np.maximum(delta, _INSTANT * model.horizon)
         self.F, self.G = _phases(model, modes, times)
         self.box, self.H, self.work = model.box.take(modes, axis=0), np.empty((K + 1, p, p)), np.empty((5, p, p))
-        self.H[K] = model.E
+        self.H[K], self.convex = model.E, self.G
+        if model.ridge is not None:
+            effect = self.G.diagonal(0, 1, 2) + model.weights[: model.n] @ self.F[:, : model.n] ** 2
+            self.convex = self.G + np.eye(p) * (model.ridge * effect)[:, None]
         self.r = self.phi = times[:0]  # (P,) each
         if penalty:
             phase, theta, self.C = penalty.points.phase, penalty.points.theta, np.zeros(penalty.a.shape)
@@ -653,7 +657,7 @@ class _Plan:
 
     def sweep(self, side: _Array, active: Any, clip: bool = False, H: Any = None) -> tuple[_Array, bool]:
         """Set z (K + 1, p) and r (P,) for a guess. Return better sides (K, p), and whether the guess was right."""
-        n, G, better = self.model.n, self.G, np.zeros(side.shape, np.int64)
+        n, G, better = self.model.n, self.convex, np.zeros(side.shape, np.int64)
         if self.penalty:
             _penalise(G := G.copy(), self.penalty.points.phase, self.C, self.phi, active)
         if H is None:  # else another plan's feedback steers
@@ -697,7 +701,7 @@ class _Plan:
         flips = np.flatnonzero((r > 0) != (r + dr > 0))
         if not len(flips):
             return 1.0
-        bend = np.einsum("ki,kij,kj->", dz[:-1], self.G, dz[:-1]) + dz[-1] @ self.model.E @ dz[-1]
+        bend = np.einsum("ki,kij,kj->", dz[:-1], self.convex, dz[:-1]) + dz[-1] @ self.model.E @ dz[-1]
         bend += (self.phi * dr) @ (dr * (r > 0))  # up to the first flip, the slope is bend * (step - 1)
         flips = flips[np.argsort(-r[flips] / dr[flips])]
         kinks, change = -r[flips] / dr[flips], self.phi[flips] * dr[flips] * np.abs(dr[flips])
@@ -732,8 +736,13 @@ class _Plan:
     def unit(self) -> float:
         """The scale of the cost: J with the penalty, and a floor for when they vanish into rounding error."""
         if "_unit" not in vars(self):
-            nominal = self.model.weights @ np.square(self.z).max(axis=0)
-            floor = 1e-7 * min(self.terms, nominal) + 1e-18 * nominal
+            model, size = self.model, np.square(self.z).max(axis=0)
+            nominal = model.weights @ size
+            if not model.weights[: model.n].any():  # then price the states by the cheapest input that moves one
+                gain = np.square(model.horizon * model.Z[:, : model.n, model.n + 1 :]).max(axis=0)
+                prices = (size[: model.n, None] * model.weights[model.n + 1 :] / gain)[gain > 0]
+                nominal += prices.min() if prices.size else 0
+            floor = 1e-7 * min(self.terms, nominal) + 1e-12 * nominal
             self._unit = float(max(self.J, self.value, 0) + floor) or float(self.model.weights.max()) or 1.0
         return self._unit
 
@@ -742,20 +751,22 @@ class _Tightener:
     """Updates the points, the multipliers and the weight of a penalty between the runs of SLSQP."""
 
     def __init__(self, model: _Model, rows: _Rows) -> None:
-        self.model, self.rows = model, rows
+        self.model, self.rows, self.largest = model, rows, 0 * model.start
         self.last = self.least = self.mark = math.inf  # the error: latest, lowest, and when SLSQP last settled
         self.idle = self.stalls = 0  # updates since the error last halved: all of them, and the settled ones
         self.trust, self.J = 1.0, 0.0  # in the linearised rows; the cost that the weight last followed
 
-    def sizes(self, z: _Array) -> _Array:
-        """Return the scale (R,) of each row: the size of its terms along the trajectory z (K + 1, p)."""
-        size, a, n = np.abs(z).max(axis=0), np.abs(self.rows.a), self.model.n
-        return np.maximum(a @ size, 1e-6 * a[:, :n].sum(axis=1) * size[:n].max()) + (a @ size == 0)
+    def sizes(self, plan: _Plan) -> _Array:
+        """Return the scale (R,) of each row: the size of its terms along a plan, with floors in case they vanish."""
+        z, a, n = np.abs(plan.z), np.abs(self.rows.a), self.model.n
+        size = np.maximum(z.max(axis=0), 1e-6 * (np.abs(plan.F) @ z[:-1, :, None]).max(axis=0)[:, 0])
+        self.largest = np.maximum(self.largest, size)
+        scale = a @ np.maximum(size, 1e-4 * np.minimum(self.largest, size[:n].max() or np.inf))
+        return scale + (scale == 0)
 
     def first(self, plan: _Plan, weight: float) -> _Penalty:
         """Return a penalty with no multipliers yet."""
-        points = _place_points(self.rows, plan.modes, plan.delta)
-        return _penalty(self.model, self.rows, points, weight * plan.unit, self.sizes(plan.z))
+        return _penalty(self.model, self.rows, _place_points(self.rows, plan.modes, plan.delta), weight, self.sizes(plan))
 
     def excess(self, plan: _Plan) -> _Array:
         """Return each point's aᵀz (P,), relative to its row's scale."""
@@ -773,7 +784,7 @@ class _Tightener:
 
     def cut(self, plan: _Plan) -> _Penalty | None:
         """Set the plan's violation over every instant. If its points miss a peak, return a penalty with more."""
-        old, (phase, at, row, mu), size = plan.penalty, plan.penalty.points, self.sizes(plan.z)
+        old, (phase, at, row, mu), size = plan.penalty, plan.penalty.points, self.sizes(plan)
         worst, theta = _violations(self.model, self.rows, plan.modes, plan.delta, plan.z)
         relative = (worst - self.rows.excused) / size
         plan.violation = max(0.0, relative.max())
@@ -838,7 +849,7 @@ class _Tightener:
         points, self.J = old.points._replace(mu=self.multipliers(plan, error) * root / old.size[old.points.row]), J
         if self.stalls > 6:
             return None
-        return _penalty(self.model, self.rows, points, max(weight, _WEIGHT * J), self.sizes(plan.z))
+        return _penalty(self.model, self.rows, points, max(weight, _WEIGHT * J), self.sizes(plan))
 
 
 # ---- Problem -------------------------------------------------------------------------------------
@@ -1143,12 +1154,14 @@ class Problem:
         box[:, 0, u], box[:, 1, u] = self.u_min - self.u_ref, self.u_max - self.u_ref
         if self.N.any() and (lowest := _lowest_eigenvalue(W)) < -1e-6:
             _require(False, "N", "a positive semidefinite [[Q, N], [N.T, R]]", f"a scaled eigenvalue of {lowest:.3g}")
-        if (free := np.isinf(self.u_min) | np.isinf(self.u_max)).any():
+        ridge = None
+        if _lowest_eigenvalue(self.R) < 1e-13:
+            free, ridge = np.isinf(self.u_min) | np.isinf(self.u_max), 1e-12 * (np.arange(p) > n)
             lowest = _lowest_eigenvalue(np.where(free[:, None] & free[:, :, None], self.R, np.eye(m)))
-            _require(lowest > 1e-13, "R", "a definite weight on inputs that lack u_min or u_max", "a singular one")
+            _require(lowest >= 1e-13, "R", "a definite weight on inputs that lack u_min or u_max", "a singular one")
         with np.errstate(all="ignore"):
-            weights = (T * W.max(axis=0) + E).diagonal()
-            return _Model(n, T, Z, W, E, weights, start, box, _shared_terms(Z, W, n, T), (Z, W, E, n))
+            weights = (T * W.max(axis=0) + E).diagonal().copy()
+            return _Model(n, T, Z, W, E, weights, ridge, start, box, _shared_terms(Z, W, n, T), (Z, W, E, n))
 
     def _read_constraints(self, M: int, n: int, m: int) -> list[Any]:
         """Set path and terminal. List each constraint: its mode (M at tf), two names, a matrix and two bounds."""
@@ -1698,6 +1711,18 @@ class _Descent:
             self.nit += min(max(1, result.nit), iterations)
         return best
 
+    def penalise(self, plan: _Plan, weight: float) -> _Plan:
+        """Add a first penalty, of this weight relative to the cost. If no cost has arisen yet, find its scale."""
+        assert self.rows
+        scale, raised = plan.unit, 0
+        for _ in range(20 if plan.J <= plan.unit / 2 and self.problem.B.size else 0):
+            trial = self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
+            if not 0 < trial.value < math.inf or abs(trial.unit / scale - 1) < 1e-6:
+                break
+            weak = trial.value > 10 * trial.J and raised < 12  # the inputs do not yet answer the penalty
+            plan, scale, raised = (plan, scale * 1e3, raised + 1) if weak else (trial, trial.unit, 12)
+        return self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
+
     def measure(self, plan: _Plan, tightener: _Tightener | None, radius: float) -> _Plan:
         """Set a plan's violation and optimality. Return it, or its twin with more points if it needs them."""
         twin = plan
@@ -1716,7 +1741,7 @@ class _Descent:
         """
         radius, gain, tightener = 1.0, math.inf, self.rows and _Tightener(self.model, self.rows)
         if tightener and not plan.penalty and plan.value < math.inf:
-            plan = self.vary(plan, plan.delta, tightener.first(plan, weight))
+            plan = self.penalise(plan, weight)
         for _ in range(1000):
             if plan.value == math.inf:
                 self.record(plan)
@@ -1969,8 +1994,12 @@ class _Start(_Search):
 
     def random_plan(self, rng: np.random.Generator) -> _Plan:
         """Return random durations on a random part of the sequence, or under a limit on a random sequence."""
-        kinds = rng.integers(len(self.mode), size=min(self.limit, 64)) if self.limit else self.sequence
-        kinds = kinds[(rng.random(len(kinds)) < min(rng.uniform(0.5, 1.5), 128 / len(kinds))) | (self.lo[kinds] > 0)]
+        for _ in range(200 if self.dwell and self.capped else 1):  # then few parts can fill the horizon
+            kinds = rng.integers(len(self.mode), size=min(self.limit, 64)) if self.limit else self.sequence
+            share = min(rng.uniform(0.5, 1.5), 128 / len(kinds))
+            kinds = kinds[(rng.random(len(kinds)) < share) | (self.lo[kinds] > 0)]
+            if len(kinds) and self.fit(kinds, self.lo[kinds]) is not None:
+                break
         return self.first_plan(kinds, rng.exponential(size=len(kinds)) ** rng.uniform(0.5, 2))
 
     def guessed_plan(self, positions: Any, modes: _Array, delta: _Array) -> _Plan:

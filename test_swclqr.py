@@ -1,0 +1,720 @@
+"""Tests of the library, against closed forms, mpmath, scipy's integrators and published values."""
+
+import copy
+import multiprocessing
+import pickle
+import sys
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import enumeration
+import mpmath
+import numpy as np
+import pytest
+import reliability
+import scipy.signal
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
+from scipy.optimize import LinearConstraint, lsq_linear, minimize_scalar
+from truth import audit
+
+import examples
+import swclqr
+from swclqr import Problem, cost_and_gradient, simulate, solve
+
+INF = np.inf
+CART = {"A": [[0, 1], [0, 0]], "B": [[0], [1]]}
+
+
+def random_case(seed, m=2):
+    """Return a problem that uses every term of the cost, and a schedule with a skipped phase."""
+    rng = np.random.default_rng(seed)
+    M, n = 3, 3
+    root = rng.normal(size=(M, n + m, n + m))
+    W = root @ root.swapaxes(1, 2)
+    cost = {"Q": W[:, :n, :n], "N": W[:, :n, n:], "R": W[:, n:, n:], "E": W[0, :n, :n]}
+    offsets = {"c": rng.normal(size=(M, n)), "x_ref": rng.normal(size=n), "u_ref": rng.normal(size=m)}
+    A, B = rng.normal(size=(M, n, n)), rng.normal(size=(M, n, m))
+    problem = Problem(A, B, x0=rng.normal(size=n), t0=1, tf=3, cycles=2, **cost, **offsets)
+    delta = rng.random(6) * (np.arange(6) != seed % 6)
+    return problem, rng.normal(size=(6, m)), 2 * delta / delta.sum()
+
+
+def checked(problem, **options):
+    """Solve, and have an independent replay confirm the success."""
+    solution = solve(problem, **options)
+    truth = audit(solution.problem, solution.u, solution.delta, solution.x)
+    assert solution.success and solution.optimality <= 1e-10
+    assert max(truth.violation, truth.defect) < 1e-7
+    assert solution.J == pytest.approx(truth.J, rel=1e-8, abs=1e-20)
+    assert all(end - start >= problem.min_dwell[mode] * (1 - 1e-9) for mode, start, end in solution.schedule())
+    return solution
+
+
+def failed(problem, match, **options):
+    """Solve, and expect a failure with a warning."""
+    with pytest.warns(RuntimeWarning, match=match) as caught:
+        solution = solve(problem, **options)
+    assert not solution.success and [str(w.message) for w in caught] == [solution.message]
+    return solution
+
+
+# ---- The exponential and the Gramian
+
+
+def exact_phase(Z, W, t):
+    """Return F and G to 60 digits, by Taylor's series on a tiny step and doubling."""
+    with mpmath.workdps(80):
+        p, doublings = len(Z), 40
+        block = mpmath.matrix(np.block([[-Z.T, W], [0 * Z, Z]]).tolist()) * (mpmath.mpf(t) / 2**doublings)
+        big = mpmath.expm(block)
+        F = big[p:, p:]
+        G = F.T * big[:p, p:]
+        for _ in range(doublings):
+            G, F = G + F.T * G * F, F * F
+        return np.array(F.tolist(), float), np.array(G.tolist(), float)
+
+
+def phase_errors(A, B, t, **weights):
+    model = Problem(A, B, x0=np.ones(len(A)), tf=t or 1, **weights)._model
+    F, G = swclqr._phases(model, np.zeros(1, np.int64), np.array([float(t)]))
+    exact = exact_phase(model.Z[0], model.W[0], t)
+    return max(np.abs(X[0] - Y).max() / (np.abs(Y).max() or 1) for X, Y in zip((F, G), exact, strict=True))
+
+
+@pytest.mark.parametrize("t", [0, 1e-9, 1e-4, 0.003, 0.02, 0.07, 0.15, 0.3, 0.45, 1, 4])
+def test_each_pade_degree_agrees_with_mpmath(t):
+    rng = np.random.default_rng(0)
+    A, B = rng.normal(size=(3, 3)), rng.normal(size=(3, 2))
+    assert phase_errors(A, B, t, c=[1, 2, 3]) < 1e-13
+    assert phase_errors(A, None, t, Q=1e12) < 1e-13
+    exact = exact_phase(A, 0 * A, t)[0]
+    assert np.abs(swclqr.expm(A * t) - exact).max() < 1e-13 * np.abs(exact).max()
+
+
+@pytest.mark.parametrize(
+    "A",
+    [np.zeros((2, 2)), np.eye(5, k=1), 30 * np.eye(10, k=1), np.eye(3, k=1) - np.eye(3), [[3, 1], [0, 2]]]
+    + [[[0, 20], [-20, 0]], [[-1, 1e9], [-1e-9, -1]], np.random.default_rng(1).normal(size=(10, 10)) / 2],
+)
+def test_singular_defective_unstable_and_badly_scaled_modes(A):
+    assert phase_errors(np.array(A, float), np.eye(len(A))[-1], 1.5) < 1e-13
+
+
+@pytest.mark.parametrize(
+    "A",
+    [0.5 * np.array([[-494.08845191, 0], [12566.3706, -12566.3706]])]
+    + [np.array([[-rate, rate], [0, -1.0]]) for rate in (30, 50, 1e3, 5e4)]
+    + [np.diag([-1e5, -1e-2]), np.array([[-5e4, 5e4 - 1], [5e4 - 1, -5e4]])],
+)
+def test_stiff_modes_agree_with_mpmath(A):
+    assert phase_errors(A, [1, 2], 1) < 1e-10
+    exact = exact_phase(A, 0 * A, 1)[0]
+    assert np.abs(swclqr.expm(A) - exact).max() < 1e-10 * np.abs(exact).max()
+
+
+def test_overflow_is_reported():
+    problem = Problem(1000, x0=1, tf=1)
+    for call in (lambda: swclqr.expm([[1000]]), lambda: simulate(problem, None, [1])):
+        with pytest.raises(OverflowError, match="overflow"):
+            call()
+    assert failed(problem, "Overflow").J == INF
+    assert failed(problem.replace(x_max=5, cycles=3), "Overflow").J == INF
+    assert checked(Problem([1000, -1], x0=1, tf=2)).schedule() == [(1, 0, 2)]
+
+
+# ---- J and its gradient
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_cost_and_states_match_an_ode_integrator(seed):
+    p, u, delta = random_case(seed, m=seed % 3)
+    trajectory, y = simulate(p, u, delta), np.append(p.x0, 0)
+    for k in np.flatnonzero(delta):
+
+        def rate(t, y, i=p.modes[k], u=u[k]):
+            x, v = y[:-1] - p.x_ref, u - p.u_ref
+            running = x @ p.Q[i] @ x / 2 + x @ p.N[i] @ v + v @ p.R[i] @ v / 2
+            return np.append(p.A[i] @ y[:-1] + p.B[i] @ u + p.c[i], running)
+
+        run = solve_ivp(rate, trajectory.t[k : k + 2], y, "DOP853", rtol=1e-12, atol=1e-13)
+        assert_allclose(trajectory.state(run.t), run.y[:-1].T, rtol=1e-9, atol=1e-10)
+        y = run.y[:, -1]
+    J = y[-1] + (y[:-1] - p.x_ref) @ p.E @ (y[:-1] - p.x_ref) / 2
+    assert trajectory.J == cost_and_gradient(p, u, delta)[0] == pytest.approx(J, rel=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_gradient_matches_differences(seed):
+    problem, u, delta = random_case(seed, m=seed % 3)
+    J, du, ddelta = cost_and_gradient(problem, u, delta)
+    point, h = np.append(u, delta), 1e-6
+
+    def cost(v):
+        return cost_and_gradient(problem, v[: u.size].reshape(u.shape), v[u.size :])[0]
+
+    forward = [(4 * cost(point + e) - cost(point + 2 * e) - 3 * J) / (2 * h) for e in h * np.eye(len(point))]
+    assert_allclose(np.append(du, ddelta), forward, rtol=1e-6, atol=1e-7 * J)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_splitting_a_phase_leaves_the_cost_unchanged(seed):
+    problem, u, delta = random_case(seed)
+    split = problem.replace(sequence=problem.modes.repeat(2), cycles=1)
+    J = simulate(split, u.repeat(2, axis=0), np.outer(delta, [0.3, 0.7]).ravel()).J
+    assert J == pytest.approx(simulate(problem, u, delta).J, rel=1e-13)
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+def test_slope_and_hessian_with_the_inputs_minimised_out(constrained):
+    problem, _, delta = random_case(7)
+    problem, delta = problem.replace(u_min=-1, u_max=1), (delta + 0.1) / 1.3
+    if constrained:
+        problem = problem.replace(path=LinearConstraint([[1, 0, 1, 0.5, 0]], -0.2, 0.2), xf_min=[0, -INF, 1])
+    start = swclqr._Start(problem, swclqr._Options(None, 1e-10, 0, INF, None, None))
+    plan = start.first_plan(start.sequence, delta)
+    if constrained:
+        plan = start.vary(plan, plan.delta, swclqr._Tightener(start.model, start.rows).first(plan, 10))
+        assert (plan.r > 0).sum() > 3
+    pairs = [[start.vary(plan, plan.delta + e, plan.penalty) for e in (step, -step)] for step in 1e-6 * np.eye(6)]
+    assert plan.side.any() and not plan.side[:, 4:].all()
+    assert_allclose(plan.slope, [(a.value - b.value) / 2e-6 for a, b in pairs], rtol=1e-6, atol=1e-7 * plan.value)
+    assert_allclose(plan.hessian(), [(a.slope - b.slope) / 2e-6 for a, b in pairs], rtol=1e-5, atol=1e-6 * plan.value)
+
+
+def test_scalar_case_by_hand():
+    # x = 1 + u t gives J = (1 + u + u²/3 + u²) / 2, which is least at u = -3/8.
+    solution = checked(Problem(0, 1, x0=1, tf=1))
+    assert_allclose([solution.u[0, 0], solution.J], [-3 / 8, 13 / 32], rtol=1e-14)
+    assert checked(Problem(0, 1, x0=1, tf=1, u_min=-0.25)).u[0, 0] == -0.25
+
+
+def test_many_phases_approach_the_riccati_solution_from_above():
+    A, B = np.array([[0, 1], [2, -1]]), np.array([[0], [1]])
+
+    def rate(t, P):
+        P = P.reshape(2, 2)
+        return (A.T @ P + P @ A - P @ B @ B.T @ P + np.eye(2)).ravel()
+
+    optimum = solve_ivp(rate, (0, 3), np.eye(2).ravel(), rtol=1e-12, atol=1e-12).y[0, -1] / 2
+    gaps = np.array([checked(Problem(A, B, x0=[1, 0], tf=3, E=1, cycles=K)).J / optimum - 1 for K in (10, 20, 80)])
+    assert 0 < gaps[2] < gaps[1] / 12 < gaps[0] / 36 and gaps[2] < 1e-4
+
+
+# ---- solve
+
+
+def test_example_1_is_below_the_paper_and_first_order_optimal():
+    solution = checked(examples.paper_1())
+    assert 28.25 < solution.J <= 28.2795
+    _, du, ddelta = cost_and_gradient(solution.problem, solution.u, solution.delta)
+    used = solution.delta > 0
+    assert solution.delta[used].min() > 1e-3 and used.sum() < 15
+    assert np.ptp(ddelta[used]) < 1e-4 and ddelta[~used].min() > ddelta[used].max() - 1e-4
+    assert_allclose(np.clip(solution.u - du, -1, 1), solution.u, atol=1e-10)
+
+
+def test_example_3_gives_the_published_switching_times():
+    solution = checked(examples.paper_3())
+    assert_allclose(solution.tau, [0.100, 0.297, 0.433, 0.642, 0.767], atol=6e-4)
+    assert 2 * solution.J == pytest.approx(4.504794, abs=1e-6)
+
+
+def test_a_long_sequence_opens_the_phases_that_it_needs():
+    assert checked(examples.paper_1().replace(cycles=50)).J < 28.256
+
+
+def test_an_unstable_plant_keeps_its_digits():
+    assert 20.4 < checked(examples.cartpole().replace(x_min=-INF, x_max=INF)).J < 20.53
+
+
+def in_units(p, cost=1.0, clock=1.0, state=1.0, drive=1.0):
+    """Return the same problem with J, t, x and u multiplied by these factors."""
+    _, n, m = p.B.shape
+    s, d = np.broadcast_to(state, n), np.broadcast_to(drive, m)
+    weights = {"Q": p.Q / np.outer(s, s) / clock, "R": p.R / np.outer(d, d) / clock, "E": p.E / np.outer(s, s)}
+    bounds = {k: getattr(p, k) * s for k in ("x0", "x_min", "x_max", "xf_min", "xf_max")}
+    bounds |= {"u_min": p.u_min * d, "u_max": p.u_max * d, "tf": p.tf * clock}
+    A, B = s[:, None] * p.A / s / clock, s[:, None] * p.B / d / clock
+    return p.replace(A=A, B=B, **{k: cost * X for k, X in weights.items()}, **bounds)
+
+
+def rest_to_rest():
+    return Problem(**CART, x0=[0, 0], tf=1, Q=0, cycles=8, x_max=[INF, 1.3], xf_min=[1, 0], xf_max=[1, 0])
+
+
+@pytest.mark.parametrize("build", [examples.paper_1, examples.paper_2, rest_to_rest])
+@pytest.mark.parametrize("kind", ["cost", "clock", "state", "drive"])
+@pytest.mark.parametrize("factor", [1e-9, 1e9])
+def test_units_do_not_matter(build, kind, factor):
+    problem = build()
+    size = {"state": problem.B.shape[1], "drive": problem.B.shape[2]}.get(kind)
+    solution = solve(in_units(problem, **{kind: factor ** np.linspace(1, -0.3, size) if size else factor}))
+    assert solution.success
+    assert solution.J / (factor if kind == "cost" else 1) == pytest.approx(solve(problem).J, rel=5e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_bounded_inputs_on_a_fixed_grid_match_least_squares(seed):
+    rng, K = np.random.default_rng(seed), 8
+    A, B = rng.normal(size=(2, 3, 3)), rng.normal(size=(2, 3, 2))
+    problem = Problem(A, B, x0=[1, -1, 2], tf=2, R=seed % 2, cycles=4, u_min=-1, u_max=0.5, delta_max=0.25)
+    J, g, _ = cost_and_gradient(problem, np.zeros((K, 2)), 0.25)
+    H = [(cost_and_gradient(problem, e.reshape(K, 2), 0.25)[1] - g).ravel() for e in np.eye(2 * K)]
+    L = np.linalg.cholesky(H)
+    u = lsq_linear(L.T, -np.linalg.solve(L, g.ravel()), (-1, 0.5), "bvls", tol=1e-14).x
+    assert checked(problem).J == pytest.approx(J + g.ravel() @ u + u @ H @ u / 2, rel=1e-9)
+
+
+def test_bounds_on_the_durations():
+    problem = examples.paper_3().replace(cycles=1)
+    best = minimize_scalar(lambda t: simulate(problem, None, [t, 1 - t]).J, bounds=(0, 1), method="bounded")
+    assert checked(problem).tau[0] == pytest.approx(best.x, abs=1e-4)
+    assert checked(problem.replace(delta_min=0.4)).delta[0] == 0.4
+    assert checked(problem.replace(delta_max=[0.1, INF])).delta[0] == 0.1
+    assert checked(problem.replace(delta_max=[0, INF])).schedule() == [(1, 0, 1)]
+    grid = solve(Problem(**CART, x0=[1, 0], tf=1, cycles=20_000, delta_min=5e-5, delta_max=5e-5))
+    assert grid.success and grid.nit == 0 and (grid.delta == 5e-5).all()
+
+
+def test_a_cost_of_zero_is_optimal():
+    assert checked(examples.paper_1().replace(x0=[0, 0, 0])).J == 0
+    assert checked(Problem(**CART, x0=[0.1, 0], tf=2, Q=0, R=0, E=1, cycles=9, u_min=-1, u_max=1)).J < 1e-20
+    assert checked(Problem([0, 0], c=[[1], [-1]], x0=0.3, tf=1, Q=0, E=1)).tau[0] == pytest.approx(0.35)
+
+
+@pytest.mark.parametrize("options", [{"max_iter": 0}, {"max_iter": 3}, {"time_limit": 0}, {"callback": lambda s: True}])
+def test_a_spent_budget_returns_the_best_point_so_far(options):
+    problem = examples.paper_1()
+    solution = failed(problem, "iteration limit|time limit|callback", **options)
+    assert solution.nit <= options.get("max_iter", 0) and solution.delta.sum() == pytest.approx(2)
+    assert solution.J == pytest.approx(simulate(problem, solution.u, solution.delta).J, rel=1e-12)
+    assert solution.J < simulate(problem, 0, 0.04).J and solution.optimality > 1e-10
+    assert checked(problem, guess=solution).J <= 28.2795
+
+
+def test_success_does_not_rest_on_slsqp(monkeypatch):
+    real = swclqr.minimize
+
+    def claiming(iterations):
+        def fake(*args, options, **keywords):
+            result = real(*args, options={**options, "maxiter": 1, "ftol": 1e-30 if iterations else 1e9}, **keywords)
+            result.update(status=0, success=True)
+            return result
+
+        return fake
+
+    monkeypatch.setattr(swclqr, "minimize", claiming(1))
+    assert checked(examples.paper_3()).J < 2.252398
+    monkeypatch.setattr(swclqr, "minimize", claiming(0))
+    failed(examples.paper_3(), "Stalled")
+
+
+def test_callback_and_verbose(capsys):
+    seen = []
+    solution = solve(examples.paper_1(), callback=lambda s: seen.append(s.J))
+    assert len(seen) > 2 and seen == sorted(seen, reverse=True) and seen[-1] == pytest.approx(solution.J)
+    assert capsys.readouterr() == ("", "")
+    solve(examples.paper_3(), starts=2, verbose=True)
+    assert "start 2 of 2" in capsys.readouterr().out
+    failed(examples.paper_3(), "callback", callback=lambda s: next(iter(())))
+    with pytest.raises(ZeroDivisionError):
+        solve(examples.paper_3(), starts=3, callback=lambda s: 1 / 0)
+
+
+def test_each_form_of_guess():
+    first = checked(examples.paper_1())
+    for guess in (first, (first.u, first.delta), (None, 3 * first.delta), first.delta.tolist()):
+        again = checked(first.problem, guess=guess)
+        assert again.nit <= 2 and again.J == pytest.approx(first.J, rel=1e-10)
+
+
+# ---- State constraints
+
+
+def test_example_2_hops_once():
+    solution = checked(examples.paper_2())
+    (stance, _, lift_off), (flight, _, _) = solution.schedule()
+    assert (stance, flight) == (0, 1) and solution.J <= 25_210
+    assert_allclose(solution.state([lift_off, 1])[:, 0], [0.5, 0.7], atol=1e-7)
+    assert (solution.u[:, 1:] == [0.5, 9.81]).all()
+
+
+def test_bounded_cartpole_holds_between_the_nodes():
+    solution = checked(examples.cartpole())
+    assert solution.J < 20.755 and 1.999 < solution.state(np.linspace(0, 5, 20_001))[:, 1].max() < 2 + 1e-7
+
+
+def test_bryson_denham_approaches_its_closed_form():
+    problem = Problem(**CART, x0=[0, 1], tf=1, Q=0, cycles=30, x_max=[1 / 9, INF], xf_min=[0, -1], xf_max=[0, -1])
+    assert 4 < checked(problem).J < 4.0101
+
+
+@pytest.mark.parametrize("omega", [3, 400, 1e5])
+def test_the_worst_peak_of_a_fast_oscillation_is_found(omega):
+    # x[0] = exp(t / 2) sin(ω t) is highest at its last crest.
+    problem = Problem([[0.5, omega], [-omega, 0.5]], x0=[0, 1], tf=1, x_max=[1, INF])
+    first = np.arctan2(omega, -0.5) / omega
+    crest = 1 - (1 - first) % (2 * np.pi / omega)
+    solution = failed(problem, r"x_max\[0\]")
+    assert solution.violation == pytest.approx(np.exp(crest / 2) * np.sin(omega * crest) - 1, rel=1e-8)
+    assert f"t = {crest:.6g}" in solution.message
+
+
+def test_the_peak_of_a_stiff_transient_is_found_and_held():
+    # Without input, x[1] = λ t exp(-λ t) peaks at 1/e when t = 1/λ.
+    problem = Problem([[-1e6, 0], [1e6, -1e6]], x0=[1, 0], tf=1, x_max=[INF, 0.3])
+    assert failed(problem, "t = 1e-06").violation == pytest.approx(np.exp(-1) - 0.3, rel=1e-9)
+    solution = checked(problem.replace(B=[0, 1e6], cycles=3))
+    assert 0.2 < solution.state(np.geomspace(1e-9, 1, 20_001))[:, 1].max() < 0.3 + 1e-7
+
+
+def test_a_skipped_phase_imposes_nothing():
+    problem = Problem([-1, -5], x0=1, tf=1, cycles=2, x_min=[[-INF], [10]])
+    assert checked(problem).schedule() == [(0, 0, 1)]
+
+
+def test_bounds_that_meet_fix_the_switch():
+    problem = Problem([-1, -5], x0=1, tf=1, x_min=[[0.5], [-INF]], x_max=[[INF], [0.5]])
+    assert checked(problem).tau[0] == pytest.approx(np.log(2), abs=1e-7)
+
+
+def test_redundant_rows_and_more_equalities_than_variables():
+    rows = LinearConstraint(np.arange(1, 9)[:, None] * [1, 1], np.arange(1, 9), np.arange(1, 9))
+    problem = Problem(0 * np.eye(2), c=[[1, 0], [0, 1]], x0=[0, 0], tf=1, terminal=rows, xf_min=[0.3, 0.7])
+    assert checked(problem.replace(xf_max=[0.3, 0.7])).tau[0] == pytest.approx(0.3, abs=1e-7)
+
+
+def test_a_path_row_on_the_input_matches_the_same_box():
+    problem = Problem(**CART, x0=[3, 0], tf=3, R=0.1, cycles=10, delta_max=0.3)
+    boxed = checked(problem.replace(u_min=-1, u_max=1))
+    assert checked(problem.replace(path=LinearConstraint([[0, 0, 2]], -2, 2))).J == pytest.approx(boxed.J, rel=1e-7)
+
+
+def test_an_infeasible_problem_says_where():
+    problem = Problem(**CART, x0=[0, 0], tf=1, cycles=10, u_min=-1, u_max=1, xf_min=[1, 0], xf_max=[1, 0])
+    solution = failed(problem, r"No feasible point was found: xf_m..\[.\] is violated by 0\.\d+ at t = 1\.")
+    assert solution.violation == pytest.approx(np.abs(solution.x[-1] - [1, 0]).max()) and solution.nit < 200
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_feasible_problems(seed):
+    assert reliability.outcome(seed) == "solved"
+
+
+def test_the_audit_sees_a_violation_between_the_nodes():
+    problem = Problem(**CART, x0=[0, 1], tf=1, x_max=[0.2, INF])
+    trajectory = simulate(problem, [[-2]], [1])
+    assert audit(problem, trajectory.u, trajectory.delta, trajectory.x).violation == pytest.approx(0.05 / 2)
+
+
+# ---- Mode order, dwell times, starts and receding horizons
+
+
+def test_the_search_grows_the_paper_s_examples():
+    solution = checked(examples.paper_1().replace(cycles=1), max_phases=20)
+    assert solution.J < 28.261 and len(solution.delta) <= 20 and solution.delta.all()
+    assert_array_equal(solution.problem.modes, solution.modes)
+    assert checked(examples.paper_2(), max_phases=60).J < 25_050
+
+
+def test_the_search_reverses_the_order():
+    # Each mode damps one state, and the larger state should be damped first.
+    problem = Problem([np.diag(-4 * e) for e in np.eye(3)], x0=[4, 6, 9], tf=1)
+    solution = checked(problem, max_phases=3)
+    assert solution.modes.tolist() == [2, 1, 0] and solution.J < 0.9 * checked(problem).J
+
+
+def test_the_search_cuts_a_long_sequence_down():
+    assert len(checked(examples.paper_1(), max_phases=4).delta) == 4
+    assert len(failed(examples.paper_1(), "iteration limit", max_phases=4, max_iter=1).delta) <= 4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_search_matches_enumeration(seed):
+    problem, phases = enumeration.small_problem(seed)
+    assert checked(problem, max_phases=phases).J <= 1.001 * enumeration.exhaustive(problem, phases)
+
+
+def test_dwell_times():
+    assert checked(examples.paper_1().replace(min_dwell=0.25)).J <= 28.30
+    assert len(checked(examples.paper_3().replace(min_dwell=0.6)).schedule()) == 1
+    assert len(checked(examples.paper_3().replace(min_dwell=[0.3, 0]), max_phases=8).schedule()) > 2
+    early = failed(examples.paper_1().replace(min_dwell=0.25), "iteration limit", max_iter=2)
+    assert min(end - start for _, start, end in early.schedule()) > 0.25 - 1e-12
+    failed(examples.paper_3().replace(min_dwell=0.5, delta_max=0.2), "min_dwell is violated")
+
+
+def trap():
+    """Turn for a time t, then rest: each turn has its own local minimum, and the best is the last."""
+    return Problem([[[-0.5, 40], [-40, -0.5]], np.zeros((2, 2))], x0=[1, 0], tf=1, Q=0, E=1, x_ref=[0.5, 0])
+
+
+def test_several_starts_escape_a_trap():
+    scan = min(simulate(trap(), None, [t, 1 - t]).J for t in np.linspace(0, 1, 2001))
+    assert checked(trap(), starts=24).J <= scan < 0.5 * checked(trap()).J
+
+
+def test_a_failed_start_loses_no_other(monkeypatch):
+    real, calls = swclqr._Start.run, []
+
+    def flaky(self, seed):
+        calls.append(seed)
+        return real(self, seed) if len(calls) % 2 == 0 else np.linalg.inv([[0]])
+
+    monkeypatch.setattr(swclqr._Start, "run", flaky)
+    assert solve(trap(), starts=4).success and len(calls) == 4
+    with pytest.raises(np.linalg.LinAlgError):
+        solve(trap())
+
+
+def assert_same(a, b):
+    assert (a.J, a.nit, a.message) == (b.J, b.nit, b.message)
+    assert_array_equal(np.c_[a.u, a.delta, a.modes], np.c_[b.u, b.delta, b.modes])
+
+
+def test_the_result_does_not_depend_on_the_workers():
+    problem = examples.paper_1()
+    alone = solve(problem, starts=5, seed=3)
+    pooled = solve(problem, starts=5, seed=3, workers=2)
+    assert_same(pooled, alone)
+    assert pooled.problem is problem and not multiprocessing.active_children()
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert_same(solve(problem, starts=5, seed=3, workers=pool.map), alone)
+        assert_same(next(pool.map(solve, [problem])), solve(problem))
+
+
+def test_a_dask_cluster_runs_starts_and_problems():
+    from dask.distributed import Client, LocalCluster
+
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    problems = [trap(), examples.paper_3()]
+    with LocalCluster(**settings) as cluster, Client(cluster) as client:
+        spread = solve(trap(), starts=6, workers=client.get_executor().map)
+        assert_allclose(spread.delta, solve(trap(), starts=6).delta, atol=1e-7)
+        for remote, problem in zip(client.gather(client.map(solve, problems)), problems, strict=True):
+            assert_allclose(remote.delta, solve(problem).delta, atol=1e-7)  # Dask's BLAS has fewer threads
+
+
+def test_threads_solve_concurrently():
+    problems = [examples.paper_1(), examples.paper_3(), rest_to_rest()] * 4
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            results = list(pool.map(solve, problems))
+    finally:
+        sys.setswitchinterval(interval)
+    for result, problem in zip(results, problems, strict=True):
+        assert_same(result, solve(problem))
+
+
+def test_a_shifted_guess_converges_in_a_few_iterations():
+    problem = examples.paper_1()
+    previous = solve(problem)
+    later = problem.replace(x0=1.01 * previous.state(0.02), t0=0.02, tf=2.02)
+    warm, cold = checked(later, guess=previous), checked(later)
+    assert warm.nit <= 8 < cold.nit and warm.J == pytest.approx(cold.J, rel=1e-4)
+
+
+def test_the_converter_keeps_its_limit_and_its_dwell_time_in_closed_loop():
+    run = examples.closed_loop(examples.converter())
+    times = np.linspace(0, run.t[-1], 5001)
+    current, voltage = run.state(times).T
+    switchings = run.t[np.flatnonzero(np.diff(run.modes % 2, prepend=-1))]
+    assert current.max() < 4 + 1e-6 and np.diff(switchings).min() > 50e-6 * (1 - 1e-9)
+    assert voltage[times > 6e-3].min() < 23 and np.abs(voltage[times > 9e-3] - 24).max() < 0.4
+
+
+# ---- Problem, Trajectory and their arguments
+
+
+def test_trajectory_is_right_continuous_and_refuses_to_extrapolate():
+    problem = Problem([0, 0], 1, x0=0, t0=1, tf=4, sequence=[1, 0, 1, 0, 1, 0])
+    trajectory = simulate(problem, [9, 1, 9, 2, 3, 9], [0, 1, 0, 1, 1, 0])
+    assert trajectory.schedule() == [(0, 1, 3), (1, 3, 4)]
+    assert trajectory.input([1, 2, 3, 4]).tolist() == [[1], [2], [3], [3]]
+    assert trajectory.mode(3) == 1 and trajectory.mode([[1, 4]]).tolist() == [[0, 1]]
+    assert trajectory.state(2.5).tolist() == [2] and trajectory.state([]).shape == (0, 1)
+    assert trajectory.tau.tolist() == [1, 2, 2, 3, 4]
+    for t in (0.999, [2, 4.001], np.nan):
+        with pytest.raises(ValueError, match="t: expected"):
+            trajectory.state(t)
+
+
+def test_problem_is_immutable_and_copies_its_arguments():
+    A, x0 = np.array([[-1.0, 0], [0, -2]]), np.ones(2)
+    problem = Problem(A, x0=x0, tf=1)
+    A[0, 0] = x0[0] = 7
+    assert problem.replace(tf=2).A[0, 0, 0] == -1 and problem.x0[0] == 1 and problem.tf == 1
+    with pytest.raises(AttributeError, match="replace"):
+        problem.tf = 2
+    with pytest.raises(ValueError, match="read-only"):
+        copy.deepcopy(problem).x0[0] = 2
+
+
+def test_problems_and_solutions_pickle():
+    solution = solve(rest_to_rest().replace(path=[LinearConstraint([[0, 0, 1]], -9, 9)]))
+    twin = pickle.loads(pickle.dumps(solution))
+    assert_same(twin, solution)
+    assert_same(solve(twin.problem), solution)
+    assert_array_equal(twin.state(0.3), solution.state(0.3))
+
+
+def read_only(X):
+    X = np.array(X, float)
+    X.setflags(write=False)
+    return X
+
+
+SPELLINGS = {
+    "list": lambda X: X.tolist(),
+    "int": lambda X: X.astype(int),
+    "float32": np.float32,
+    "matrix": lambda X: X.view(np.matrix),
+    "fortran": np.asfortranarray,
+    "strided": lambda X: X.repeat(2, axis=1)[:, ::2],
+    "read-only": read_only,
+    "sparse": scipy.sparse.csr_matrix,
+}
+
+
+@pytest.mark.parametrize("spell", SPELLINGS.values(), ids=SPELLINGS)
+def test_ordinary_spellings_give_the_same_result(spell):
+    A, B = np.array([[[0.0, 1], [-2, -1]], [[-1, 2], [0, 1]]]), np.array([[1.0], [2]])
+    Q, x0 = np.array([[2.0, 1], [1, 3]]), np.array([[1.0], [2]])
+    clean = Problem(A, B, x0=x0.ravel(), tf=1.0, Q=Q, cycles=2)
+    other = Problem([spell(X) for X in A], spell(B), x0=spell(x0), tf=np.int32(1), Q=spell(Q), cycles=np.int8(2))
+    assert_same(solve(other, starts=np.int64(2)), solve(clean, starts=2))
+    u = np.array([[1.0], [2], [3], [4]])
+    assert cost_and_gradient(other, spell(u), spell(u))[0] == cost_and_gradient(clean, u, u.ravel())[0]
+
+
+def test_short_forms():
+    assert Problem(np.eye(2), [3, 4], x0=[1, 1], tf=1).B.tolist() == [[[3], [4]]]
+    assert Problem([-1, 2], [3, 4], x0=5, tf=1).B.tolist() == [[[3]], [[4]]]
+    assert Problem(np.eye(2), c=[[1, 0], [0, 1], [1, 1]], x0=[1, 1], tf=1).modes.tolist() == [0, 1, 2]
+    assert Problem(np.eye(2), x0=[1, 1], tf=1, Q=[[2, 1 + 1e-15], [1, 2]]).Q[0, 1, 0] == pytest.approx(1)
+
+
+def test_from_systems():
+    import control
+
+    A, B, C, D = [[0, 1], [-2, -1]], [[0], [1]], [[1, 0]], [[0]]
+    problem = Problem.from_systems([control.ss(A, B, C, D), scipy.signal.StateSpace(A, B, C, D)], x0=[1, 0], tf=1)
+    assert_same(solve(problem), solve(Problem([A, A], B, x0=[1, 0], tf=1)))
+    assert Problem.from_systems(control.ss(A, B, C, D), x0=[1, 0], tf=1).A.tolist() == [A]
+    for discrete in (control.ss(A, B, C, D, 0.1), control.ss(A, B, C, D, True), scipy.signal.dlti(A, B, C, D)):
+        with pytest.raises(ValueError, match="continuous-time"):
+            Problem.from_systems([discrete], x0=[1, 0], tf=1)
+    with pytest.raises(ValueError, match="state-space"):
+        Problem.from_systems(control.tf([1], [1, 1]), x0=1, tf=1)
+
+
+BAD_PROBLEMS = [
+    ({"A": np.ones((2, 3))}, r"A: expected shape .* got shape \(2, 3\)"),
+    ({"A": np.ones((2, 2, 3))}, r"A: .*np.moveaxis\(A, -1, 0\)"),
+    ({"B": np.ones((2, 1, 3))}, r"B: .*np.moveaxis\(B, -1, 0\)"),
+    ({"A": [[1, 2], [3]]}, "A: .*ragged"),
+    ({"A": 1j * np.eye(2)}, "A: .*complex.*real"),
+    ({"A": [[1, np.nan], [0, 1]]}, "A: .*finite.*nan"),
+    ({"B": np.ones((3, 1))}, r"B: .*\(2, 1\).*got shape \(3, 1\)"),
+    ({"B": np.ones((2, 2, 1))}, r"B: .*\(3, 2, 1\)"),
+    ({"x0": [1, 2, 3]}, r"x0: expected shape \(2,\)"),
+    ({"x0": 1}, "x0: "),
+    ({"x0": "up"}, "x0: expected real"),
+    ({"x0": [1, INF]}, "x0: .*finite"),
+    ({"tf": 0}, "tf: .*after t0"),
+    ({"tf": [1, 2]}, "tf: expected a number"),
+    ({"Q": [[1, 2], [2, 1]]}, "Q: .*semidefinite.*-1"),
+    ({"Q": [[1, 0.5], [0, 1]]}, r"Q: .*symmetric.*Q \+ Q.T"),
+    ({"E": [1, -1e-9]}, "E: .*semidefinite"),
+    ({"E": np.ones((3, 2, 2))}, "E: .*shape"),
+    ({"R": 0, "u_min": -1}, "R: .*definite"),
+    ({"N": [[2], [0]]}, "N: .*semidefinite"),
+    ({"sequence": [1, 2, 3]}, "sequence: .*count from 0"),
+    ({"sequence": [0, -1]}, "sequence: .*-1"),
+    ({"sequence": [0.5]}, "sequence: .*0.5"),
+    ({"sequence": []}, "sequence: "),
+    ({"cycles": 0}, "cycles: "),
+    ({"cycles": 1.5}, "cycles: "),
+    ({"u_min": 1, "u_max": 0}, "u_min: .*u_max"),
+    ({"u_min": INF}, "u_min: "),
+    ({"x_min": [0, 3], "x_max": 2}, "x_min: .*x_max.*3.0 > 2.0"),
+    ({"xf_min": 1, "xf_max": 0}, "xf_min: "),
+    ({"x_max": 0.5}, r"x0: .*x_max\[0\] by 0.5"),
+    ({"x_max": 2, "xf_min": 3}, "xf_min and xf_max: "),
+    ({"delta_min": 0.4}, "delta_min: .*sum"),
+    ({"delta_min": -1}, "delta_min: "),
+    ({"delta_max": 0.3}, "delta_max: .*sum"),
+    ({"min_dwell": 2}, "min_dwell: "),
+    ({"min_dwell": 0.4, "delta_min": 0.1}, "min_dwell: "),
+    ({"path": LinearConstraint([[1, 0]], 0, 1)}, r"path: .*3 columns"),
+    ({"path": [None, None]}, "path: .*list of 3"),
+    ({"terminal": LinearConstraint([[1, 0]], 1, 0)}, "terminal.lb: "),
+    ({"terminal": ([[1, 0]], 0, 1)}, "terminal: .*LinearConstraint"),
+    ({"A": [[0, 1e9], [-1e9, 0]], "x_max": 9}, "A: .*radians"),
+]
+
+
+@pytest.mark.parametrize(("changes", "message"), BAD_PROBLEMS)
+def test_bad_problems_name_the_argument(changes, message):
+    with pytest.raises(ValueError, match="^" + message):
+        Problem(**{"A": [np.eye(2)] * 3, "B": [[0], [1]], "x0": [1, 1], "tf": 1, **changes})
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("tol", 0), ("max_iter", -1), ("time_limit", -1), ("starts", 0), ("seed", -1), ("workers", 0), ("callback", 3)]
+    + [("max_phases", 0), ("max_phases", 10**9), ("guess", [1, 2]), ("guess", np.zeros(6)), ("guess", -np.ones(6))],
+)
+def test_bad_options_name_the_argument(name, value):
+    with pytest.raises(ValueError, match=f"^{name}: expected"):
+        solve(examples.paper_3(), **{name: value})
+
+
+def test_other_bad_calls_name_the_argument():
+    problem = examples.paper_1()
+    with pytest.raises(ValueError, match="^max_phases: .*per-phase"):
+        solve(problem.replace(delta_max=np.linspace(1, 2, 50)), max_phases=9)
+    with pytest.raises(ValueError, match="^guess: .*states"):
+        solve(problem, guess=solve(trap()))
+    with pytest.raises(ValueError, match=r"^u: .*\(50, 2\)"):
+        cost_and_gradient(problem, np.zeros((2, 50)), 0.04)
+    with pytest.raises(ValueError, match="^delta: "):
+        simulate(problem, 0, -0.04)
+    with pytest.raises(ValueError, match="^X: .*square"):
+        swclqr.expm(np.ones((2, 3)))
+
+
+def test_huge_sizes_are_refused_before_they_are_allocated():
+    problem = examples.paper_3()
+    tracemalloc.start()
+    try:
+        for changes in ({"cycles": 10**9}, {"sequence": range(10**10)}, {"A": scipy.sparse.eye(10**5)}):
+            with pytest.raises(ValueError, match="at most"):
+                problem.replace(**changes)
+        with pytest.raises(ValueError, match="SLSQP's workspace"):
+            solve(problem.replace(cycles=10_000))
+        assert tracemalloc.get_traced_memory()[1] < 2e7
+    finally:
+        tracemalloc.stop()
+
+
+def test_plot_draws_states_bounds_inputs_and_modes(monkeypatch):
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    solution = solve(examples.paper_2())
+    figure = solution.plot()
+    states, inputs = figure.axes
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["mode 0", "mode 1"]
+    assert_allclose(states.lines[0].get_ydata(), solution.state(states.lines[0].get_xdata())[:, 0])
+    assert len(states.patches) == 2 and 0.5 in states.lines[2].get_ydata()
+    assert inputs.lines[0].get_drawstyle() == "steps-post"
+    assert len(solve(examples.paper_3()).plot().axes) == 1
+    plt.close("all")
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        solution.plot()
