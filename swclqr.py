@@ -122,6 +122,25 @@ def _product(A: _Array, B: _Array, C: _Array) -> None:
 
 
 @_kernel
+def _divide(D: _Array, n: int, X: _Array, Y: _Array) -> None:
+    """Replace X and Y by D⁻¹X and D⁻¹Y, all (p, p) with the rows of I from n on. D is near I: no need to pivot."""
+    p = D.shape[0]
+    for i in range(n):
+        for j in range(n, p):
+            X[i, j] -= D[i, j]
+            Y[i, j] -= D[i, j]
+    for k in range(n):  # Gauss-Jordan
+        scale = 1 / D[k, k]
+        for j in range(p):
+            D[k, j], X[k, j], Y[k, j] = D[k, j] * scale, X[k, j] * scale, Y[k, j] * scale
+        for i in range(n):
+            c = D[i, k]
+            if i != k:
+                for j in range(p):
+                    D[i, j], X[i, j], Y[i, j] = D[i, j] - c * D[k, j], X[i, j] - c * X[k, j], Y[i, j] - c * Y[k, j]
+
+
+@_kernel
 def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _Array) -> None:
     """Set F and G (p, p) for one short step h, by the approximant of degree q to Van Loan's block.
 
@@ -141,21 +160,11 @@ def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _
         for i in range(p):
             for j in range(p):
                 L[i, j] += c * terms[d, i, j]
+        for i in range(n):  # the rows of P and D from n on are those of I
+            for j in range(p):
                 F[i, j] += c * terms[d, p + i, j]
                 D[i, j] += sign * c * terms[d, p + i, j]
-    for k in range(p):  # Gauss-Jordan. D is close to I, so it needs no pivoting
-        for i in range(n):  # the rows from n on are those of I already
-            if i != k:
-                c = D[i, k] / D[k, k]
-                for j in range(p):
-                    D[i, j] -= c * D[k, j]
-                    F[i, j] -= c * F[k, j]
-                    inverse[i, j] -= c * inverse[k, j]
-    for i in range(n):
-        c = 1 / D[i, i]
-        for j in range(p):
-            F[i, j] *= c
-            inverse[i, j] *= c
+    _divide(D, n, F, inverse)
     if G.shape[0]:
         _product(L, F, X)
         for i in range(p):
@@ -874,10 +883,8 @@ def _integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
     return int(value)
 
 
-def _real(name: str, value: Any, infinite: float = 0.0) -> _Array:
-    """Return a new C-ordered float array whose entries are finite, or equal to infinite."""
-    if type(value) in (int, float) and (abs(value) < 1e308 or value == infinite):
-        return np.array(float(value))
+def _converted(name: str, value: Any) -> _Array:
+    """Return anything like an array, a sparse matrix or a list of them as a new C-ordered float array."""
     _require(value is not None, name, "real numbers", None)
     parts = value if isinstance(value, list | tuple) and len(value) else [value]
     size = len(value) if isinstance(value, range) else len(parts) * math.prod(getattr(parts[0], "shape", ()))
@@ -886,15 +893,21 @@ def _real(name: str, value: Any, infinite: float = 0.0) -> _Array:
         value = [part.toarray() if issparse(part) else part for part in parts] if parts is value else value.toarray()
     try:
         array = np.asarray(value)
-        array = np.array(array, float, order="C") if array.dtype.kind in "biufO" else array
+        if array.dtype.kind in "biufO":
+            return np.array(array, float, order="C")
     except (ValueError, TypeError, OverflowError) as error:
         raise ValueError(f"{name}: expected real numbers in rows of equal length, got ragged data: {error}") from None
-    if array.dtype != np.float64:
-        hint = ": take .real, if the imaginary part is only rounding error" * (array.dtype.kind == "c")
-        _require(False, name, "real numbers", array.dtype.name + hint)
-    if not np.isfinite(array).all():
-        bad = array[~np.isfinite(array) & (array != infinite)]
-        _require(not bad.size, name, "finite numbers" + f" or {infinite}" * bool(infinite), bad[:1])
+    hint = ": take .real, if the imaginary part is only rounding error" * (array.dtype.kind == "c")
+    raise ValueError(f"{name}: expected real numbers, got {array.dtype.name}{hint}")
+
+
+def _real(name: str, value: Any, infinite: float = 0.0) -> _Array:
+    """Return a new C-ordered float array whose entries are finite, or equal to infinite."""
+    clean = type(value) is np.ndarray and value.dtype == float and value.nbytes <= _MAX_BYTES
+    array = np.array(value, float, order="C") if clean or type(value) in (int, float) else _converted(name, value)
+    if array.ndim or not (math.isfinite(array) or float(array) == infinite):
+        if not (finite := np.isfinite(array)).all() and (bad := array[~finite & (array != infinite)]).size:
+            _require(False, name, "finite numbers" + f" or {infinite}" * bool(infinite), bad[0])
     return array
 
 
@@ -957,7 +970,7 @@ def _stays(modes: _Array) -> _Array:
 
 def _ordered(low: str, lo: _Array, high: str, hi: _Array) -> None:
     """Refuse crossed bounds."""
-    if (lo > hi).any():
+    if np.count_nonzero(lo > hi):
         at = tuple(np.argwhere(lo > hi)[0].tolist())
         _require(False, low, f"values no greater than {high}", f"{lo[at]} > {hi[at]} at index {list(at)}")
 
@@ -1408,10 +1421,11 @@ class Solution(Trajectory):
         return f"Solution(success={self.success}, J={self.J:.8g}, {np.count_nonzero(self.delta)} of {len(self.delta)} phases used, nit={self.nit}, message={self.message!r})"
 
 
-def _overflow(*results: Any) -> None:
-    """Refuse results that are not finite."""
-    if not all(np.isfinite(result).all() for result in results):
-        raise OverflowError("overflow: the result is beyond the floating-point range")
+def _finite(*results: _Array) -> None:
+    """Refuse results that have overflowed."""
+    for result in results:
+        if np.count_nonzero(np.isfinite(result)) < result.size:
+            raise OverflowError("overflow: the result is beyond the floating-point range")
 
 
 def expm(X: ArrayLike) -> _Array:
@@ -1443,14 +1457,14 @@ def expm(X: ArrayLike) -> _Array:
     F = np.empty((n, n))
     with np.errstate(all="ignore"):
         _phase(_shared_terms(Z, 0 * Z, n, 1e-9), 0, 1.0, F, F[:0], np.empty((4, n, n)))
-    _overflow(F)
+    _finite(F)
     return F
 
 
 def _durations(name: str, delta: Any, K: int) -> _Array:
     """Return K durations."""
     delta = _shaped(name, _real(name, delta), (K,))
-    _require(delta.min() >= 0, name, "durations of at least 0", delta.min())
+    _require((least := delta.min()) >= 0, name, "durations of at least 0", least)
     return delta
 
 
@@ -1461,10 +1475,10 @@ def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
     K, n, p = len(modes), model.n, len(model.E)
     u = np.zeros((K, 0)) if p == n + 1 and (u is None or not np.size(u)) else _real("u", u)
     u, delta = _shaped("u", u, (K, p - n - 1)), _durations("delta", delta, K)
-    z, dz, ddelta = np.zeros((K + 1, p)), np.empty((K + 2, p)), np.empty(K)
-    z[0, :n], z[:, n], z[:K, n + 1 :] = model.start[:n], 1, u - problem.u_ref
+    z, dz, ddelta = np.ones((K + 1, p)), np.zeros((K + 2, p)), np.empty(K)
+    z[0], z[:K, n + 1 :] = model.start, u - problem.u_ref
     J = _sweep(model.system, modes, *_phases(model, modes, delta), z, dz, ddelta)
-    _overflow(J, dz[:K], ddelta)
+    _finite(np.array(J), dz, ddelta)
     return float(J), u, delta, z, dz[:K, n + 1 :].copy(), ddelta
 
 
@@ -1532,10 +1546,19 @@ class _Stop(Exception):
     """The iterations or the time are used up, or the callback says so."""
 
 
+class _Guess(NamedTuple):
+    """The phases that a guess uses."""
+
+    positions: _Array  # (K,), in its own sequence
+    modes: _Array  # (K,)
+    delta: _Array  # (K,)
+    gained: float  # the time by which a receding horizon has lengthened the last phase
+
+
 class _Options(NamedTuple):
     """The arguments of `solve` that one start needs."""
 
-    guess: tuple[_Array, _Array, _Array] | None  # positions in the sequence, modes and durations
+    guess: _Guess | None
     tol: float
     max_iter: int
     deadline: float
@@ -1566,7 +1589,8 @@ class _Descent:
         self.problem, self.options, self.tol = problem, options, options.tol
         self.model, self.rows, self.T = problem._model, problem._rows, problem._model.horizon
         lo, hi, M = problem.delta_min, problem.delta_max, len(problem.A)
-        if (lo == lo[0]).all() and (hi == hi[0]).all():
+        self.interchangeable = (lo == lo[0]).all() and (hi == hi[0]).all()
+        if self.interchangeable:
             self.sequence, self.mode, self.lo, self.hi = problem.modes, np.arange(M), lo[:1].repeat(M), hi[:1].repeat(M)
         else:  # every phase is a kind of its own
             self.sequence, self.mode, self.lo, self.hi = np.arange(len(lo)), problem.modes, lo, hi
@@ -1719,7 +1743,7 @@ class _Descent:
             trial = self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
             if not 0 < trial.value < math.inf or abs(trial.unit / scale - 1) < 1e-6:
                 break
-            weak = trial.value > 10 * trial.J and raised < 12  # the inputs do not yet answer the penalty
+            weak = trial.value > 10 * trial.J and raised < 12 and not trial.side.any()  # the inputs have yet to answer
             plan, scale, raised = (plan, scale * 1e3, raised + 1) if weak else (trial, trial.unit, 12)
         return self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
 
@@ -1877,8 +1901,9 @@ class _Search(_Descent):
                     else:
                         groups[k] = before
             if taken:
-                yield self.grow(plan, list(taken.items()), inside)
-                yield self.grow(plan, offers[:1], inside, halve=False)
+                yield (many := self.grow(plan, list(taken.items()), inside))
+                if not np.array_equal((one := self.grow(plan, offers[:1], inside, halve=False))[1], many[1]):
+                    yield one
 
     def exchanges(self, plan: _Plan, count: int) -> Iterator[_Edit]:
         """Yield edits that remove a stay or a phase, change its mode, or trade phases for a promising one."""
@@ -1887,7 +1912,7 @@ class _Search(_Descent):
         for run in map(list, sorted(runs)):
             if self.limit or not self.lo[plan.kinds[run]].any():
                 yield _remove(plan.kinds, plan.delta, np.arange(K), run)
-                for kind in range(len(self.problem.A)) if self.mode is not self.problem.modes else ():
+                for kind in range(len(self.problem.A)) if self.interchangeable else ():
                     kinds = plan.kinds.copy()
                     kinds[run] = kind
                     yield kinds, plan.delta, np.arange(K)
@@ -2002,13 +2027,19 @@ class _Start(_Search):
                 break
         return self.first_plan(kinds, rng.exponential(size=len(kinds)) ** rng.uniform(0.5, 2))
 
-    def guessed_plan(self, positions: Any, modes: _Array, delta: _Array) -> _Plan:
-        """Return the phases of a guess in their own positions, or else as many as fit the sequence."""
+    def guessed_plan(self, guess: _Guess) -> _Plan:
+        """Return as many phases of a guess as fit. Time new to the horizon goes to its last phase or to the next."""
+        positions, modes, delta, gained = guess
         if self.limit:
             return self.first_plan(modes, delta)
-        if positions[-1] >= len(self.sequence) or (self.problem.modes[positions] != modes).any():
-            positions = _embed(modes.tolist(), self.problem.modes.tolist())
-        return self.first_plan(self.sequence[positions], delta[: len(positions)])
+        in_place = positions[-1] < len(self.sequence) and (self.problem.modes[positions] == modes).all()
+        if self.interchangeable or not in_place:
+            positions = np.array(_embed(modes.tolist(), self.problem.modes.tolist()), np.int64)
+        plans = [self.first_plan(self.sequence[positions], delta[: len(positions)])]
+        if self.dwell and 0 < gained < delta[-1] and len(positions) == len(modes) and positions[-1] + 1 < len(self.sequence):
+            kinds = self.sequence[np.append(positions, positions[-1] + 1)]
+            plans.append(self.first_plan(kinds, np.append(delta[:-1], (delta[-1] - gained, gained))))
+        return min(plans, key=lambda plan: plan.value)
 
     def fallback_plans(self, overflowed: bool) -> Iterator[_Plan]:
         """Yield other first plans, for when a start has ended infeasible or has overflowed."""
@@ -2024,7 +2055,7 @@ class _Start(_Search):
 
     def descend(self, plan: _Plan, relax: bool = False, weight: float = _WEIGHT) -> _Plan:
         """Refine a first plan roughly. With relax, find the stays by first solving without dwell times."""
-        tol = max(_ROUGH, self.tol)
+        tol = self.tol if self.options.guess else max(_ROUGH, self.tol)  # near a guess, few edits will follow
         if self.dwell and relax:
             if not self.best and (rounded := self.coarsen(plan)):
                 self.refine(rounded, math.inf)  # something to return, should the budget run out
@@ -2044,7 +2075,7 @@ class _Start(_Search):
         self.limit = max_phases if guess or seed is not None else 0
         if seed is not None:
             return self.improve(self.descend(self.random_plan(np.random.default_rng(seed)), relax=True))
-        firsts = [self.guessed_plan(*guess)] if guess else self.default_plans()
+        firsts = [self.guessed_plan(guess)] if guess else self.default_plans()
         found = [self.descend(plan, relax=not guess) for plan in firsts]
         plan = self.improve(min(found, key=lambda plan: (max(plan.violation, _ROUGH), plan.value)))
         for _ in range(2):  # on the given sequence, and then with the freedom to edit it
@@ -2150,15 +2181,16 @@ def _run_start(problem: Problem, options: _Options, seed: int | None) -> Any:
         return error
 
 
-def _read_guess(problem: Problem, guess: Any) -> tuple[_Array, _Array, _Array]:
-    """Return the positions, modes and durations of a guess. An earlier trajectory is cut to the new horizon."""
-    modes = problem.modes
+def _read_guess(problem: Problem, guess: Any) -> _Guess:
+    """Check a guess, and cut an earlier trajectory to the new horizon."""
+    modes, gained = problem.modes, 0.0
     if isinstance(guess, Trajectory):
         shapes = problem.B.shape, guess.problem.B.shape
         _require(shapes[0] == shapes[1], "guess", f"(modes, states, inputs) = {shapes[0]}", shapes[1])
         modes, delta = guess.modes, guess.delta
         moved = (guess.t[0], guess.t[-1]) != (problem.t0, problem.tf)
         if moved and guess.t[0] <= problem.t0 < guess.t[-1] and not problem.delta_min.any():
+            gained = problem.tf - guess.t[-1]
             delta = np.diff(np.where(guess.t == guess.t[-1], problem.tf, guess.t.clip(problem.t0, problem.tf)))
     else:
         if isinstance(guess, tuple | list) and len(guess) == 2 and not np.isscalar(guess[1]):
@@ -2168,7 +2200,7 @@ def _read_guess(problem: Problem, guess: Any) -> tuple[_Array, _Array, _Array]:
         delta = _durations("guess", guess, len(modes))
     _require(delta.any(), "guess", "durations with a positive sum", "only zeros")
     used = np.flatnonzero(delta > 1e-12 * delta.max())
-    return used, modes[used], delta[used]
+    return _Guess(used, modes[used], delta[used], gained)
 
 
 def _read_limit(problem: Problem, max_phases: Any) -> int | None:
