@@ -33,6 +33,7 @@ Examples
 [0.1, 0.297, 0.433, 0.642, 0.767]
 """
 
+import ctypes
 import heapq
 import math
 import multiprocessing
@@ -51,7 +52,7 @@ import numba
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import lapack, svd
+from scipy.linalg import cython_blas, lapack, svd
 from scipy.optimize import LinearConstraint, minimize, nnls
 from scipy.sparse import issparse
 
@@ -775,7 +776,9 @@ class _Tightener:
 
     def first(self, plan: _Plan, weight: float) -> _Penalty:
         """Return a penalty with no multipliers yet."""
-        return _penalty(self.model, self.rows, _place_points(self.rows, plan.modes, plan.delta), weight, self.sizes(plan))
+        return _penalty(
+            self.model, self.rows, _place_points(self.rows, plan.modes, plan.delta), weight, self.sizes(plan)
+        )
 
     def excess(self, plan: _Plan) -> _Array:
         """Return each point's aᵀz (P,), relative to its row's scale."""
@@ -1579,6 +1582,20 @@ def _spread(delta: _Array, lo: _Array, hi: _Array, total: float) -> _Array:
     return delta
 
 
+def _rounded_step(delta: _Array, step: _Array, lo: _Array, hi: _Array) -> _Array:
+    """Return delta + step (K,) within [lo, hi], with the step cut to 24 bits and the sum kept.
+
+    SLSQP's last bits depend on the number of BLAS threads. Without them, most solves repeat bit for bit in any worker.
+    """
+    size = np.abs(step)
+    grain = np.ldexp(2.0**-24, np.frexp(np.minimum(size.max(), delta + size + 1e-9 * size.max()))[1])
+    moved = delta + np.rint(step / grain) * grain
+    moved = np.where(moved < lo + grain, lo, np.where(moved > hi - grain, hi, moved))
+    k = (np.minimum(moved - lo, hi - moved) * (size > grain)).argmax()
+    moved[k] = min(max(moved[k] + (delta.sum() - moved.sum()), lo[k]), hi[k])
+    return moved
+
+
 class _Descent:
     """Finds a local minimum over the durations of a plan, within the budget of one start.
 
@@ -1710,15 +1727,14 @@ class _Descent:
                 return 0.0
             if time.time() > self.options.deadline:
                 raise _Stop
-            step = basis @ y
-            delta = np.minimum(np.maximum(start.delta + step, lo), hi)
+            delta = _rounded_step(start.delta, basis @ y, lo, hi)
             patient = not (start.penalty and last.exact)  # a long step that scrambles the active set is rarely good
             last = self.vary(best, delta, start.penalty, patient)
             if not last.exact or last.terms > max(1e7 * unit, start.terms):
                 return math.inf
             change = (last.value - start.value) / unit
             if abs(change) < 1e-9:  # rounding can hide so small a change in the cost, but not in its slopes
-                trapezoid = (start.slope + last.slope - last.slope[0]) @ step / (2 * unit)
+                trapezoid = (start.slope + last.slope - last.slope[0]) @ (delta - start.delta) / (2 * unit)
                 change = trapezoid if abs(trapezoid) < 1e-9 else change
             if change < lowest and abs(delta.sum() - self.T) < 1e-7 * self.T:
                 best, lowest = last, change
@@ -2021,7 +2037,7 @@ class _Start(_Search):
         """Return random durations on a random part of the sequence, or under a limit on a random sequence."""
         for _ in range(200 if self.dwell and self.capped else 1):  # then few parts can fill the horizon
             kinds = rng.integers(len(self.mode), size=min(self.limit, 64)) if self.limit else self.sequence
-            share = min(rng.uniform(0.5, 1.5), 128 / len(kinds))
+            share = min(rng.uniform(0.5, 1.5), 64 / len(kinds))
             kinds = kinds[(rng.random(len(kinds)) < share) | (self.lo[kinds] > 0)]
             if len(kinds) and self.fit(kinds, self.lo[kinds]) is not None:
                 break
@@ -2036,7 +2052,12 @@ class _Start(_Search):
         if self.interchangeable or not in_place:
             positions = np.array(_embed(modes.tolist(), self.problem.modes.tolist()), np.int64)
         plans = [self.first_plan(self.sequence[positions], delta[: len(positions)])]
-        if self.dwell and 0 < gained < delta[-1] and len(positions) == len(modes) and positions[-1] + 1 < len(self.sequence):
+        if (
+            self.dwell
+            and 0 < gained < delta[-1]
+            and len(positions) == len(modes)
+            and positions[-1] + 1 < len(self.sequence)
+        ):
             kinds = self.sequence[np.append(positions, positions[-1] + 1)]
             plans.append(self.first_plan(kinds, np.append(delta[:-1], (delta[-1] - gained, gained))))
         return min(plans, key=lambda plan: plan.value)
@@ -2246,14 +2267,23 @@ class _Monitor:
         return self.stopped
 
 
+def _prepare_worker(phases: int) -> None:
+    """In a process of our own pool, leave Ctrl-C to the parent, and keep BLAS from competing for the other cores."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for name in ("scipy_openblas_set_num_threads", "openblas_set_num_threads", "MKL_Set_Num_Threads"):
+        if phases > 16:  # for fewer, SLSQP wakes no second thread
+            with suppress(AttributeError, OSError):
+                getattr(ctypes.CDLL(cython_blas.__file__), name)(1)
+
+
 def _run_starts(problem: Problem, options: _Options, seeds: list[Any], workers: Any, monitor: _Monitor) -> list[Any]:
     """Run the starts here, in a pool of processes or through a map, and return their results in order."""
     results = []
     with ExitStack() as stack:
         if not callable(workers):
             count = min(len(seeds), (os.cpu_count() or 1) if workers == -1 else _integer("workers", workers, 1))
-            ignore = signal.SIGINT, signal.SIG_IGN  # Ctrl-C reaches this process, which then ends the pool
-            workers = stack.enter_context(multiprocessing.Pool(count, signal.signal, ignore)).imap if count > 1 else map
+            prepare = partial(_prepare_worker, max(len(problem.modes), options.max_phases or 0))
+            workers = stack.enter_context(multiprocessing.Pool(count, prepare)).imap if count > 1 else map
         if workers is map and (monitor.callback or monitor.verbose):
             options = options._replace(report=monitor)
         for result in workers(partial(_run_start, problem, options), seeds):
