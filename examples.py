@@ -126,9 +126,7 @@ def run(name: str) -> swclqr.Trajectory:
     print(f"  {result}, in {time.perf_counter() - start:.3f} s")
     stays = result.schedule()
     if name == "converter":
-        print(
-            f"  {len(result.delta)} solves end at {result.x[-1, 1]:.2f} V, with {result.x[:, 0].max():.3f} A at the most"
-        )
+        print(f"  {len(result.delta)} solves end at {result.x[-1, 1]:.2f} V; the peak is {result.x[:, 0].max():.3f} A")
     else:
         print(f"  modes {[mode for mode, _, _ in stays]}, switches at {[round(end, 3) for _, _, end in stays[:-1]]}")
     if published:

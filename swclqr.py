@@ -45,7 +45,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, nullcontext, suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numba
@@ -74,7 +74,7 @@ def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return jit()(function)
 
 
-# ---- The Padé exponential ------------------------------------------------------------------------
+# ---- The Padé exponential --------------------------------------------------------------------------------------------
 
 # _PADE[q, j] multiplies X^j in the numerator of the approximant of degree q, which gives F and G
 # to rounding error while ‖X‖ ≤ _THETA[q - 2].
@@ -174,7 +174,7 @@ def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _
         _product(inverse, X, G)
 
 
-# ---- One phase -----------------------------------------------------------------------------------
+# ---- One phase -------------------------------------------------------------------------------------------------------
 
 
 @_kernel
@@ -236,7 +236,7 @@ def _phases(model: _Model, modes: _Array, delta: _Array) -> tuple[_Array, _Array
     return F, G
 
 
-# ---- The fused sweep: J and ∇J -------------------------------------------------------------------
+# ---- The fused sweep: J and ∇J ---------------------------------------------------------------------------------------
 
 
 @_kernel
@@ -289,7 +289,7 @@ def _sweep(system: _System, modes: _Array, F: _Array, G: _Array, z: _Array, dz: 
     return J
 
 
-# ---- The sweep with the inputs minimised out -----------------------------------------------------
+# ---- The sweep with the inputs minimised out -------------------------------------------------------------------------
 
 _INSTANT = 1e-30  # of the horizon. Over so short a phase, the best u minimises the Hamiltonian
 
@@ -418,7 +418,7 @@ def _curvature(sweep: Any, n: int, phase: _Array, force: _Array, cross: _Array, 
                         r[i, col] -= gain * r[j, col]
 
 
-# ---- Constraints ---------------------------------------------------------------------------------
+# ---- Constraints -----------------------------------------------------------------------------------------------------
 #
 # Every state, path and terminal constraint is a row a with aᵀz ≤ 0. A row is imposed at points,
 # each at a fraction θ of a phase, and a point adds ½ φ (max(0, r)² - r0²) to the cost, where
@@ -631,7 +631,7 @@ class _Plan:
     """
 
     optimality = violation = math.inf  # both relative; until they are measured
-    worst = (0.0, "", 0.0)  # the amount, the name and the time of the violation
+    worst: tuple[Any, str, Any] = (0.0, "", 0.0)  # the amount, the name and the time of the violation
     steps: tuple[_Array, _Array, _Array] | None = None  # SLSQP's basis, and the limits in it
 
     def __init__(self, model: _Model, kinds: _Array, modes: _Array, delta: _Array, penalty: Any) -> None:
@@ -742,19 +742,16 @@ class _Plan:
         )
         return cross - self.relief.T @ relief, relief
 
-    @property
+    @cached_property
     def unit(self) -> float:
-        """The scale of the cost: J with the penalty, and a floor for when they vanish into rounding error."""
-        if "_unit" not in vars(self):
-            model, size = self.model, np.square(self.z).max(axis=0)
-            nominal = model.weights @ size
-            if not model.weights[: model.n].any():  # then price the states by the cheapest input that moves one
-                gain = np.square(model.horizon * model.Z[:, : model.n, model.n + 1 :]).max(axis=0)
-                prices = (size[: model.n, None] * model.weights[model.n + 1 :] / gain)[gain > 0]
-                nominal += prices.min() if prices.size else 0
-            floor = 1e-7 * min(self.terms, nominal) + 1e-12 * nominal
-            self._unit = float(max(self.J, self.value, 0) + floor) or float(self.model.weights.max()) or 1.0
-        return self._unit
+        """Return the scale of the cost: J with the penalty, and a floor for when they vanish into rounding error."""
+        model, n, size = self.model, self.model.n, np.square(self.z).max(axis=0)
+        nominal = model.weights @ size
+        if not model.weights[:n].any():  # then price the states by the cheapest input that moves one
+            gain = np.square(model.horizon * model.Z[:, :n, n + 1 :]).max(axis=0)
+            nominal += min((size[:n, None] * model.weights[n + 1 :] / gain)[gain > 0], default=0)
+        floor = 1e-7 * min(self.terms, nominal) + 1e-12 * nominal
+        return float(max(self.J, self.value, 0) + floor) or float(model.weights.max()) or 1.0
 
 
 class _Tightener:
@@ -842,12 +839,24 @@ class _Tightener:
             push[near] = np.maximum(dual[: len(near)] / force + shift, 0) * (dual[: len(near)] > 0)
         return push
 
-    def update(self, plan: _Plan, violation: float, settled: bool, stuck: bool) -> _Penalty | None:
-        """Return the next penalty, or None once more weight no longer lowers the violation."""
-        old, weight, root, J = plan.penalty, plan.penalty.weight, math.sqrt(plan.penalty.weight), max(plan.J, 0)
+    def update(self, plan: _Plan, violation: float, hope: float, goal: float, gain: float, stalled: bool) -> Any:
+        """Return the next penalty, or None if SLSQP should first do more on this one.
+
+        hope is what SLSQP can still gain, goal what is small enough, and gain what its last run gained.
+        """
+        settled, stuck = stalled or hope <= max(goal, self.gap(plan) / 10), gain < 1e-3 * hope
+        if not (settled or min(hope, gain) < 1e-2 and (self.idle < 12 or stuck)):
+            return None
+        old, root = plan.penalty, math.sqrt(plan.penalty.weight)
         error = np.abs(np.maximum(self.excess(plan), -old.r0 / root) * (plan.phi > 1e-20)).max(initial=violation)
         self.trust, self.last = self.trust / 10 if error > self.last else min(1.0, 1.5 * self.trust), error
         self.least, self.idle = (error, 0) if error < self.least / 2 else (self.least, self.idle + 1)
+        points = old.points._replace(mu=self.multipliers(plan, error) * root / old.size[old.points.row])
+        return _penalty(self.model, self.rows, points, self.weight(plan, error, settled, stuck), self.sizes(plan))
+
+    def weight(self, plan: _Plan, error: float, settled: bool, stuck: bool) -> float:
+        """Return the next weight: higher while the error will not fall, lower if SLSQP is stuck on a kink."""
+        weight, J = plan.penalty.weight, max(plan.J, 0)
         if settled:
             self.stalls = self.stalls + 1 if error > max(self.mark / 2, _FEASIBLE) else 0
             self.mark = min(error, 1.5 * self.mark)
@@ -858,13 +867,15 @@ class _Tightener:
             weight /= 10
         if J < self.J:
             weight *= max(J / self.J, 1e-3)
-        points, self.J = old.points._replace(mu=self.multipliers(plan, error) * root / old.size[old.points.row]), J
-        if self.stalls > 6:
-            return None
-        return _penalty(self.model, self.rows, points, max(weight, _WEIGHT * J), self.sizes(plan))
+        self.J = J
+        return max(weight, _WEIGHT * J)
+
+    def exhausted(self) -> bool:
+        """Return whether more weight and more updates have ceased to lower the error."""
+        return self.stalls > 6 or self.idle > 100
 
 
-# ---- Problem -------------------------------------------------------------------------------------
+# ---- Problem ---------------------------------------------------------------------------------------------------------
 
 _MAX_PHASES = 1_000_000
 _MAX_BYTES = 2**32  # for the matrices of all phases and modes, and again for SLSQP's workspace
@@ -1280,7 +1291,7 @@ class Problem:
         return f"Problem(modes={M}, states={n}, inputs={m}, phases={len(self.modes)}, t0={self.t0:g}, tf={self.tf:g})"
 
 
-# ---- Trajectory and Solution ---------------------------------------------------------------------
+# ---- Trajectory and Solution -----------------------------------------------------------------------------------------
 
 
 class Trajectory:
@@ -1357,43 +1368,39 @@ class Trajectory:
             import matplotlib.pyplot as plt
         except ImportError as error:
             raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
-        problem, used = self.problem, np.flatnonzero(self.delta)
-        edges, modes = np.append(self.t[used], self.t[-1]), self.modes[used]
-        times = np.union1d(np.linspace(self.t[0], self.t[-1], 2001), self.t)
-        panels = [
-            ("state", "x", self.state(times), problem.x_min, problem.x_max),
-            ("input", "u", self.u[used], problem.u_min, problem.u_max),
-        ][: 1 + bool(self.u.size)]
-        figure, axes = plt.subplots(
-            len(panels), squeeze=False, sharex=True, figsize=(8, 2.2 + 1.6 * len(panels)), layout="constrained"
-        )
-        colours, bands = plt.get_cmap("Set3" if len(problem.A) <= 12 else "turbo", max(12, len(problem.A))), {}
-        for ax, (title, symbol, values, lo, hi) in zip(axes[:, 0], panels, strict=True):
-            for j, column in enumerate(values.T):
-                style: dict[str, Any] = {"color": f"C{j}", "label": f"{symbol}[{j}]"}
-                if symbol == "x":
-                    ax.plot(times, column, **style)
-                else:
-                    ax.step(edges, np.append(column, column[-1:]), where="post", **style)
-            ax.set(ylabel=title, xlim=(self.t[0], self.t[-1]), ylim=ax.get_ylim())  # far bounds stay out
-            for j, bound in enumerate(np.hstack([lo[modes], hi[modes]]).T):
-                if np.isfinite(bound).any():
-                    ax.step(edges, np.append(bound, bound[-1]), f"C{j % lo.shape[1]}--", where="post", linewidth=1)
-            for mode, start, end in self.schedule():
-                bands[mode] = ax.axvspan(start, end, color=colours(mode), alpha=0.45, linewidth=0)
-            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncol=1 + values.shape[1] // 10)
-        axes[-1, 0].set_xlabel("time")
-        figure.legend(
-            [bands[i] for i in sorted(bands)],
-            [f"mode {i}" for i in sorted(bands)],
-            loc="outside upper center",
-            ncol=6,
-            frameon=False,
-        )
+        problem, M, driven = self.problem, len(self.problem.A), bool(self.u.size)
+        figure = plt.figure(figsize=(8, 3.8 + 1.6 * driven), layout="constrained")
+        axes = figure.subplots(1 + driven, sharex=True, squeeze=False)[:, 0]
+        times, edges = np.union1d(np.linspace(self.t[0], self.t[-1], 2001), self.t), np.unique(self.t)
+        axes[0].plot(times, self.state(times))
+        self._dress(axes[0], "state", "x", problem.x_min, problem.x_max)
+        if driven:
+            axes[1].step(edges, self.input(edges), where="post")
+            self._dress(axes[1], "input", "u", problem.u_min, problem.u_max)
+        colours, bands = plt.get_cmap("Set3" if M <= 12 else "turbo", max(12, M)), {}
+        for mode, start, end in sorted(self.schedule()):
+            for ax in axes:
+                bands[f"mode {mode}"] = ax.axvspan(start, end, color=colours(mode), alpha=0.45, linewidth=0)
+        figure.legend(bands.values(), list(bands), loc="outside upper center", ncol=6, frameon=False)
+        axes[-1].set_xlabel("time")
         return figure
 
+    def _dress(self, ax: Any, title: str, symbol: str, lo: _Array, hi: _Array) -> None:
+        """Name the curves of a panel, and add their bounds lo and hi (M, size) as dashed steps."""
+        edges, size = np.unique(self.t), lo.shape[1]
+        names = [f"{symbol}[{j}]" for j in range(size)]
+        ax.legend(ax.lines[:size], names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncol=1 + size // 10)
+        ax.set(ylabel=title, xlim=edges[[0, -1]], ylim=ax.get_ylim())  # far bounds stay out of view
+        for j, bound in enumerate(np.hstack([lo, hi])[self.mode(edges)].T):
+            if np.isfinite(bound).any():
+                ax.step(edges, bound, "--", color=ax.lines[j % size].get_color(), where="post", linewidth=1)
+
+    def _summary(self) -> str:
+        """Return the cost and the number of phases in use, for a repr."""
+        return f"J={self.J:.8g}, {np.count_nonzero(self.delta)} of {len(self.delta)} phases used"
+
     def __repr__(self) -> str:
-        return f"Trajectory(J={self.J:.8g}, {np.count_nonzero(self.delta)} of {len(self.delta)} phases used)"
+        return f"Trajectory({self._summary()})"
 
 
 class Solution(Trajectory):
@@ -1421,7 +1428,7 @@ class Solution(Trajectory):
     nfev: int
 
     def __repr__(self) -> str:
-        return f"Solution(success={self.success}, J={self.J:.8g}, {np.count_nonzero(self.delta)} of {len(self.delta)} phases used, nit={self.nit}, message={self.message!r})"
+        return f"Solution(success={self.success}, {self._summary()}, nit={self.nit}, message={self.message!r})"
 
 
 def _finite(*results: _Array) -> None:
@@ -1683,12 +1690,23 @@ class _Descent:
             C, slack = np.vstack([C, members]), np.append(slack, members @ plan.delta - dwell)
         return C / self.T, np.maximum(slack / self.T, 0)
 
+    def free_steps(self, plan: _Plan, scale: _Array, C: _Array, slack: _Array) -> _Array:
+        """Return steps (K, K) in δ, of about this scale (K,), that keep Σδ and the limits that the slope presses on."""
+        normal, tight = scale / math.sqrt(scale @ scale), slack <= 1e-10 / len(scale)
+        free = np.eye(len(scale)) - normal[:, None] * normal
+        if tight.any():
+            walls = free @ (C[tight] * scale).T
+            force = nnls(walls, free @ (plan.slope * scale / plan.unit), maxiter=30 * len(scale))[0]
+            if force.any():
+                U, singular, _ = svd(walls[:, force > 0], full_matrices=False, lapack_driver="gesvd")
+                free -= U[:, singular > 1e-12] @ U[:, singular > 1e-12].T
+        return scale[:, None] * free
+
     def precondition(self, plan: _Plan, radius: float) -> None:
         """Set a plan's optimality, a basis (K, K) of steps in δ in which the Hessian is I, and the limits in it.
 
-        SLSQP starts from an identity Hessian, so in this basis its first step is Newton's. The steps keep Σδ, and
-        every limit that the gradient presses on. Negative curvature is mirrored, and enough is added that no step
-        goes far beyond radius times the length of a phase.
+        SLSQP starts from an identity Hessian, so in this basis its first step is Newton's. Negative curvature is
+        mirrored, and enough is added that no step goes far beyond radius times the length of a phase.
         """
         K, unit = len(plan.delta), plan.unit
         scale = (plan.delta + self.T / K) * self.moves_freely[plan.kinds]
@@ -1696,22 +1714,14 @@ class _Descent:
         if not plan.exact or np.count_nonzero(scale) < 2:
             return
         plan.slope = plan.slope - plan.slope[scale.argmax()]  # Σδ is fixed, so only differences count
-        (C, slack), normal = self.limits(plan), scale / math.sqrt(scale @ scale)
-        free = np.eye(K) - normal[:, None] * normal
-        if slack.min() <= 1e-10 / K:
-            walls = free @ (C[slack <= 1e-10 / K] * scale).T
-            force = nnls(walls, free @ (plan.slope * scale / unit), maxiter=30 * K)[0]
-            if force.any():
-                U, singular, _ = svd(
-                    walls[:, force > 0], full_matrices=False, check_finite=False, lapack_driver="gesvd"
-                )
-                free = free - U[:, singular > 1e-12] @ U[:, singular > 1e-12].T
-        steps = scale[:, None] * free
-        curvature, vectors, _ = lapack.dsyevd(steps.T @ (plan.hessian() / unit) @ steps)  # the BLAS that SLSQP uses
+        C, slack = self.limits(plan)
+        steps = self.free_steps(plan, scale, C, slack)
+        # scipy's LAPACK shares its threads with SLSQP; numpy's would fight them for the cores.
+        curvature, vectors, _ = lapack.dsyevd(steps.T @ (plan.hessian() / unit) @ steps)
         steps = steps @ vectors
         basis = steps / np.sqrt(np.abs(curvature) + (np.abs(plan.slope @ steps) / unit + 1e-8) / radius)
         gradient, movable = plan.slope @ basis / unit, np.abs(C @ steps).max(axis=1) > 1e-10 / K
-        plan.optimality = min(gradient @ gradient / (2 * radius), max(plan.J, plan.value) / unit)
+        plan.optimality = min(gradient @ gradient / (2 * radius), max(plan.J, plan.value) / unit)  # since J ≥ 0
         plan.steps = basis, C[movable] @ basis, slack[movable]
         if not math.isfinite(plan.optimality):
             plan.optimality, plan.steps = math.inf, None
@@ -1740,15 +1750,14 @@ class _Descent:
                 best, lowest = last, change
             return change
 
+        def gradient(y: _Array) -> _Array:
+            return last.slope @ basis / unit  # SLSQP asks only where it has just asked for the cost
+
         limits = {"type": "ineq", "fun": lambda y: slack + C @ y, "jac": lambda y: C}
-        iterations = min(6, self.options.max_iter - self.nit)
-        options = {"maxiter": iterations, "ftol": ftol}
+        options = {"maxiter": min(6, self.options.max_iter - self.nit), "ftol": ftol}
         with _SLSQP_LOCK, suppress(_Stop):
-            y = np.zeros(len(basis))
-            result = minimize(
-                cost, y, (), "SLSQP", lambda y: last.slope @ basis / unit, constraints=limits, options=options
-            )
-            self.nit += min(max(1, result.nit), iterations)
+            result = minimize(cost, np.zeros(len(basis)), (), "SLSQP", gradient, constraints=limits, options=options)
+            self.nit += int(min(max(1, result.nit), options["maxiter"]))
         return best
 
     def penalise(self, plan: _Plan, weight: float) -> _Plan:
@@ -1763,16 +1772,22 @@ class _Descent:
             plan, scale, raised = (plan, scale * 1e3, raised + 1) if weak else (trial, trial.unit, 12)
         return self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
 
-    def measure(self, plan: _Plan, tightener: _Tightener | None, radius: float) -> _Plan:
-        """Set a plan's violation and optimality. Return it, or its twin with more points if it needs them."""
+    def measure(self, plan: _Plan, tightener: _Tightener | None, radius: float) -> tuple[_Plan, float]:
+        """Set and record a plan's violation and optimality.
+
+        Return the plan to go on from, which has more points if this one misses a peak, and what SLSQP can gain on it.
+        """
         twin = plan
-        if not tightener:
+        if plan.value < math.inf and not tightener:
             plan.violation = 0.0
-        elif penalty := tightener.cut(plan):
+        elif plan.value < math.inf and tightener and (penalty := tightener.cut(plan)):
             twin = self.vary(plan, plan.delta, penalty)
         if tightener or radius < 1 or twin.steps is None:
             self.precondition(twin, radius)
-        return twin
+        hope = twin.optimality
+        plan.optimality = hope + (tightener.slackness(twin) if tightener and twin.exact else 0)
+        self.record(plan)
+        return twin, hope
 
     def refine(self, plan: _Plan, tol: float, rival: float = math.inf, weight: float = _WEIGHT) -> _Plan:
         """Restart SLSQP, and tighten the penalty, until our own checks hold to tol or nothing moves.
@@ -1783,38 +1798,26 @@ class _Descent:
         if tightener and not plan.penalty and plan.value < math.inf:
             plan = self.penalise(plan, weight)
         for _ in range(1000):
-            if plan.value == math.inf:
-                self.record(plan)
-                return plan
-            measured, plan = plan, self.measure(plan, tightener, radius)
-            descent = plan.optimality
-            measured.optimality = descent + (tightener.slackness(plan) if tightener else 0)
-            self.record(measured)
+            measured, (plan, hope) = plan, self.measure(plan, tightener, radius)
             lead = (rival - plan.value) / plan.unit if rival < math.inf else 0.0
-            goal = max(tol, min(lead / 100, _ROUGH))
+            goal, stalled = max(tol, min(lead / 100, _ROUGH)), radius < 1e-5 or not plan.steps
             feasible = measured.violation <= (max(goal, _FEASIBLE) if goal > self.tol else _FEASIBLE)
-            if feasible and measured.optimality <= goal or lead < -(3 if self.options.guess else 100) * descent:
+            beaten = plan.value == math.inf or lead < -(3 if self.options.guess else 100) * hope
+            if feasible and measured.optimality <= goal or beaten or stalled and not tightener:
                 break
             if self.nit >= self.options.max_iter and plan.steps:
                 raise _Stop("Reached the iteration limit: raise max_iter, or pass this solution as guess.")
-            if tightener:
-                settled = descent <= max(goal, tightener.gap(plan) / 10) or radius < 1e-5 or not plan.steps
-                stuck = gain < 1e-3 * descent
-                if settled or min(descent, gain) < 1e-2 and (tightener.idle < 12 or stuck):
-                    if not (penalty := tightener.update(plan, measured.violation, settled, stuck)):
-                        break
-                    plan, radius = (self.vary(plan, plan.delta, penalty), radius if radius >= 1e-5 else 1.0)
-                    self.precondition(plan, radius)
-                    descent = plan.optimality
-            elif radius < 1e-5 or not plan.steps:
-                break
+            if tightener and (penalty := tightener.update(plan, measured.violation, hope, goal, gain, stalled)):
+                if tightener.exhausted():
+                    break
+                plan, radius = self.vary(plan, plan.delta, penalty), 1.0 if stalled else radius
+                self.precondition(plan, radius)
+                hope = plan.optimality
             moved, gain = plan, math.inf
-            if plan.steps and descent > goal / 100:
-                moved = self.slsqp(plan, min(self.tol, descent) / 100, *plan.steps)
-                gain, radius = (
-                    (plan.value - moved.value) / plan.unit,
-                    radius / 30 if moved is plan else min(1.0, 10 * radius),
-                )
+            if plan.steps and hope > goal / 100:
+                moved = self.slsqp(plan, min(self.tol, hope) / 100, *plan.steps)
+                gain = (plan.value - moved.value) / plan.unit
+                radius = radius / 30 if moved is plan else min(1.0, 10 * radius)
             plan = self.tidy(moved)
         return measured
 
@@ -1987,7 +1990,7 @@ class _Search(_Descent):
         while len(kinds):
             modes, optional = self.mode[kinds], (self.lo[kinds] == 0) | bool(self.limit)
             fitted = self.fit(kinds, delta) if self.fits(kinds.tolist()) else None
-            gone = np.where(optional, delta, np.inf).argmin(keepdims=True)
+            gone = np.where(optional, delta, np.inf).argmin(axis=0, keepdims=True)
             if self.dwell:
                 members, dwell = self.stays(kinds)
                 share = np.where(members @ ~optional | members.all(axis=1), np.inf, members @ delta / dwell)
@@ -2098,18 +2101,18 @@ class _Start(_Search):
             return self.improve(self.descend(self.random_plan(np.random.default_rng(seed)), relax=True))
         firsts = [self.guessed_plan(guess)] if guess else self.default_plans()
         found = [self.descend(plan, relax=not guess) for plan in firsts]
-        plan = self.improve(min(found, key=lambda plan: (max(plan.violation, _ROUGH), plan.value)))
-        for _ in range(2):  # on the given sequence, and then with the freedom to edit it
-            if not self.converged(plan) and (self.rows or plan.violation > _FEASIBLE):
-                for other in self.fallback_plans(plan.value == math.inf):
-                    other = self.improve(self.descend(other, weight=100 * _WEIGHT))
-                    if self.converged(other):
-                        plan = other
-                        break
-            if self.limit == max_phases:
-                break
+        plan = self.rescue(self.improve(min(found, key=lambda plan: (max(plan.violation, _ROUGH), plan.value))))
+        if self.limit != max_phases:  # only now edit the sequence, so that the cost can only fall
             self.limit = max_phases
-            plan = self.improve(plan if len(plan.kinds) <= max_phases else self.descend(plan))
+            plan = self.rescue(self.improve(plan if len(plan.kinds) <= max_phases else self.descend(plan)))
+        return plan
+
+    def rescue(self, plan: _Plan) -> _Plan:
+        """If constraints or an overflow have defeated a plan, try others, with feasibility first."""
+        if not self.converged(plan) and (self.rows or plan.violation > _FEASIBLE):
+            for other in self.fallback_plans(plan.value == math.inf):
+                if self.converged(other := self.improve(self.descend(other, weight=100 * _WEIGHT))):
+                    return other
         return plan
 
     def shortfall(self, plan: _Plan) -> tuple[float, str, float]:
@@ -2147,11 +2150,8 @@ class _Start(_Search):
         assert self.best
         plan = self.best
         if self.rank(plan)[0] and self.options.max_phases:  # stopped before the phases were cut down to the limit
-            self.limit, self.dwell, self.options = (
-                self.options.max_phases,
-                self.has_dwell,
-                self.options._replace(deadline=math.inf, report=None),
-            )
+            self.options = self.options._replace(deadline=math.inf, report=None)
+            self.limit, self.dwell = self.options.max_phases or 0, self.has_dwell
             plan = self.refine(self.coarsen(plan) or plan, math.inf)
         return self.rank(plan), self.solution(plan, f"{message} {self.diagnosis(plan, stopped=bool(message))}".strip())
 
@@ -2184,10 +2184,8 @@ class _Start(_Search):
         x[: where[0] + 1] = problem.x0
         solution = Solution(problem, self.rank(plan)[2], u, delta, x)
         solution.success, solution.message, solution.nit, solution.nfev = success, message, self.nit, self.nfev
-        solution.optimality, solution.violation = (
-            float(plan.optimality),
-            float(max(self.shortfall(plan), plan.worst)[0]),
-        )
+        solution.optimality = float(plan.optimality)
+        solution.violation = float(max(self.shortfall(plan), plan.worst)[0])
         return solution
 
 
@@ -2226,23 +2224,16 @@ def _read_guess(problem: Problem, guess: Any) -> _Guess:
 
 def _read_limit(problem: Problem, max_phases: Any) -> int | None:
     """Return max_phases, and refuse a solve that is too large for SLSQP."""
-    if (problem.delta_min < problem.delta_max).any() or problem.min_dwell.any():
+    K, lo, hi = len(problem.modes), problem._given["delta_min"], problem._given["delta_max"]
+    if K > _MAX_MOVING and ((lo < hi).any() or problem.min_dwell.any()):
         expected = f"at most {_MAX_MOVING:,} phases, so that SLSQP's workspace fits in 4 GiB, or a fixed grid"
-        _require(
-            len(problem.modes) <= _MAX_MOVING, "problem", expected, f"{len(problem.modes):,} (len(sequence) * cycles)"
-        )
+        _require(False, "problem", expected, f"{K:,} (len(sequence) * cycles)")
     if max_phases is None:
         return None
-    limit, lo, hi = (
-        _integer("max_phases", max_phases, 1, _MAX_MOVING),
-        problem._given["delta_min"],
-        problem._given["delta_max"],
-    )
+    limit = _integer("max_phases", max_phases, 1, _MAX_MOVING)
     expected = "a problem whose delta_min and delta_max are two different numbers, so that phases can come and go"
     _require(not lo.ndim and not hi.ndim and lo < hi, "max_phases", expected, "per-phase or fixed durations")
-    _require(
-        limit * hi >= problem._model.horizon, "max_phases", "enough phases of delta_max to fill the horizon", limit
-    )
+    _require(limit * hi >= problem.tf - problem.t0, "max_phases", "enough phases of delta_max to reach tf", limit)
     return limit
 
 
@@ -2256,10 +2247,8 @@ class _Monitor:
 
     def __call__(self, s: Solution) -> bool:
         if self.verbose:
-            print(
-                f"  iteration {s.nit:5}  J {s.J:<16.10g}optimality {s.optimality:<9.1e}violation {s.violation:.1e}",
-                flush=True,
-            )
+            figures = f"J {s.J:<16.10g}optimality {s.optimality:<9.1e}violation {s.violation:.1e}"
+            print(f"  iteration {s.nit:5}  {figures}", flush=True)
         try:
             self.stopped = bool(self.callback and self.callback(s))
         except Exception as error:

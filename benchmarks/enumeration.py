@@ -14,7 +14,7 @@ import swclqr
 def small_problem(seed: int) -> tuple[swclqr.Problem, int]:
     """Return a problem with 2 or 3 modes, 2 to 4 states and 0 to 2 inputs, and a phase limit."""
     rng = np.random.default_rng(seed)
-    M, n, m = rng.integers(2, 4), rng.integers(2, 5), rng.integers(0, 3)
+    M, n, m = (int(rng.integers(*span)) for span in ((2, 4), (2, 5), (0, 3)))
     A, B = rng.normal(size=(M, n, n)) - rng.uniform(0, 1) * np.eye(n), rng.normal(size=(M, n, m))
     limit = rng.choice([1, np.inf])
     problem = swclqr.Problem(
