@@ -109,6 +109,15 @@ def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> _Shared:
 
 
 @_kernel
+def _dot(a: _Array, b: _Array) -> float:
+    """Return aᵀb, over the length of a."""
+    total = 0.0
+    for j in range(a.shape[0]):
+        total += a[j] * b[j]
+    return total
+
+
+@_kernel
 def _product(A: _Array, B: _Array, C: _Array) -> None:
     """Set C (i, j) to AᵀB, for A (k, i) and B (k, j)."""
     if C.shape[1] > 8:  # below this, calling BLAS costs more than the arithmetic
@@ -124,11 +133,13 @@ def _product(A: _Array, B: _Array, C: _Array) -> None:
 
 @_kernel
 def _divide(D: _Array, n: int, X: _Array, Y: _Array) -> None:
-    """Replace X and Y by D⁻¹X and D⁻¹Y, all (p, p) with the rows of I from n on. D is near I: no need to pivot."""
+    """Replace X and Y (p, p) by D⁻¹X and D⁻¹Y. D is near I, so there is no need to pivot.
+
+    From row n on, X is zero, and D and Y are I.
+    """
     p = D.shape[0]
     for i in range(n):
         for j in range(n, p):
-            X[i, j] -= D[i, j]
             Y[i, j] -= D[i, j]
     for k in range(n):  # Gauss-Jordan
         scale = 1 / D[k, k]
@@ -143,17 +154,17 @@ def _divide(D: _Array, n: int, X: _Array, Y: _Array) -> None:
 
 @_kernel
 def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _Array) -> None:
-    """Set F and G (p, p) for one short step h, by the approximant of degree q to Van Loan's block.
+    """Set F - I and G (p, p) for a short step, by the approximant of degree q to Van Loan's block.
 
-    With [L; P] the right half of its numerator, and D⁻¹P the approximant to exp(Zh),
-    F = D⁻¹P and G = D⁻ᵀ(L + LᵀF). The block exp(-Zᵀh) cancels, and is never formed.
+    h is the step as a fraction of the longest. Let [L; P] be the right half of the approximant's numerator, and D
+    the same as P with -h for h. Then F = D⁻¹P and G = D⁻ᵀ(L + LᵀF): the block exp(-Zᵀh) cancels, and is never formed.
     """
     p = F.shape[0]
     L, D, inverse, X = work[0], work[1], work[2], work[3]
     for i in range(p):
         for j in range(p):
-            L[i, j] = 0.0
-            F[i, j] = D[i, j] = inverse[i, j] = 1.0 if i == j else 0.0
+            L[i, j] = F[i, j] = 0.0
+            D[i, j] = inverse[i, j] = 1.0 if i == j else 0.0
     power, sign = 1.0, 1.0
     for d in range(q):
         power, sign = power * h, -sign
@@ -163,14 +174,14 @@ def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _
                 L[i, j] += c * terms[d, i, j]
         for i in range(n):  # the rows of P and D from n on are those of I
             for j in range(p):
-                F[i, j] += c * terms[d, p + i, j]
+                F[i, j] += (1 - sign) * c * terms[d, p + i, j]  # P - D
                 D[i, j] += sign * c * terms[d, p + i, j]
     _divide(D, n, F, inverse)
     if G.shape[0]:
         _product(L, F, X)
         for i in range(p):
             for j in range(p):
-                X[i, j] += L[i, j]
+                X[i, j] += L[i, j] + L[j, i]
         _product(inverse, X, G)
 
 
@@ -184,25 +195,36 @@ def _phase(shared: _Shared, mode: int, t: float, F: _Array, G: _Array, work: _Ar
     This is the exponential of Algorithm 1, by scaling and squaring. Doubling F and G, rather than
     Van Loan's block, keeps stiff modes accurate. An empty G asks for F alone; work is (4, p, p).
     """
-    terms, reach, n = shared[0][mode], shared[1][mode], shared[2]
+    terms, reach, n, p = shared[0][mode], shared[1][mode], shared[2], F.shape[0]
     q, squarings = 2, 0
     while q < 9 and t > reach[q - 2]:
         q += 1
     while reach[-1] < t < math.inf:
         t, squarings = t / 2, squarings + 1
     _pade(terms, np.int64(q), t / reach[-1], n, F, G, work)
-    X, Y = work[0], work[1]
+    X, Y, excess = work[0], work[1], work[2, 0]
+    for i in range(n):  # beside a fast mode a slow one barely moves F from I, so carry the difference apart
+        excess[i] = F[i, i]
+    for i in range(p):
+        F[i, i] += 1
     for _ in range(squarings):  # G ← G + FᵀGF and F ← F²
         if G.shape[0]:
             _product(G, F, X)
             _product(X, F, Y)
-            for i in range(G.shape[0]):
-                for j in range(G.shape[0]):
+            for i in range(p):
+                for j in range(p):
                     G[i, j] += Y[i, j]
-        for i in range(F.shape[0]):
-            for j in range(F.shape[0]):
+        for i in range(p):
+            for j in range(p):
                 X[j, i] = Y[i, j] = F[i, j]
         _product(X, Y, F)
+        for i in range(n):
+            X[i, i] = 0.0
+            excess[i] = excess[i] * (2 + excess[i]) + _dot(X[i], Y[i])
+            if abs(excess[i]) < 0.5:
+                F[i, i] = 1 + excess[i]
+            else:
+                excess[i] = F[i, i] - 1
 
 
 @_kernel
@@ -225,7 +247,11 @@ class _Model(NamedTuple):
     start: _Array  # (p,), x̄_0 with no input
     box: _Array  # (M, 2, p), the lower and upper bounds on the inputs in z
     shared: _Shared
-    system: _System
+
+    @property
+    def system(self) -> _System:
+        """What the sweeps need, as a plain tuple."""
+        return self.Z, self.W, self.E, self.n
 
 
 def _phases(model: _Model, modes: _Array, delta: _Array) -> tuple[_Array, _Array]:
@@ -237,15 +263,6 @@ def _phases(model: _Model, modes: _Array, delta: _Array) -> tuple[_Array, _Array
 
 
 # ---- The fused sweep: J and ∇J ---------------------------------------------------------------------------------------
-
-
-@_kernel
-def _dot(a: _Array, b: _Array) -> float:
-    """Return aᵀb, over the length of a."""
-    total = 0.0
-    for j in range(a.shape[0]):
-        total += a[j] * b[j]
-    return total
 
 
 @_kernel
@@ -263,29 +280,29 @@ def _hamiltonian(Z: _Array, W: _Array, y: _Array, costate: _Array, n: int) -> fl
 def _sweep(system: _System, modes: _Array, F: _Array, G: _Array, z: _Array, dz: _Array, ddelta: _Array) -> float:
     """Algorithm 2: propagate forward, recur S_k backward, and return J.
 
-    z (K + 1, p) brings x̄_0, the constants and the inputs, and receives the states.
-    dz (K + 1, p) receives [λ_k; ∂J/∂u_k] and ddelta (K,) receives ∂J/∂δ_k.
+    z (K + 1, p) brings x̄_0, the constants and the inputs, and receives the states. dz (K + 2, p) receives
+    [λ_k; ∂J/∂u_k], with a last row for scratch, and ddelta (K,) receives ∂J/∂δ_k.
 
-    The theorems only ever apply S_k to x̄_k, so the sweep carries λ_k = 2 S_k x̄_k. For an unstable
-    plant S_k itself is so large that x̄_0ᵀ S_0 x̄_0 would keep no digit of J.
+    The theorems only ever apply S_k to x̄_k, so the sweep carries λ_k = 2 S_k x̄_k. For an unstable plant S_k itself
+    is so large that x̄_0ᵀ S_0 x̄_0 would keep no digit of J.
     """
     (Z, W, E, n), K, p = system, modes.shape[0], z.shape[1]
-    for k in range(K):  # Algorithm 1: x_k+1 = 𝒜(δ_k) x_k + ℱ(δ_k, u_k)
+    for k in range(K):  # Algorithm 1: x_k+1 is the top of F_k z_k
         for i in range(n):
             z[k + 1, i] = _dot(F[k, i], z[k])
     for i in range(p):  # Proposition 1 starts from S_K = E/2
         dz[K, i] = _dot(E[i], z[K])
     J = _dot(z[K], dz[K]) / 2
     y = dz[K + 1]
-    for k in range(K - 1, -1, -1):
+    for k in range(K - 1, -1, -1):  # the rows of x̄ in dz are Proposition 1, and those of u are Theorem 2's ∂J/∂u_k
         for i in range(p):
             y[i] = z[k + 1, i] if i < n else z[k, i]
-            dz[k, i] = _dot(G[k, i], z[k])  # S_k^Σ in the rows of x̄; R and D_kj in those of u
+            dz[k, i] = _dot(G[k, i], z[k])  # from the phase's own cost: the paper's S_k^Σ and D_kj
         J += _dot(z[k], dz[k]) / 2  # Theorem 1, one phase at a time
-        for i in range(n):  # Proposition 1's ΦᵀS_k+1Φ in the rows of x̄; N_kj in those of u
+        for i in range(n):  # from the cost after it: the paper's Φᵀ S_k+1 Φ and N_kj
             for j in range(p):
                 dz[k, j] += F[k, i, j] * dz[k + 1, i]
-        ddelta[k] = _hamiltonian(Z[modes[k]], W[modes[k]], y, dz[k + 1], n)  # C_k
+        ddelta[k] = _hamiltonian(Z[modes[k]], W[modes[k]], y, dz[k + 1], n)
     return J
 
 
@@ -426,8 +443,8 @@ def _curvature(sweep: Any, n: int, phase: _Array, force: _Array, cross: _Array, 
 # For a row that binds only some modes, or an input, φ = δ_k/(tf - t0), so that a phase imposes
 # nothing once it is skipped. For the others φ = 1.
 
-_FEASIBLE = 1e-8  # the violation allowed, relative to the terms of a row along the trajectory
-_WEIGHT = 1e3  # the least w, relative to the cost and to those terms
+_FEASIBLE = 1e-8  # the violation allowed, relative to a row's scale: see _Tightener.sizes
+_WEIGHT = 1e3  # the least w, relative to the cost and to that scale
 
 
 class _Rows(NamedTuple):
@@ -626,8 +643,11 @@ class _Plan:
     """The K phases in use, with the inputs that are best for their durations.
 
     Finding those is a convex problem. A Riccati pass solves it exactly for one guess at which inputs sit on a bound
-    (side) and which points are penalised (active). value is the minimum, J the same without the penalty, and
-    slope (K,) the gradient of value in the durations.
+    (side) and which points are penalised (active). value is the minimum, exact says whether it was reached, and
+    slope (K,) is its gradient in the durations. J is value without the penalty, and bulk is J with every term taken
+    positive, so that J's rounding error is about 1e-16 bulk.
+
+    kinds (K,) labels the phases: those of one kind have the same mode and the same bounds on their duration.
     """
 
     optimality = violation = math.inf  # both relative; until they are measured
@@ -655,7 +675,7 @@ class _Plan:
         active = penalty and (like.r if like and like.penalty is penalty else penalty.r0) > 0
         self.exact = self.leap(side, active) or patient and self.creep(side, active, like and like.H)
         self.d, work = np.empty((K, 2 * p + 2)), np.empty((3, p))
-        self.J, self.terms = _derivatives(model.system, self.modes, (self.F, self.G, self.H), self.z, self.d, work)
+        self.J, self.bulk = _derivatives(model.system, self.modes, (self.F, self.G, self.H), self.z, self.d, work)
         self.value, self.slope = self.J, self.d[:, -1]
         if penalty:
             points = *penalty.points[:2], self.C, self.r, penalty.r0, self.phi, penalty.fade
@@ -677,7 +697,7 @@ class _Plan:
         right = not _forward(self.F, H, n, self.box, side, clip, self.z, better)
         if self.penalty:
             self.r = np.einsum("ij,ij->i", self.C, self.z.take(self.penalty.points.phase, axis=0))
-            right = right and not (np.where(active, -self.r, self.r) > 1e-13 * math.sqrt(self.penalty.weight)).any()
+            right = right and not (np.where(active, -self.r, self.r) > 1e-12 * math.sqrt(self.penalty.weight)).any()
         return better, right
 
     def leap(self, side: _Array, active: Any) -> bool:
@@ -742,6 +762,10 @@ class _Plan:
         )
         return cross - self.relief.T @ relief, relief
 
+    def swamped(self) -> bool:
+        """Return whether rounding error leaves J with fewer than eight digits."""
+        return not self.bulk <= 1e8 * self.unit
+
     @cached_property
     def unit(self) -> float:
         """Return the scale of the cost: J with the penalty, and a floor for when they vanish into rounding error."""
@@ -750,7 +774,7 @@ class _Plan:
         if not model.weights[:n].any():  # then price the states by the cheapest input that moves one
             gain = np.square(model.horizon * model.Z[:, :n, n + 1 :]).max(axis=0)
             nominal += min((size[:n, None] * model.weights[n + 1 :] / gain)[gain > 0], default=0)
-        floor = 1e-7 * min(self.terms, nominal) + 1e-12 * nominal
+        floor = 1e-7 * min(self.bulk, nominal) + 1e-12 * nominal
         return float(max(self.J, self.value, 0) + floor) or float(model.weights.max()) or 1.0
 
 
@@ -758,18 +782,24 @@ class _Tightener:
     """Updates the points, the multipliers and the weight of a penalty between the runs of SLSQP."""
 
     def __init__(self, model: _Model, rows: _Rows) -> None:
-        self.model, self.rows, self.largest = model, rows, 0 * model.start
+        self.model, self.rows, self.widest = model, rows, 0 * model.start
         self.last = self.least = self.mark = math.inf  # the error: latest, lowest, and when SLSQP last settled
         self.idle = self.stalls = 0  # updates since the error last halved: all of them, and the settled ones
         self.trust, self.J = 1.0, 0.0  # in the linearised rows; the cost that the weight last followed
 
     def sizes(self, plan: _Plan) -> _Array:
-        """Return the scale (R,) of each row: the size of its terms along a plan, with floors in case they vanish."""
-        z, a, n = np.abs(plan.z), np.abs(self.rows.a), self.model.n
-        size = np.maximum(z.max(axis=0), 1e-6 * (np.abs(plan.F) @ z[:-1, :, None]).max(axis=0)[:, 0])
-        self.largest = np.maximum(self.largest, size)
-        scale = a @ np.maximum(size, 1e-4 * np.minimum(self.largest, size[:n].max() or np.inf))
+        """Return the scale (R,) of each row: how far aᵀz ranges along a plan, with floors in case it stays at 0."""
+        z, a, n = plan.z, np.abs(self.rows.a), self.model.n
+        size, span = np.abs(z).max(axis=0), np.ptp(z, axis=0)
+        terms = np.maximum(size, 0.01 * (np.abs(plan.F) @ np.abs(z[:-1, :, None])).max(axis=0)[:, 0])
+        self.widest = np.maximum(self.widest, span)
+        floor = np.maximum(0.1 * span, 1e-4 * np.maximum(terms, np.minimum(self.widest, size[:n].max() or np.inf)))
+        scale = np.maximum(np.abs(z @ self.rows.a.T).max(axis=0), a @ floor)
         return scale + (scale == 0)
+
+    def excused(self, size: _Array) -> _Array:
+        """Return the part (R,) of x0's own violation that counts as rounding error, relative to size (R,)."""
+        return np.minimum(self.rows.excused / size, 1e-6)
 
     def first(self, plan: _Plan, weight: float) -> _Penalty:
         """Return a penalty with no multipliers yet."""
@@ -780,7 +810,7 @@ class _Tightener:
     def excess(self, plan: _Plan) -> _Array:
         """Return each point's aᵀz (P,), relative to its row's scale."""
         old = plan.penalty
-        return (plan.r - old.r0) / math.sqrt(old.weight) - (self.rows.excused / old.size)[old.points.row]
+        return (plan.r - old.r0) / math.sqrt(old.weight) - self.excused(old.size)[old.points.row]
 
     def gap(self, plan: _Plan) -> float:
         """Return the fraction of the cost that the next update of the multipliers will move."""
@@ -795,7 +825,7 @@ class _Tightener:
         """Set the plan's violation over every instant. If its points miss a peak, return a penalty with more."""
         old, (phase, at, row, mu), size = plan.penalty, plan.penalty.points, self.sizes(plan)
         worst, theta = _violations(self.model, self.rows, plan.modes, plan.delta, plan.z)
-        relative = (worst - self.rows.excused) / size
+        relative = worst / size - self.excused(size)
         plan.violation = max(0.0, relative.max())
         k, j = np.unravel_index((relative if plan.violation > _FEASIBLE else worst).argmax(), worst.shape)
         plan.worst = worst[k, j], self.rows.names[j], plan.delta[:k].sum() + theta[k, j] * plan.delta[k]
@@ -815,10 +845,15 @@ class _Tightener:
         return _penalty(self.model, self.rows, points, old.weight, old.size)
 
     def multipliers(self, plan: _Plan, error: float) -> _Array:
-        """Return the next r0 (P,): the multipliers of the local quadratic program, from its dual.
+        """Return the next r0 (P,): the multipliers of the local quadratic program.
 
-        The classical update, r0 = max(0, r), needs a high weight to tell near-duplicate points apart, and a high
-        weight gives SLSQP kinks. So only this program gets one. It grows as the error falls.
+        The classical update, r0 = max(0, r), needs a high weight to tell near-duplicate points apart, but a high
+        weight would give SLSQP kinks. So we solve for a step v in δ and u, scaled so that the Hessian is I::
+
+            minimise ½ ‖v‖² + gradientᵀv   subject to   excess + Lᵀv ≤ (dual - old dual) / stiffness
+
+        and the limits on δ, with a stiffness that grows as the error falls. The dual of that is a non-negative
+        least-squares problem. shift adds back the push that the present penalty gains over the step.
         """
         old, push, excess = plan.penalty, np.maximum(plan.r, 0), self.excess(plan)
         order = np.argsort(np.where(push + old.r0 > 0, -np.inf, -excess))
@@ -879,6 +914,7 @@ class _Tightener:
 
 _MAX_PHASES = 1_000_000
 _MAX_BYTES = 2**32  # for the matrices of all phases and modes, and again for SLSQP's workspace
+_MODE_BYTES = 750  # times p²: the powers of Van Loan's block, while _shared_terms forms them
 _MAX_RADIANS = 1e7  # of oscillation over the horizon, under state constraints
 _MATLAB = ": the mode must come first, so pass np.moveaxis({}, -1, 0)"
 
@@ -931,8 +967,8 @@ def _shaped(name: str, array: _Array, shape: tuple[int, ...], M: int = 0, fill: 
     A vector may come as a row or a column. With fill, one number stands for every entry.
     """
     full, got = (M, *shape) if M else shape, array.shape
-    if got == full:
-        return array
+    if got == full or len(full) == 2 == len(got) - 1 and M and got == (*full, 1):  # or a column for each mode
+        return array.reshape(full)
     if (
         0 < len(got) < 3
         and (len(got) < 2 or len(shape) < 2)
@@ -1111,10 +1147,12 @@ class Problem:
     def _read_dynamics(self, given: dict[str, Any]) -> tuple[int, int, int]:
         """Set A, B and c. Return M, n and m, with M from the first argument that has an entry for each mode."""
         A, B = given["A"], given["B"]
-        if given["x0"].size == 1:  # with one state, a flat list has a number for each mode
+        if A.shape[-1:] in ((), (1,)) or A.ndim == 1 == given["x0"].size:  # one state: a flat list is by mode
             A, B = (
                 X if X is None or X.ndim > 1 else X.reshape([-1] * (X.size > 1) + [1, min(1, X.size)]) for X in (A, B)
             )
+            for name, shape in (("Q", (-1, 1, 1)), ("c", (-1, 1)), ("x_min", (-1, 1)), ("x_max", (-1, 1))):
+                given[name] = given[name].reshape(shape) if given[name].ndim == 1 < given[name].size else given[name]
         got = f"shape {A.shape}" + _MATLAB.format("A") * (A.ndim == 3 and A.shape[0] == A.shape[1])
         _require(A.ndim in (2, 3) and A.shape[-1] == A.shape[-2] and A.size, "A", "shape (n, n) or (M, n, n)", got)
         n = A.shape[-1]
@@ -1124,9 +1162,8 @@ class Problem:
         stacks = [X for X in (A, B, given["Q"], given["R"], given["N"]) if X.ndim == 3]
         stacks += [given[name] for name in ("c", "x_min", "x_max") if given[name].shape[1:] == (n,)]
         stacks += [given[name] for name in ("u_min", "u_max") if given[name].shape[1:] == (m,)]
-        stacks += [given["path"]] * isinstance(given["path"], list | tuple)
         M = max(1, len(stacks[0])) if stacks else 1
-        _require(750 * M * (n + 1 + m) ** 2 <= _MAX_BYTES, "A", "modes that fit in 4 GiB", f"(M, n, m) = {M, n, m}")
+        _require(_MODE_BYTES * M * (n + 1 + m) ** 2 <= _MAX_BYTES, "A", "(M, n, m) that fit in 4 GiB", (M, n, m))
         self.A, self.B = _shaped("A", A, (n, n), M), _shaped("B", B, (n, m), M, fill=False)
         self.c = _shaped("c", given["c"], (n,), M)
         return M, n, m
@@ -1188,7 +1225,7 @@ class Problem:
             _require(lowest >= 1e-13, "R", "a definite weight on inputs that lack u_min or u_max", "a singular one")
         with np.errstate(all="ignore"):
             weights = (T * W.max(axis=0) + E).diagonal().copy()
-            return _Model(n, T, Z, W, E, weights, ridge, start, box, _shared_terms(Z, W, n, T), (Z, W, E, n))
+            return _Model(n, T, Z, W, E, weights, ridge, start, box, _shared_terms(Z, W, n, T))
 
     def _read_constraints(self, M: int, n: int, m: int) -> list[Any]:
         """Set path and terminal. List each constraint: its mode (M at tf), two names, a matrix and two bounds."""
@@ -1202,7 +1239,8 @@ class Problem:
                 _require(False, "xf_min and xf_max", expected, f"{self.xf_min} to {self.xf_max}")
         listed = isinstance(path, list | tuple)
         each = [*(path if listed else [path] * M), self._given["terminal"]]
-        _require(len(each) == M + 1, "path", f"a list of {M}, one for each mode", len(each) - 1)
+        expected = f"a list of {M}, one for each mode (to impose several, stack their rows in one LinearConstraint)"
+        _require(len(each) == M + 1, "path", expected, len(each) - 1)
         for i, constraint in enumerate(each):
             if constraint is not None:
                 name = "terminal" if i == M else f"path[{i}]" if listed else "path"
@@ -1230,7 +1268,8 @@ class Problem:
         binds = np.array([[i in modes for _, modes in found.values()] for i in range(M + 1)])
         on_input, Z, poles = a[:, n + 1 :].any(axis=1), self._model.Z, np.linalg.eigvals(self.A)
         excess = np.maximum(a @ self._model.start, 0) * ~(on_input | binds[M])
-        broken = excess > 1e-7 * (np.abs(a[:, :n]) @ (np.abs(self.x0) + 0.1 * np.abs(self.x0).max()))
+        bound, size = np.abs(a[:, :n] @ self.x0 - excess), np.abs(a[:, :n]).sum(axis=1) * np.abs(self.x0).max()
+        broken = (excess > 1e-7 * size) | (excess > 1e-3 * bound) & (bound > 1e-12 * size)  # not just by rounding
         if (binds[:M] & broken).any(axis=1).all():
             got = f"{self.x0}, which breaks {names[broken.argmax()]} by {excess[broken.argmax()]:.3g}"
             _require(False, "x0", "a state that some mode allows", got)
@@ -1463,7 +1502,7 @@ def expm(X: ArrayLike) -> _Array:
     Z = np.atleast_2d(_real("X", X))[None]
     n = Z.shape[1]
     _require(Z.shape == (1, n, n) and n, "X", "a square matrix", f"shape {Z.shape[1:]}")
-    _require(750 * n * n <= _MAX_BYTES, "X", "a matrix whose powers fit in 4 GiB", f"shape {Z.shape[1:]}")
+    _require(_MODE_BYTES * n * n <= _MAX_BYTES, "X", "a matrix whose powers fit in 4 GiB", f"shape {Z.shape[1:]}")
     F = np.empty((n, n))
     with np.errstate(all="ignore"):
         _phase(_shared_terms(Z, 0 * Z, n, 1e-9), 0, 1.0, F, F[:0], np.empty((4, n, n)))
@@ -1481,9 +1520,10 @@ def _durations(name: str, delta: Any, K: int) -> _Array:
 def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
     """Check a schedule and sweep it. Return J, u, delta, z, ∂J/∂u and ∂J/∂δ."""
     _require(isinstance(problem, Problem), "problem", "a Problem", type(problem).__name__)
-    model, modes = problem._model, problem.modes
+    model, modes = problem._model, problem.modes.copy()  # a read-only array would be compiled for anew
     K, n, p = len(modes), model.n, len(model.E)
-    u = np.zeros((K, 0)) if p == n + 1 and (u is None or not np.size(u)) else _real("u", u)
+    u = _real("u", () if u is None and p == n + 1 else u)
+    u = u.reshape(K, 0) if p == n + 1 and not u.size else u
     u, delta = _shaped("u", u, (K, p - n - 1)), _durations("delta", delta, K)
     z, dz, ddelta = np.ones((K + 1, p)), np.zeros((K + 2, p)), np.empty(K)
     z[0], z[:K, n + 1 :] = model.start, u - problem.u_ref
@@ -1550,6 +1590,7 @@ _FORTRAN = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"  # that SLSQP keeps
 _SLSQP_LOCK = threading.Lock() if _FORTRAN else nullcontext()
 
 _Edit = tuple[_Array, _Array, _Array]  # new kinds, new durations, and the old phase that each comes from: (K,) each
+_Rank = tuple[bool, float, float]  # see _Ledger.rank
 
 
 class _Stop(Exception):
@@ -1573,7 +1614,7 @@ class _Options(NamedTuple):
     max_iter: int
     deadline: float
     max_phases: int | None
-    report: Callable[[Solution], bool] | None  # True stops
+    report: Callable[[_Rank, Solution], bool] | None  # True stops
 
 
 def _spread(delta: _Array, lo: _Array, hi: _Array, total: float) -> _Array:
@@ -1603,11 +1644,11 @@ def _rounded_step(delta: _Array, step: _Array, lo: _Array, hi: _Array) -> _Array
     return moved
 
 
-class _Descent:
-    """Finds a local minimum over the durations of a plan, within the budget of one start.
+class _Ledger:
+    """The books of one start: its kinds of phase, its budget, and the best plan so far."""
 
-    Phases of one kind are interchangeable: they have the same mode and the same bounds on their duration.
-    """
+    best: _Plan | None = None
+    limit = 0  # on the number of phases. While it is 0, they must be a subsequence of the problem's instead
 
     def __init__(self, problem: Problem, options: _Options) -> None:
         self.problem, self.options, self.tol = problem, options, options.tol
@@ -1622,9 +1663,59 @@ class _Descent:
         self.dwell = self.has_dwell = bool(problem.min_dwell.any())  # dwell is off while a solve is relaxed
         self.nit = self.nfev = 0
 
+    def stays(self, kinds: _Array) -> tuple[_Array, _Array]:
+        """Return which phases make up each of the S stays that have a dwell time, (S, K), and those times (S,)."""
+        stay = _stays(self.mode[kinds])
+        members = stay == np.arange(stay[-1] + 1)[:, None]
+        dwell = self.problem.min_dwell[self.mode[kinds[members.argmax(axis=1)]]]
+        return members[dwell > 0], dwell[dwell > 0]
+
+    def shortfall(self, plan: _Plan) -> tuple[float, str, float]:
+        """Return the most by which a stay is too short, with a name and a time, as in _Plan.worst."""
+        if self.has_dwell and len((stays := self.stays(plan.kinds))[1]):
+            lengths = stays[0] @ plan.delta
+            lack = np.where(lengths > 0, stays[1] - lengths, 0)
+            if lack.max() > 4 * self.problem._rounding:
+                return lack.max(), "min_dwell", plan.delta[: stays[0][lack.argmax()].argmax()].sum()
+        return 0.0, "", 0.0
+
+    def rank(self, plan: _Plan) -> _Rank:
+        """Sort allowed schedules before the others, then feasible before infeasible, then by cost."""
+        barred = len(plan.kinds) > (self.options.max_phases or math.inf) or self.shortfall(plan)[0] > 0
+        cost = math.inf if plan.value == math.inf else max(plan.J, 1e-8 * plan.bulk * plan.swamped(), 0)
+        return barred, max(plan.violation, _FEASIBLE), cost
+
+    def solution(self, plan: _Plan, message: str, success: bool = False) -> Solution:
+        """Lay a plan out on the problem's sequence, with the other phases skipped."""
+        problem, n, used = self.problem, self.model.n, plan.delta.nonzero()[0]
+        if self.options.max_phases:
+            problem, where = problem.replace(sequence=plan.modes[used], cycles=1), np.arange(len(used))
+        else:
+            where = np.array(_embed(plan.kinds[used].tolist(), self.sequence.tolist()))
+        lo, hi = problem.u_min[problem.modes], problem.u_max[problem.modes]
+        u, side, delta = np.zeros(lo.shape), np.zeros(lo.shape), np.zeros(len(lo))
+        u[where], side[where], delta[where] = plan.z[used, n + 1 :], plan.side[used, n + 1 :], plan.delta[used]
+        u = np.where(side < 0, lo, np.where(side > 0, hi, np.minimum(np.maximum(u + problem.u_ref, lo), hi)))
+        x = plan.z[np.append(used, -1)[where.searchsorted(np.arange(len(lo) + 1))], :n] + problem.x_ref
+        x[: where[0] + 1] = problem.x0
+        solution = Solution(problem, max(plan.J, 0) if plan.value < math.inf else math.inf, u, delta, x)
+        solution.success, solution.message, solution.nit, solution.nfev = success, message, self.nit, self.nfev
+        solution.optimality = float(plan.optimality)
+        solution.violation = float(max(self.shortfall(plan), plan.worst)[0])
+        return solution
+
     def record(self, plan: _Plan) -> None:
-        """Take note of a measured plan."""
-        raise NotImplementedError
+        """Keep the best plan so far, report it, and stop if the callback or the clock says so."""
+        if not self.best or self.rank(plan) < self.rank(self.best):
+            self.best = plan
+        if self.options.report and self.options.report(self.rank(self.best), self.solution(self.best, "In progress.")):
+            raise _Stop("Stopped by the callback.")
+        if time.time() > self.options.deadline:
+            raise _Stop("Reached the time limit: raise time_limit, or pass this solution as guess.")
+
+
+class _Descent(_Ledger):
+    """Finds a local minimum over the durations of a plan."""
 
     def evaluate(self, kinds: _Array, delta: _Array, side: _Array, penalty: _Penalty | None = None) -> _Plan:
         """Return a new plan."""
@@ -1643,13 +1734,6 @@ class _Descent:
             points = _move_points(self.rows, penalty.points, plan.delta, modes, delta)
             penalty = _penalty(self.model, self.rows, points, penalty.weight, penalty.size)
         return self.evaluate(kinds, delta, plan.side[parents] * (plan.modes[parents] == modes)[:, None], penalty)
-
-    def stays(self, kinds: _Array) -> tuple[_Array, _Array]:
-        """Return which phases make up each of the S stays that have a dwell time, (S, K), and those times (S,)."""
-        stay = _stays(self.mode[kinds])
-        members = stay == np.arange(stay[-1] + 1)[:, None]
-        dwell = self.problem.min_dwell[self.mode[kinds[members.argmax(axis=1)]]]
-        return members[dwell > 0], dwell[dwell > 0]
 
     def fit(self, kinds: _Array, delta: _Array) -> _Array | None:
         """Return durations near delta that meet their bounds, the dwell times and the horizon, if there are any."""
@@ -1740,7 +1824,7 @@ class _Descent:
             delta = _rounded_step(start.delta, basis @ y, lo, hi)
             patient = not (start.penalty and last.exact)  # a long step that scrambles the active set is rarely good
             last = self.vary(best, delta, start.penalty, patient)
-            if not last.exact or last.terms > max(1e7 * unit, start.terms):
+            if not last.exact or last.bulk > max(1e7 * unit, start.bulk):
                 return math.inf
             change = (last.value - start.value) / unit
             if abs(change) < 1e-9:  # rounding can hide so small a change in the cost, but not in its slopes
@@ -1768,9 +1852,22 @@ class _Descent:
             trial = self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
             if not 0 < trial.value < math.inf or abs(trial.unit / scale - 1) < 1e-6:
                 break
-            weak = trial.value > 10 * trial.J and raised < 12 and not trial.side.any()  # the inputs have yet to answer
-            plan, scale, raised = (plan, scale * 1e3, raised + 1) if weak else (trial, trial.unit, 12)
+            if trial.value > 10 * trial.J and raised < 12 and not trial.side.any():  # the inputs have yet to answer
+                scale, raised = scale * 1e3, raised + 1
+            elif trial.unit > scale or trial.value < 1.1 * trial.J or trial.side.any():
+                plan, scale, raised = trial, trial.unit, 12
+            else:
+                break
         return self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
+
+    def caps(self) -> _Array:
+        """Return for each kind a duration over which its mode grows a thousand-fold, or what the horizon needs."""
+        growth = np.linalg.eigvals(self.problem.A).real.max(axis=1).clip(1e-300)
+        return np.maximum(7 / growth[self.mode], 1.2 * self.T / (self.limit or len(self.sequence)))
+
+    def stretched(self, plan: _Plan) -> bool:
+        """Return whether an unstable phase is needlessly long. Its input must cancel its growth, which costs digits."""
+        return bool(self.problem.B.size and (plan.delta > 1.001 * self.caps()[plan.kinds]).any())
 
     def measure(self, plan: _Plan, tightener: _Tightener | None, radius: float) -> tuple[_Plan, float]:
         """Set and record a plan's violation and optimality.
@@ -1802,7 +1899,8 @@ class _Descent:
             lead = (rival - plan.value) / plan.unit if rival < math.inf else 0.0
             goal, stalled = max(tol, min(lead / 100, _ROUGH)), radius < 1e-5 or not plan.steps
             feasible = measured.violation <= (max(goal, _FEASIBLE) if goal > self.tol else _FEASIBLE)
-            beaten = plan.value == math.inf or lead < -(3 if self.options.guess else 100) * hope
+            lost = plan.value == math.inf or plan.bulk > 1e6 * plan.unit and self.stretched(plan)
+            beaten = lost or lead < -(3 if self.options.guess else 100) * hope
             if feasible and measured.optimality <= goal or beaten or stalled and not tightener:
                 break
             if self.nit >= self.options.max_iter and plan.steps:
@@ -1815,7 +1913,7 @@ class _Descent:
                 hope = plan.optimality
             moved, gain = plan, math.inf
             if plan.steps and hope > goal / 100:
-                moved = self.slsqp(plan, min(self.tol, hope) / 100, *plan.steps)
+                moved = self.slsqp(plan, min(self.tol, hope) / 100 * radius**3, *plan.steps)
                 gain = (plan.value - moved.value) / plan.unit
                 radius = radius / 30 if moved is plan else min(1.0, 10 * radius)
             plan = self.tidy(moved)
@@ -1855,8 +1953,6 @@ def _remove(kinds: _Array, delta: _Array, parents: _Array, gone: Any) -> _Edit:
 
 class _Search(_Descent):
     """Edits the list of phases in use for as long as that lowers the cost."""
-
-    limit = 0  # on the number of phases. While it is 0, they must be a subsequence of the problem's instead
 
     def fits(self, kinds: list[int]) -> bool:
         """Return whether this list of phases is allowed."""
@@ -1963,13 +2059,14 @@ class _Search(_Descent):
 
     def converged(self, plan: _Plan) -> bool:
         """Return whether a plan is feasible and first-order optimal, at a cost that rounding has not swamped."""
-        return plan.violation <= _FEASIBLE and plan.optimality <= self.tol and plan.terms <= 1e8 * plan.unit
+        return plan.violation <= _FEASIBLE and plan.optimality <= self.tol and not plan.swamped()
 
     def improve(self, plan: _Plan) -> _Plan:
         """Take edits that help, refining each only roughly, until none does. Then refine fully, and look again."""
         sure = plan if self.converged(plan) else None
+        worth = max(self.tol, 100 * _FEASIBLE if self.rows else 0)  # a smaller gain may be a violation in disguise
         while plan.violation <= max(_ROUGH, self.tol):
-            rival = plan.value - self.tol * plan.unit
+            rival = plan.value - worth * plan.unit
             for trial in self.trials(plan):
                 trial = self.refine(trial, self.tol, rival)
                 if trial.value < rival and max(trial.violation, trial.optimality) <= max(_ROUGH, self.tol):
@@ -2013,9 +2110,9 @@ class _Search(_Descent):
 
 
 class _Start(_Search):
-    """One start: its first plans, the best plan so far, and the verdict."""
+    """One start: its first plans, its fallbacks and its verdict."""
 
-    best: _Plan | None = None
+    shortened = False  # whether shorten() has put a bound of its own on the durations
 
     def first_plan(self, kinds: _Array, delta: _Array) -> _Plan:
         """Return a plan with durations in proportion to delta. If these phases cannot make one, use them all."""
@@ -2079,7 +2176,9 @@ class _Start(_Search):
 
     def descend(self, plan: _Plan, relax: bool = False, weight: float = _WEIGHT) -> _Plan:
         """Refine a first plan roughly. With relax, find the stays by first solving without dwell times."""
-        tol = self.tol if self.options.guess else max(_ROUGH, self.tol)  # near a guess, few edits will follow
+        tol = (
+            self.tol if self.options.guess and not self.rows else max(_ROUGH, self.tol)
+        )  # near a guess, go all the way
         if self.dwell and relax:
             if not self.best and (rounded := self.coarsen(plan)):
                 self.refine(rounded, math.inf)  # something to return, should the budget run out
@@ -2102,61 +2201,66 @@ class _Start(_Search):
         firsts = [self.guessed_plan(guess)] if guess else self.default_plans()
         found = [self.descend(plan, relax=not guess) for plan in firsts]
         plan = self.rescue(self.improve(min(found, key=lambda plan: (max(plan.violation, _ROUGH), plan.value))))
-        if self.limit != max_phases:  # only now edit the sequence, so that the cost can only fall
-            self.limit = max_phases
-            plan = self.rescue(self.improve(plan if len(plan.kinds) <= max_phases else self.descend(plan)))
+        if self.limit == max_phases:
+            return plan
+        self.limit = max_phases  # only now edit the sequence, so that the cost can only fall
+        plan = self.improve(plan if len(plan.kinds) <= max_phases else self.descend(plan))
+        if 2 * len(self.sequence) <= (count := min(max_phases, 64)):  # a few long phases can be too crude to grow from
+            full = self.descend(self.first_plan(np.resize(self.sequence, count), np.ones(count)), relax=True)
+            if not self.converged(plan) or full.value < plan.value:
+                plan = min(plan, self.improve(full), key=lambda plan: (not self.converged(plan), self.rank(plan)))
+        return self.rescue(plan)
+
+    def shorten(self, plan: _Plan) -> _Plan:
+        """Start again with a bound of our own on the unstable phases. Keep plan if that fails."""
+        before, count = (self.hi, self.capped), self.limit or len(self.sequence)
+        self.hi, self.capped = self.caps().clip(self.lo, self.hi), True
+        other = self.improve(self.descend(self.first_plan(np.resize(self.sequence, count), np.ones(count)), relax=True))
+        if self.converged(other):
+            self.shortened = True
+            return other
+        self.hi, self.capped = before
         return plan
 
     def rescue(self, plan: _Plan) -> _Plan:
-        """If constraints or an overflow have defeated a plan, try others, with feasibility first."""
+        """If rounding error, constraints or an overflow have defeated a plan, try others."""
+        if plan.value < math.inf and (not self.converged(plan) or plan.bulk > 1e6 * plan.unit) and self.stretched(plan):
+            plan = self.shorten(plan)
         if not self.converged(plan) and (self.rows or plan.violation > _FEASIBLE):
             for other in self.fallback_plans(plan.value == math.inf):
                 if self.converged(other := self.improve(self.descend(other, weight=100 * _WEIGHT))):
                     return other
         return plan
 
-    def shortfall(self, plan: _Plan) -> tuple[float, str, float]:
-        """Return the most by which a stay is too short, with a name and a time, as in _Plan.worst."""
-        if self.has_dwell and len((stays := self.stays(plan.kinds))[1]):
-            lengths = stays[0] @ plan.delta
-            lack = np.where(lengths > 0, stays[1] - lengths, 0)
-            if lack.max() > 4 * self.problem._rounding:
-                return lack.max(), "min_dwell", plan.delta[: stays[0][lack.argmax()].argmax()].sum()
-        return 0.0, "", 0.0
+    def salvage(self, plan: _Plan) -> _Plan:
+        """After a stop, do what needs no SLSQP: cut a plan down to max_phases, and let its inputs make it feasible."""
+        self.options = self.options._replace(deadline=math.inf, report=None)
+        self.limit, self.dwell = self.options.max_phases or 0, self.has_dwell
+        if self.rank(plan)[0] and self.limit:
+            plan = self.refine(self.coarsen(plan) or plan, math.inf)
+        if _FEASIBLE < plan.violation < math.inf and self.problem.B.size:
+            self.moves_freely, self.best = self.moves_freely & False, None
+            if (held := self.refine(self.vary(plan, plan.delta, plan.penalty), self.tol)).violation <= _FEASIBLE:
+                held.optimality, plan = plan.optimality, held
+        return plan
 
-    def rank(self, plan: _Plan) -> tuple[bool, float, float]:
-        """Sort allowed schedules before the others, then feasible before infeasible, then by cost."""
-        barred = len(plan.kinds) > (self.options.max_phases or math.inf) or self.shortfall(plan)[0] > 0
-        return barred, max(plan.violation, _FEASIBLE), plan.J if plan.value < math.inf else math.inf
-
-    def record(self, plan: _Plan) -> None:
-        """Keep the best plan so far, report it, and stop if the callback or the clock says so."""
-        if not self.best or self.rank(plan) < self.rank(self.best):
-            self.best = plan
-        if self.options.report and self.options.report(self.solution(self.best, "In progress.")):
-            raise _Stop("Stopped by the callback.")
-        if time.time() > self.options.deadline:
-            raise _Stop("Reached the time limit: raise time_limit, or pass this solution as guess.")
-
-    def run(self, seed: int | None) -> tuple[tuple[bool, float, float], Solution]:
+    def run(self, seed: int | None) -> tuple[_Rank, Solution]:
         """Return the rank and the solution of this start."""
         try:
             plan = self.search(seed)
-            if self.converged(plan) and not self.rank(plan)[0]:
-                return self.rank(plan), self.solution(plan, "Converged: feasible and locally optimal.", success=True)
-            message = ""
         except _Stop as stop:
-            message = str(stop)
-        assert self.best
-        plan = self.best
-        if self.rank(plan)[0] and self.options.max_phases:  # stopped before the phases were cut down to the limit
-            self.options = self.options._replace(deadline=math.inf, report=None)
-            self.limit, self.dwell = self.options.max_phases or 0, self.has_dwell
-            plan = self.refine(self.coarsen(plan) or plan, math.inf)
-        return self.rank(plan), self.solution(plan, f"{message} {self.diagnosis(plan, stopped=bool(message))}".strip())
+            assert self.best
+            plan = self.salvage(self.best)
+            return self.rank(plan), self.solution(plan, f"{stop} {self.diagnosis(plan)}".strip())
+        if self.converged(plan) and not self.rank(plan)[0]:
+            note = ", with unstable phases kept short to limit rounding error" * self.shortened
+            return self.rank(plan), self.solution(plan, f"Converged: feasible and locally optimal{note}.", True)
+        plan = self.best or plan
+        stalled = f"Stalled at optimality {plan.optimality:.1e}. Try more phases, more starts or a larger tol."
+        return self.rank(plan), self.solution(plan, self.diagnosis(plan) or stalled)
 
-    def diagnosis(self, plan: _Plan, stopped: bool) -> str:
-        """Say why a plan is no solution, and what to try."""
+    def diagnosis(self, plan: _Plan) -> str:
+        """Say what is wrong with a plan, other than its optimality, and what to try."""
         amount, name, when = max(self.shortfall(plan), plan.worst)
         if plan.value == math.inf:
             return "Overflow: the state or the cost is beyond the floating-point range. Try a shorter horizon."
@@ -2165,28 +2269,9 @@ class _Start(_Search):
                 f"No feasible point was found: {name} is violated by {amount:.3g} at t = {self.problem.t0 + when:.6g}. "
                 "Try more phases, more starts, a guess or looser constraints."
             )
-        if plan.terms > 1e8 * plan.unit:
+        if plan.swamped():
             return "Rounding error swamps the cost: the state can grow too much within one phase. Try more phases."
-        return "" if stopped else f"Stalled at optimality {plan.optimality:.1e}. Try a larger tol or more starts."
-
-    def solution(self, plan: _Plan, message: str, success: bool = False) -> Solution:
-        """Lay a plan out on the problem's sequence, with the other phases skipped."""
-        problem, n, used = self.problem, self.model.n, plan.delta.nonzero()[0]
-        if self.options.max_phases:
-            problem, where = problem.replace(sequence=plan.modes[used], cycles=1), np.arange(len(used))
-        else:
-            where = np.array(_embed(plan.kinds[used].tolist(), self.sequence.tolist()))
-        lo, hi = problem.u_min[problem.modes], problem.u_max[problem.modes]
-        u, side, delta = np.zeros(lo.shape), np.zeros(lo.shape), np.zeros(len(lo))
-        u[where], side[where], delta[where] = plan.z[used, n + 1 :], plan.side[used, n + 1 :], plan.delta[used]
-        u = np.where(side < 0, lo, np.where(side > 0, hi, np.minimum(np.maximum(u + problem.u_ref, lo), hi)))
-        x = plan.z[np.append(used, -1)[where.searchsorted(np.arange(len(lo) + 1))], :n] + problem.x_ref
-        x[: where[0] + 1] = problem.x0
-        solution = Solution(problem, self.rank(plan)[2], u, delta, x)
-        solution.success, solution.message, solution.nit, solution.nfev = success, message, self.nit, self.nfev
-        solution.optimality = float(plan.optimality)
-        solution.violation = float(max(self.shortfall(plan), plan.worst)[0])
-        return solution
+        return ""
 
 
 def _run_start(problem: Problem, options: _Options, seed: int | None) -> Any:
@@ -2212,7 +2297,7 @@ def _read_guess(problem: Problem, guess: Any) -> _Guess:
             gained = problem.tf - guess.t[-1]
             delta = np.diff(np.where(guess.t == guess.t[-1], problem.tf, guess.t.clip(problem.t0, problem.tf)))
     else:
-        if isinstance(guess, tuple | list) and len(guess) == 2 and not np.isscalar(guess[1]):
+        if isinstance(guess, tuple | list) and len(guess) == 2 and not all(map(np.isscalar, guess)):
             if guess[0] is not None and problem.B.size:
                 _shaped("guess's u", _real("guess's u", guess[0]), (len(modes), problem.B.shape[2]))
             guess = guess[1]
@@ -2244,13 +2329,15 @@ class _Monitor:
         _require(callback is None or callable(callback), "callback", "a function", repr(callback))
         self.callback, self.verbose, self.stopped = callback, verbose, False
         self.error: Exception | None = None
+        self.best: tuple[_Rank, Solution] | None = None
 
-    def __call__(self, s: Solution) -> bool:
+    def __call__(self, rank: _Rank, s: Solution) -> bool:
+        self.best = (rank, s) if not self.best or rank <= self.best[0] else self.best
         if self.verbose:
             figures = f"J {s.J:<16.10g}optimality {s.optimality:<9.1e}violation {s.violation:.1e}"
             print(f"  iteration {s.nit:5}  {figures}", flush=True)
         try:
-            self.stopped = bool(self.callback and self.callback(s))
+            self.stopped = bool(self.callback and self.callback(self.best[1]))
         except Exception as error:
             self.stopped, self.error = True, None if isinstance(error, StopIteration) else error
         return self.stopped
@@ -2270,7 +2357,8 @@ def _run_starts(problem: Problem, options: _Options, seeds: list[Any], workers: 
     results = []
     with ExitStack() as stack:
         if not callable(workers):
-            count = min(len(seeds), (os.cpu_count() or 1) if workers == -1 else _integer("workers", workers, 1))
+            _require(count := _integer("workers", workers, -1), "workers", "a count, -1 or a map-like callable", 0)
+            count = min(len(seeds), (os.cpu_count() or 1) if count < 0 else count)
             prepare = partial(_prepare_worker, max(len(problem.modes), options.max_phases or 0))
             workers = stack.enter_context(multiprocessing.Pool(count, prepare)).imap if count > 1 else map
         if workers is map and (monitor.callback or monitor.verbose):
@@ -2279,10 +2367,10 @@ def _run_starts(problem: Problem, options: _Options, seeds: list[Any], workers: 
             results.append(result)
             failed = isinstance(result, Exception)
             if not failed and not options.report:
-                monitor(result[1])
+                monitor(*result)
             if monitor.verbose:
                 print(f"start {len(results)} of {len(seeds)}: {result if failed else result[1]!r}", flush=True)
-            if monitor.stopped:
+            if monitor.stopped or isinstance(result, TimeoutError):
                 break
     if monitor.error or all(isinstance(result, Exception) for result in results):
         raise monitor.error or results[0]
@@ -2309,7 +2397,8 @@ def solve(
     ----------
     problem : Problem
     guess : Trajectory, (u, delta) or delta, optional
-        Where to start. A trajectory that began earlier is shifted in time, as a receding horizon needs.
+        The modes and durations to start from; the best inputs follow from them. A trajectory that began earlier is
+        shifted in time, as a receding horizon needs.
     tol : float
         The largest `Solution.optimality` that counts as a success.
     max_iter : int

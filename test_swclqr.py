@@ -114,6 +114,10 @@ def test_stiff_modes_agree_with_mpmath(A):
     assert np.abs(swclqr.expm(A) - exact).max() < 1e-10 * np.abs(exact).max()
 
 
+def test_a_slow_mode_survives_beside_a_very_fast_one():
+    assert_allclose(swclqr.expm([[-1, 0], [1e17, -1e17]])[:, 0], np.exp(-1), rtol=1e-13)
+
+
 def test_overflow_is_reported():
     problem = Problem(1000, x0=1, tf=1)
     for call in (lambda: swclqr.expm([[1000]]), lambda: simulate(problem, None, [1])):
@@ -229,6 +233,12 @@ def test_an_unstable_plant_keeps_its_digits():
     assert 20.4 < checked(examples.cartpole().replace(x_min=-INF, x_max=INF)).J < 20.53
 
 
+@pytest.mark.parametrize(("tf", "cycles"), [(5, 10), (20, 10), (25, 40), (40, 10), (40, 20)])
+def test_an_unstable_plant_over_a_long_horizon(tf, cycles):
+    # With a continuous input and no end to the horizon, the Riccati equation gives J = (1 + √2) / 2.
+    assert 1 < checked(Problem(1, 1, x0=1, tf=tf, cycles=cycles)).J / ((1 + np.sqrt(2)) / 2) < 1.1
+
+
 def in_units(p, cost=1.0, clock=1.0, state=1.0, drive=1.0):
     """Return the same problem with J, t, x and u multiplied by these factors."""
     _, n, m = p.B.shape
@@ -244,7 +254,12 @@ def rest_to_rest():
     return Problem(**CART, x0=[0, 0], tf=1, Q=0, cycles=8, x_max=[INF, 1.3], xf_min=[1, 0], xf_max=[1, 0])
 
 
-@pytest.mark.parametrize("build", [examples.paper_1, examples.paper_2, rest_to_rest])
+def short_hop():
+    """Example 2 with so few phases that it has no other local minimum nearby, which rounding could select."""
+    return examples.paper_2().replace(sequence=[0, 0, 0, 1], cycles=1)
+
+
+@pytest.mark.parametrize("build", [examples.paper_1, short_hop, rest_to_rest, examples.paper_2])
 @pytest.mark.parametrize("kind", ["cost", "clock", "state", "drive"])
 @pytest.mark.parametrize("factor", [1e-9, 1e9])
 def test_units_do_not_matter(build, kind, factor):
@@ -252,7 +267,11 @@ def test_units_do_not_matter(build, kind, factor):
     size = {"state": problem.B.shape[1], "drive": problem.B.shape[2]}.get(kind)
     solution = solve(in_units(problem, **{kind: factor ** np.linspace(1, -0.3, size) if size else factor}))
     assert solution.success
-    assert solution.J / (factor if kind == "cost" else 1) == pytest.approx(solve(problem).J, rel=5e-5)
+    J = solution.J / (factor if kind == "cost" else 1)
+    if build is examples.paper_2:
+        assert J <= 25_210 and len(solution.schedule()) == 2
+    else:
+        assert J == pytest.approx(solve(problem).J, rel=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -313,7 +332,7 @@ def test_success_does_not_rest_on_slsqp(monkeypatch):
 
 def test_callback_and_verbose(capsys):
     seen = []
-    solution = solve(examples.paper_1(), callback=lambda s: seen.append(s.J))
+    solution = solve(examples.paper_1(), starts=3, callback=lambda s: seen.append(s.J))
     assert len(seen) > 2 and seen == sorted(seen, reverse=True) and seen[-1] == pytest.approx(solution.J)
     assert capsys.readouterr() == ("", "")
     solve(examples.paper_3(), starts=2, verbose=True)
@@ -409,6 +428,28 @@ def test_the_audit_sees_a_violation_between_the_nodes():
     assert audit(problem, trajectory.u, trajectory.delta, trajectory.x).violation == pytest.approx(0.05 / 2)
 
 
+@pytest.mark.parametrize("offset", [0, 300, 1e6])
+def test_a_move_costs_the_same_anywhere(offset):
+    # Ten phases come within 2% of the continuous optimum, 6 / tf³.
+    target = [offset + 1, 0]
+    problem = Problem(**CART, x0=[offset, 0], tf=3, Q=0, cycles=10, xf_min=target, xf_max=target)
+    assert 1 < checked(problem).J * 27 / 6 < 1.02
+
+
+def test_the_tolerance_follows_the_row_itself():
+    assert checked(Problem(**CART, x0=[0, 0], tf=3, cycles=10, x_ref=[1e6, 0], x_max=[1, INF])).violation < 1e-5
+    with pytest.raises(ValueError, match="^x0: "):
+        Problem(-np.eye(2), x0=[1.5e-3, 1e5], tf=1, x_max=[1e-3, INF])
+    failed(Problem(-np.eye(2), x0=[5e-4, 1e5], tf=1, x_max=[0, INF]), "at t = 0")
+    assert solve(Problem(**CART, x0=[1 + 1e-8, -1], tf=1, x_max=[1, INF])).success
+
+
+def test_a_spent_budget_keeps_a_feasible_guess_feasible():
+    solution = solve(examples.paper_2())
+    early = failed(solution.problem, "iteration limit", guess=solution, max_iter=0)
+    assert early.violation < 1e-8 and early.J == pytest.approx(solution.J, rel=1e-7)
+
+
 # ---- Mode order, dwell times, starts and receding horizons
 
 
@@ -424,6 +465,11 @@ def test_the_search_reverses_the_order():
     problem = Problem([np.diag(-4 * e) for e in np.eye(3)], x0=[4, 6, 9], tf=1)
     solution = checked(problem, max_phases=3)
     assert solution.modes.tolist() == [2, 1, 0] and solution.J < 0.9 * checked(problem).J
+
+
+def test_the_search_grows_from_a_single_phase():
+    assert checked(examples.cartpole().replace(cycles=1), max_phases=40).J < 20.8
+    assert len(checked(rest_to_rest().replace(cycles=1), max_phases=10).delta) > 4
 
 
 def test_the_search_cuts_a_long_sequence_down():
@@ -593,7 +639,9 @@ def test_ordinary_spellings_give_the_same_result(spell):
 
 def test_short_forms():
     assert Problem(np.eye(2), [3, 4], x0=[1, 1], tf=1).B.tolist() == [[[3], [4]]]
-    assert Problem([-1, 2], [3, 4], x0=5, tf=1).B.tolist() == [[[3]], [[4]]]
+    scalar = Problem([-1, 2], [3, 4], c=[5, 6], x0=5, tf=1)
+    assert scalar.B.tolist() == [[[3]], [[4]]] and scalar.replace().c.tolist() == [[5], [6]]
+    assert Problem([np.eye(2)] * 2, c=[[[1], [2]], [[3], [4]]], x0=[1, 1], tf=1).c.tolist() == [[1, 2], [3, 4]]
     assert Problem(np.eye(2), c=[[1, 0], [0, 1], [1, 1]], x0=[1, 1], tf=1).modes.tolist() == [0, 1, 2]
     assert Problem(np.eye(2), x0=[1, 1], tf=1, Q=[[2, 1 + 1e-15], [1, 2]]).Q[0, 1, 0] == pytest.approx(1)
 
@@ -651,7 +699,7 @@ BAD_PROBLEMS = [
     ({"min_dwell": 2}, "min_dwell: "),
     ({"min_dwell": 0.4, "delta_min": 0.1}, "min_dwell: "),
     ({"path": LinearConstraint([[1, 0]], 0, 1)}, r"path: .*3 columns"),
-    ({"path": [None, None]}, "path: .*list of 3"),
+    ({"A": np.eye(2), "path": [None, None]}, "path: .*list of 1.*stack their rows"),
     ({"terminal": LinearConstraint([[1, 0]], 1, 0)}, "terminal.lb: "),
     ({"terminal": ([[1, 0]], 0, 1)}, "terminal: .*LinearConstraint"),
     ({"A": [[0, 1e9], [-1e9, 0]], "x_max": 9}, "A: .*radians"),
