@@ -28,7 +28,7 @@ SOLVE = "import examples, swclqr; swclqr.solve(examples.paper_1())"
 
 def ratio_row(work: str, ours: float, against: str, theirs: float) -> list[str]:
     """Return a table row that compares two times."""
-    return [work, show(ours), f"{against}: {show(theirs)}", f"{theirs / ours:.2g}× faster"]
+    return [work, show(ours), f"{against}: {show(theirs)}", f"{theirs / ours:.3g}× faster"]
 
 
 def gradient_rows() -> list[list[str]]:

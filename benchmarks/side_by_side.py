@@ -48,7 +48,7 @@ def run_peer(problem: swclqr.Problem, options: Any, changes: Any, peer: str, ste
 
     their_time, our_time = race(lambda: answers.append(solver()), ours)
     truth, J = audit(theirs, *answers[0]), audit(solution.problem, solution.u, solution.delta, solution.x).J
-    return Run(steps, build, their_time, our_time, truth.J / J - 1, max(truth.violation, truth.defect))
+    return Run(steps, build, their_time, our_time, truth.J / J - 1, float(max(truth.violation, truth.defect)))
 
 
 def best_run(problem: swclqr.Problem, options: Any, changes: Any, peer: str, seconds: float) -> Run | None:
