@@ -33,7 +33,6 @@ Examples
 [0.1, 0.297, 0.433, 0.642, 0.767]
 """
 
-import ctypes
 import heapq
 import math
 import multiprocessing
@@ -52,7 +51,7 @@ import numba
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import cython_blas, lapack, svd
+from scipy.linalg import lapack, svd
 from scipy.optimize import LinearConstraint, minimize, nnls
 from scipy.sparse import issparse
 
@@ -778,6 +777,13 @@ class _Plan:
         return float(max(self.J, self.value, 0) + floor) or float(model.weights.max()) or 1.0
 
 
+def _nnls(A: _Array, b: _Array) -> _Array:
+    """Return the x ≥ 0 that minimises ‖Ax - b‖. Every caller can go on from x = 0, should scipy give up."""
+    with suppress(RuntimeError, ValueError):
+        return nnls(A, b, maxiter=30 * max(A.shape))[0]
+    return np.zeros(A.shape[1])
+
+
 class _Tightener:
     """Updates the points, the multipliers and the weight of a penalty between the runs of SLSQP."""
 
@@ -868,10 +874,9 @@ class _Tightener:
         stiffness = plan.phi[near] * max(old.weight / plan.unit, self.trust / max(error, 1e-11))
         give = np.append(stiffness, np.full(len(C), 1e9)) ** -0.5
         target = np.append(excess[near], -slack) / give + give * np.append(force * old.r0[near], 0 * slack)
-        with suppress(RuntimeError, ValueError):  # nnls gives up, or meets an overflow
-            dual = nnls(np.vstack([normals, np.diag(give)]), np.append(-gradient, target), maxiter=30 * len(give))[0]
-            shift, push = -(gradient + normals @ dual) @ L * root * (push[near] > 0), np.zeros(len(push))
-            push[near] = np.maximum(dual[: len(near)] / force + shift, 0) * (dual[: len(near)] > 0)
+        dual = _nnls(np.vstack([normals, np.diag(give)]), np.append(-gradient, target))
+        shift, push = -(gradient + normals @ dual) @ L * root * (push[near] > 0), np.zeros(len(push))
+        push[near] = np.maximum(dual[: len(near)] / force + shift, 0) * (dual[: len(near)] > 0)
         return push
 
     def update(self, plan: _Plan, violation: float, hope: float, goal: float, gain: float, stalled: bool) -> Any:
@@ -1630,18 +1635,19 @@ def _spread(delta: _Array, lo: _Array, hi: _Array, total: float) -> _Array:
     return delta
 
 
-def _rounded_step(delta: _Array, step: _Array, lo: _Array, hi: _Array) -> _Array:
-    """Return delta + step (K,) within [lo, hi], with the step cut to 24 bits and the sum kept.
+def _narrowed(gradient: _Array, C: _Array, slack: _Array) -> _Array:
+    """Return an orthonormal basis (K, 15) whose span holds the y that minimises ½ ‖y + gradient‖², slack + C y ≥ 0.
 
-    SLSQP's last bits depend on the number of BLAS threads. Without them, most solves repeat bit for bit in any worker.
+    Each column is that step's part in one band of curvatures. The step is Lawson and Hanson's least-distance solution.
     """
-    size = np.abs(step)
-    grain = np.ldexp(2.0**-24, np.frexp(np.minimum(size.max(), delta + size + 1e-9 * size.max()))[1])
-    moved = delta + np.rint(step / grain) * grain
-    moved = np.where(moved < lo + grain, lo, np.where(moved > hi - grain, hi, moved))
-    k = (np.minimum(moved - lo, hi - moved) * (size > grain)).argmax()
-    moved[k] = min(max(moved[k] + (delta.sum() - moved.sum()), lo[k]), hi[k])
-    return moved
+    size = math.sqrt(gradient @ gradient)
+    step, lack = -gradient / size, (C @ gradient - slack) / size
+    if lack.max(initial=0) > 0:
+        system = np.vstack([C.T, lack]) / np.sqrt(np.square(C).sum(axis=1))
+        residual = system @ _nnls(system, np.eye(len(system))[-1])
+        step = step + residual[:-1] / (1 - residual[-1])
+    bands = step[:, None] * (np.arange(len(step))[:, None] * 15 // len(step) == np.arange(15))
+    return bands / (np.sqrt(np.square(bands).sum(axis=0)) + 1e-300)
 
 
 class _Ledger:
@@ -1780,7 +1786,7 @@ class _Descent(_Ledger):
         free = np.eye(len(scale)) - normal[:, None] * normal
         if tight.any():
             walls = free @ (C[tight] * scale).T
-            force = nnls(walls, free @ (plan.slope * scale / plan.unit), maxiter=30 * len(scale))[0]
+            force = _nnls(walls, free @ (plan.slope * scale / plan.unit))
             if force.any():
                 U, singular, _ = svd(walls[:, force > 0], full_matrices=False, lapack_driver="gesvd")
                 free -= U[:, singular > 1e-12] @ U[:, singular > 1e-12].T
@@ -1812,6 +1818,10 @@ class _Descent(_Ledger):
 
     def slsqp(self, start: _Plan, ftol: float, basis: _Array, C: _Array, slack: _Array) -> _Plan:
         """Run a few iterations of SLSQP. Whatever its status, return the best plan that it tried."""
+        iterations = 6
+        if len(basis) > 16:  # on more variables SLSQP wakes BLAS's threads, and waits for them longer than it computes
+            bands, iterations = _narrowed(start.slope @ basis / start.unit, C, slack), 2
+            basis, C = basis @ bands, C @ bands
         best = last = start
         lowest, unit, lo, hi = 0.0, start.unit, self.lo[start.kinds], self.hi[start.kinds]
 
@@ -1821,7 +1831,7 @@ class _Descent(_Ledger):
                 return 0.0
             if time.time() > self.options.deadline:
                 raise _Stop
-            delta = _rounded_step(start.delta, basis @ y, lo, hi)
+            delta = np.minimum(np.maximum(start.delta + basis @ y, lo), hi)
             patient = not (start.penalty and last.exact)  # a long step that scrambles the active set is rarely good
             last = self.vary(best, delta, start.penalty, patient)
             if not last.exact or last.bulk > max(1e7 * unit, start.bulk):
@@ -1838,9 +1848,11 @@ class _Descent(_Ledger):
             return last.slope @ basis / unit  # SLSQP asks only where it has just asked for the cost
 
         limits = {"type": "ineq", "fun": lambda y: slack + C @ y, "jac": lambda y: C}
-        options = {"maxiter": min(6, self.options.max_iter - self.nit), "ftol": ftol}
+        options = {"maxiter": min(iterations, self.options.max_iter - self.nit), "ftol": ftol}
         with _SLSQP_LOCK, suppress(_Stop):
-            result = minimize(cost, np.zeros(len(basis)), (), "SLSQP", gradient, constraints=limits, options=options)
+            result = minimize(
+                cost, np.zeros(basis.shape[1]), (), "SLSQP", gradient, constraints=limits, options=options
+            )
             self.nit += int(min(max(1, result.nit), options["maxiter"]))
         return best
 
@@ -2343,15 +2355,6 @@ class _Monitor:
         return self.stopped
 
 
-def _prepare_worker(phases: int) -> None:
-    """In a process of our own pool, leave Ctrl-C to the parent, and keep BLAS from competing for the other cores."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    for name in ("scipy_openblas_set_num_threads", "openblas_set_num_threads", "MKL_Set_Num_Threads"):
-        if phases > 16:  # for fewer, SLSQP wakes no second thread
-            with suppress(AttributeError, OSError):
-                getattr(ctypes.CDLL(cython_blas.__file__), name)(1)
-
-
 def _run_starts(problem: Problem, options: _Options, seeds: list[Any], workers: Any, monitor: _Monitor) -> list[Any]:
     """Run the starts here, in a pool of processes or through a map, and return their results in order."""
     results = []
@@ -2359,8 +2362,8 @@ def _run_starts(problem: Problem, options: _Options, seeds: list[Any], workers: 
         if not callable(workers):
             _require(count := _integer("workers", workers, -1), "workers", "a count, -1 or a map-like callable", 0)
             count = min(len(seeds), (os.cpu_count() or 1) if count < 0 else count)
-            prepare = partial(_prepare_worker, max(len(problem.modes), options.max_phases or 0))
-            workers = stack.enter_context(multiprocessing.Pool(count, prepare)).imap if count > 1 else map
+            ignore = signal.SIGINT, signal.SIG_IGN  # Ctrl-C reaches this process, which then ends the pool
+            workers = stack.enter_context(multiprocessing.Pool(count, signal.signal, ignore)).imap if count > 1 else map
         if workers is map and (monitor.callback or monitor.verbose):
             options = options._replace(report=monitor)
         for result in workers(partial(_run_start, problem, options), seeds):

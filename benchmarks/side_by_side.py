@@ -1,6 +1,7 @@
 """swclqr against its peers, on the reference problems and on sweeps over each dimension."""
 
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,17 +37,20 @@ class Run(NamedTuple):
         return f"{show(self.solve)} (+ {show(self.build)}{steps}){miss}"
 
 
+def build_and_solve(problem: swclqr.Problem, options: Any) -> None:
+    """Do what swclqr is timed on: Problem plus solve."""
+    swclqr.solve(problem.replace(), **options)
+
+
 def run_peer(problem: swclqr.Problem, options: Any, changes: Any, peer: str, steps: int) -> Run:
     """Build and run a peer, race it against Problem plus solve, and audit both answers."""
     theirs, start = problem.replace(**changes), time.perf_counter()
     solver = peers.plain(theirs) if peer == "plain" else peers.multiple_shooting(theirs, peer, steps)
     build, answers = time.perf_counter() - start, []
     solution = swclqr.solve(problem, **options)
-
-    def ours() -> None:
-        swclqr.solve(problem.replace(), **options)
-
-    their_time, our_time = race(lambda: answers.append(solver()), ours)
+    their_time, our_time = race(
+        lambda: answers.append(solver()), partial(build_and_solve, problem, options), seconds=0.5
+    )
     truth, J = audit(theirs, *answers[0]), audit(solution.problem, solution.u, solution.delta, solution.x).J
     return Run(steps, build, their_time, our_time, truth.J / J - 1, float(max(truth.violation, truth.defect)))
 
@@ -74,7 +78,7 @@ def reference_table() -> str:
     for name, build in REFERENCE.items():
         problem, options = build(), OPTIONS.get(name, {})
         solution = swclqr.solve(problem, **options)
-        runs = [best_run(problem, options, FOR_PEERS.get(name, {}), peer, 30) for peer in PEERS]
+        runs = [best_run(problem, options, FOR_PEERS.get(name, {}), peer, 20) for peer in PEERS]
         done = [run for run in runs if run]
         exact, near = ([run for run in done if run.within(level, level)] for level in (1e-5, 1e-3))
         rival = min(exact or near or done * (not solution.success), key=lambda run: run.solve, default=None)
@@ -82,8 +86,16 @@ def reference_table() -> str:
             ratios[name] = rival.solve / rival.ours
         ratio = f"{ratios[name]:.3g}×" + " *" * (not exact) if rival else "no peer solves it"
         cost = f"{solution.J:.7g}" if solution.success else "infeasible"
-        cells = [run.describe() if run else "over 30 s" for run in runs]
-        rows.append([name, cost, show((rival or done[0]).ours), *cells, ratio])
+        cells = [run.describe() if run else "over 20 s" for run in runs]
+        rows.append(
+            [
+                name,
+                cost,
+                show(rival.ours if rival else race(partial(build_and_solve, problem, options))[0]),
+                *cells,
+                ratio,
+            ]
+        )
         print(*rows[-1], sep=" | ", flush=True)
     others = [ratio for name, ratio in ratios.items() if name != "paper_1"]
     four = isolated(run_peer, REFERENCE["paper_1"](), {}, {}, "ipopt", 4, seconds=60)
@@ -102,19 +114,19 @@ def sweep_table(picture: Path) -> str:
     rows = []
     for ax, (dimension, (build, sizes)) in zip(axes, SWEEPS.items(), strict=True):
         problems = [build(size) for size in sizes]
-        ours = [race(lambda p=p: swclqr.solve(p.replace()))[0] for p in problems]  # type: ignore[misc]
+        ours = [race(partial(build_and_solve, p, {}))[0] for p in problems]
         ax.loglog(sizes, ours, "o-", label="swclqr")
         columns = []
         for peer, label in PEERS.items():
             runs: list[Run] = []
             while len(runs) < len(sizes):
                 if not (
-                    run := isolated(run_peer, problems[len(runs)], {}, {}, peer, 4 * (peer != "plain"), seconds=60)
+                    run := isolated(run_peer, problems[len(runs)], {}, {}, peer, 4 * (peer != "plain"), seconds=20)
                 ):
                     break
                 runs.append(run)
             ax.loglog(sizes[: len(runs)], [run.solve for run in runs], ".--", label=label)
-            columns.append([f"{show(run.solve)}; J {run.excess:+.0e}" for run in runs] + ["over 60 s"] * len(sizes))
+            columns.append([f"{show(run.solve)}; J {run.excess:+.0e}" for run in runs] + ["over 20 s"] * len(sizes))
         rows += [
             [f"{size} {dimension}", show(t), *cells] for size, t, *cells in zip(sizes, ours, *columns, strict=False)
         ]

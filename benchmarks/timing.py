@@ -15,7 +15,7 @@ def race(*calls: Callable[[], Any], seconds: float = 1.0) -> list[float]:
     end = time.perf_counter() + seconds
     while not times[0] or time.perf_counter() < end:
         for call, samples in zip(calls, times, strict=True):
-            burst = time.perf_counter() + 0.02
+            burst = time.perf_counter() + 0.05
             while (start := time.perf_counter()) < burst:
                 call()
                 samples.append(time.perf_counter() - start)
