@@ -89,7 +89,7 @@ def converter() -> swclqr.Problem:
 
 
 def closed_loop(problem: swclqr.Problem, until: float = 10e-3, sag_at: float = 6e-3) -> swclqr.Trajectory:
-    """The converter under receding-horizon control, with a load that once draws 100 µs of 4 A more."""
+    """The converter under receding-horizon control, with a load that briefly draws 4 A more."""
     horizon, dwell = problem.tf - problem.t0, problem.min_dwell.max()
     plant = problem.replace(
         A=np.tile(problem.A, (2, 1, 1)), c=np.r_[problem.c, problem.c - [0, 4 / 220e-6]], min_dwell=0

@@ -51,7 +51,7 @@ import numba
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import lapack, svd
+from scipy.linalg import blas, lapack, svd
 from scipy.optimize import LinearConstraint, minimize, nnls
 from scipy.sparse import issparse
 
@@ -638,6 +638,11 @@ def _violations(model: _Model, rows: _Rows, modes: _Array, delta: _Array, z: _Ar
 # ---- The best inputs for given durations -----------------------------------------------------------------------------
 
 
+def _matmul(A: _Array, B: _Array) -> _Array:
+    """Return A @ B. Large products go to scipy's BLAS, which SLSQP uses: numpy's threads would fight it for cores."""
+    return blas.dgemm(1.0, A, B) if A.size > 64 * 64 else A @ B
+
+
 class _Plan:
     """The K phases in use, with the inputs that are best for their durations.
 
@@ -750,7 +755,7 @@ class _Plan:
         """Return the exact Hessian (K, K) of value in the durations."""
         cross, self.relief = self.respond(np.arange(len(self.d)), self.d)
         np.fill_diagonal(cross, self.d[:, -2] / 2)
-        return cross + cross.T - self.relief.T @ self.relief
+        return cross + cross.T - _matmul(self.relief.T, self.relief)
 
     def jacobian(self, chosen: _Array) -> tuple[_Array, _Array]:
         """After hessian(), return how r moves at L points: with δ (K, L), and with the inputs at unit cost (K m, L)."""
@@ -1785,7 +1790,7 @@ class _Descent(_Ledger):
         normal, tight = scale / math.sqrt(scale @ scale), slack <= 1e-10 / len(scale)
         free = np.eye(len(scale)) - normal[:, None] * normal
         if tight.any():
-            walls = free @ (C[tight] * scale).T
+            walls = _matmul(free, (C[tight] * scale).T)
             force = _nnls(walls, free @ (plan.slope * scale / plan.unit))
             if force.any():
                 U, singular, _ = svd(walls[:, force > 0], full_matrices=False, lapack_driver="gesvd")
@@ -1806,13 +1811,12 @@ class _Descent(_Ledger):
         plan.slope = plan.slope - plan.slope[scale.argmax()]  # Σδ is fixed, so only differences count
         C, slack = self.limits(plan)
         steps = self.free_steps(plan, scale, C, slack)
-        # scipy's LAPACK shares its threads with SLSQP; numpy's would fight them for the cores.
-        curvature, vectors, _ = lapack.dsyevd(steps.T @ (plan.hessian() / unit) @ steps)
-        steps = steps @ vectors
+        curvature, vectors, _ = lapack.dsyevd(_matmul(steps.T, _matmul(plan.hessian() / unit, steps)))
+        steps = _matmul(steps, vectors)
         basis = steps / np.sqrt(np.abs(curvature) + (np.abs(plan.slope @ steps) / unit + 1e-8) / radius)
-        gradient, movable = plan.slope @ basis / unit, np.abs(C @ steps).max(axis=1) > 1e-10 / K
+        gradient, movable = plan.slope @ basis / unit, np.abs(_matmul(C, steps)).max(axis=1) > 1e-10 / K
         plan.optimality = min(gradient @ gradient / (2 * radius), max(plan.J, plan.value) / unit)  # since J ≥ 0
-        plan.steps = basis, C[movable] @ basis, slack[movable]
+        plan.steps = basis, _matmul(C, basis)[movable], slack[movable]
         if not math.isfinite(plan.optimality):
             plan.optimality, plan.steps = math.inf, None
 
@@ -1877,9 +1881,10 @@ class _Descent(_Ledger):
         growth = np.linalg.eigvals(self.problem.A).real.max(axis=1).clip(1e-300)
         return np.maximum(7 / growth[self.mode], 1.2 * self.T / (self.limit or len(self.sequence)))
 
-    def stretched(self, plan: _Plan) -> bool:
+    def stretched(self, plan: _Plan, factor: float = 1.001) -> bool:
         """Return whether an unstable phase is needlessly long. Its input must cancel its growth, which costs digits."""
-        return bool(self.problem.B.size and (plan.delta > 1.001 * self.caps()[plan.kinds]).any())
+        possible = self.problem.B.size and plan.delta.max() > 7 / (self.model.n * np.abs(self.problem.A).max())
+        return bool(possible and (plan.delta > factor * self.caps()[plan.kinds]).any())
 
     def measure(self, plan: _Plan, tightener: _Tightener | None, radius: float) -> tuple[_Plan, float]:
         """Set and record a plan's violation and optimality.
@@ -2229,15 +2234,16 @@ class _Start(_Search):
         self.hi, self.capped = self.caps().clip(self.lo, self.hi), True
         other = self.improve(self.descend(self.first_plan(np.resize(self.sequence, count), np.ones(count)), relax=True))
         if self.converged(other):
-            self.shortened = True
             return other
         self.hi, self.capped = before
         return plan
 
     def rescue(self, plan: _Plan) -> _Plan:
         """If rounding error, constraints or an overflow have defeated a plan, try others."""
-        if plan.value < math.inf and (not self.converged(plan) or plan.bulk > 1e6 * plan.unit) and self.stretched(plan):
-            plan = self.shorten(plan)
+        sound = self.converged(plan) and plan.bulk <= 1e6 * plan.unit
+        if plan.value < math.inf and self.stretched(plan, 2 if sound else 1.001):
+            other = self.shorten(plan)
+            plan, self.shortened = (plan, False) if sound and other.J > 1.1 * plan.J else (other, other is not plan)
         if not self.converged(plan) and (self.rows or plan.violation > _FEASIBLE):
             for other in self.fallback_plans(plan.value == math.inf):
                 if self.converged(other := self.improve(self.descend(other, weight=100 * _WEIGHT))):

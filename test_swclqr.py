@@ -318,7 +318,7 @@ def test_success_does_not_rest_on_slsqp(monkeypatch):
 
     def claiming(iterations):
         def fake(*args, options, **keywords):
-            result = real(*args, options={**options, "maxiter": 1, "ftol": 1e-30 if iterations else 1e9}, **keywords)
+            result = real(*args, options={**options, "maxiter": 2, "ftol": 1e-30 if iterations else 1e9}, **keywords)
             result.update(status=0, success=True)
             return result
 
