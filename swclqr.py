@@ -1595,6 +1595,9 @@ def simulate(problem: Problem, u: ArrayLike | None, delta: ArrayLike) -> Traject
 # ---- solve: the durations of a fixed list of phases ------------------------------------------------------------------
 
 _ROUGH = 1e-4  # optimality and violation that are good enough to decide on an edit
+_FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
+_CANCELLING = 1e6  # the ratio of bulk to cost at which an unstable phase is taken to cost digits
+_GROWTH = 7  # how far an unstable phase need grow, as a power of e
 _MAX_MOVING = 5000  # phases whose durations SLSQP can move: its workspace is then within _MAX_BYTES
 _FORTRAN = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"  # that SLSQP keeps its state in globals
 _SLSQP_LOCK = threading.Lock() if _FORTRAN else nullcontext()
@@ -1653,6 +1656,15 @@ def _narrowed(gradient: _Array, C: _Array, slack: _Array) -> _Array:
         step = step + residual[:-1] / (1 - residual[-1])
     bands = step[:, None] * (np.arange(len(step))[:, None] * 15 // len(step) == np.arange(15))
     return bands / (np.sqrt(np.square(bands).sum(axis=0)) + 1e-300)
+
+
+def _embed(kinds: list[int], sequence: list[int]) -> list[int]:
+    """Return the earliest positions in sequence of as many leading kinds as fit in it."""
+    positions = [-1]
+    with suppress(ValueError):
+        for kind in kinds:
+            positions.append(sequence.index(kind, positions[-1] + 1))
+    return positions[1:]
 
 
 class _Ledger:
@@ -1879,11 +1891,12 @@ class _Descent(_Ledger):
     def caps(self) -> _Array:
         """Return for each kind a duration over which its mode grows a thousand-fold, or what the horizon needs."""
         growth = np.linalg.eigvals(self.problem.A).real.max(axis=1).clip(1e-300)
-        return np.maximum(7 / growth[self.mode], 1.2 * self.T / (self.limit or len(self.sequence)))
+        return np.maximum(_GROWTH / growth[self.mode], 1.2 * self.T / (self.limit or len(self.sequence)))
 
     def stretched(self, plan: _Plan, factor: float = 1.001) -> bool:
         """Return whether an unstable phase is needlessly long. Its input must cancel its growth, which costs digits."""
-        possible = self.problem.B.size and plan.delta.max() > 7 / (self.model.n * np.abs(self.problem.A).max())
+        fastest = self.model.n * np.abs(self.problem.A).max()  # bounds the eigenvalues, and mostly spares finding them
+        possible = self.problem.B.size and plan.delta.max() > _GROWTH / fastest
         return bool(possible and (plan.delta > factor * self.caps()[plan.kinds]).any())
 
     def measure(self, plan: _Plan, tightener: _Tightener | None, radius: float) -> tuple[_Plan, float]:
@@ -1916,7 +1929,7 @@ class _Descent(_Ledger):
             lead = (rival - plan.value) / plan.unit if rival < math.inf else 0.0
             goal, stalled = max(tol, min(lead / 100, _ROUGH)), radius < 1e-5 or not plan.steps
             feasible = measured.violation <= (max(goal, _FEASIBLE) if goal > self.tol else _FEASIBLE)
-            lost = plan.value == math.inf or plan.bulk > 1e6 * plan.unit and self.stretched(plan)
+            lost = plan.value == math.inf or plan.bulk > _CANCELLING * plan.unit and self.stretched(plan)
             beaten = lost or lead < -(3 if self.options.guess else 100) * hope
             if feasible and measured.optimality <= goal or beaten or stalled and not tightener:
                 break
@@ -1938,15 +1951,6 @@ class _Descent(_Ledger):
 
 
 # ---- solve: which phases to use --------------------------------------------------------------------------------------
-
-
-def _embed(kinds: list[int], sequence: list[int]) -> list[int]:
-    """Return the earliest positions in sequence of as many leading kinds as fit in it."""
-    positions = [-1]
-    with suppress(ValueError):
-        for kind in kinds:
-            positions.append(sequence.index(kind, positions[-1] + 1))
-    return positions[1:]
 
 
 def _insert(plan: _Plan, pairs: list[tuple[int, int]], inside: bool) -> tuple[_Edit, _Array]:
@@ -2066,7 +2070,7 @@ class _Search(_Descent):
                     yield self.edit(plan, kinds, fitted, parents)
 
     def trials(self, plan: _Plan) -> Iterator[_Plan]:
-        """Yield the plans worth refining. Near a guess, only those that start no worse than this one."""
+        """Yield the plans worth refining. Dwell times alone call for exchanges only when there is no guess."""
         yield from self.plans(plan, self.insertions(plan))
         if (self.limit or self.dwell and not self.options.guess) and self.converged(plan):
             count = max(3, (50 if self.rows else 200) // len(plan.kinds))
@@ -2142,10 +2146,10 @@ class _Start(_Search):
         return self.evaluate(kinds, delta, np.zeros((len(kinds), len(self.model.E)), np.int64))
 
     def default_plans(self) -> list[_Plan]:
-        """Return equal durations over the first cycles, up to 64 phases. The later ones open as they are needed."""
+        """Return equal durations over the first cycles. The later ones open as they are needed."""
         slots, K = self.sequence.tolist(), len(self.sequence)
         period = next(q for q in range(1, K + 1) if K % q == 0 and slots[q:] == slots[:-q])
-        counts = [min(K, max(1, 64 // period) * period)]
+        counts = [min(K, max(1, _FIRST_PHASES // period) * period)]
         if self.rows and period < counts[0] and (self.rows.binds[:-1] != self.rows.binds[0]).any():
             counts.append(period)  # modes with constraints of their own can rarely be cycled evenly
         return [self.first_plan(self.sequence[:count], np.ones(count)) for count in counts]
@@ -2153,8 +2157,8 @@ class _Start(_Search):
     def random_plan(self, rng: np.random.Generator) -> _Plan:
         """Return random durations on a random part of the sequence, or under a limit on a random sequence."""
         for _ in range(200 if self.dwell and self.capped else 1):  # then few parts can fill the horizon
-            kinds = rng.integers(len(self.mode), size=min(self.limit, 64)) if self.limit else self.sequence
-            share = min(rng.uniform(0.5, 1.5), 64 / len(kinds))
+            kinds = rng.integers(len(self.mode), size=min(self.limit, _FIRST_PHASES)) if self.limit else self.sequence
+            share = min(rng.uniform(0.5, 1.5), _FIRST_PHASES / len(kinds))
             kinds = kinds[(rng.random(len(kinds)) < share) | (self.lo[kinds] > 0)]
             if len(kinds) and self.fit(kinds, self.lo[kinds]) is not None:
                 break
@@ -2193,9 +2197,8 @@ class _Start(_Search):
 
     def descend(self, plan: _Plan, relax: bool = False, weight: float = _WEIGHT) -> _Plan:
         """Refine a first plan roughly. With relax, find the stays by first solving without dwell times."""
-        tol = (
-            self.tol if self.options.guess and not self.rows else max(_ROUGH, self.tol)
-        )  # near a guess, go all the way
+        near = self.options.guess and not self.rows  # then few edits will follow, so go all the way at once
+        tol = self.tol if near else max(_ROUGH, self.tol)
         if self.dwell and relax:
             if not self.best and (rounded := self.coarsen(plan)):
                 self.refine(rounded, math.inf)  # something to return, should the budget run out
@@ -2222,7 +2225,8 @@ class _Start(_Search):
             return plan
         self.limit = max_phases  # only now edit the sequence, so that the cost can only fall
         plan = self.improve(plan if len(plan.kinds) <= max_phases else self.descend(plan))
-        if 2 * len(self.sequence) <= (count := min(max_phases, 64)):  # a few long phases can be too crude to grow from
+        count = min(max_phases, _FIRST_PHASES)
+        if 2 * len(self.sequence) <= count:  # a few long phases can be too crude to grow from
             full = self.descend(self.first_plan(np.resize(self.sequence, count), np.ones(count)), relax=True)
             if not self.converged(plan) or full.value < plan.value:
                 plan = min(plan, self.improve(full), key=lambda plan: (not self.converged(plan), self.rank(plan)))
@@ -2240,7 +2244,7 @@ class _Start(_Search):
 
     def rescue(self, plan: _Plan) -> _Plan:
         """If rounding error, constraints or an overflow have defeated a plan, try others."""
-        sound = self.converged(plan) and plan.bulk <= 1e6 * plan.unit
+        sound = self.converged(plan) and plan.bulk <= _CANCELLING * plan.unit
         if plan.value < math.inf and self.stretched(plan, 2 if sound else 1.001):
             other = self.shorten(plan)
             plan, self.shortened = (plan, False) if sound and other.J > 1.1 * plan.J else (other, other is not plan)
