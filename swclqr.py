@@ -119,7 +119,7 @@ def _dot(a: _Array, b: _Array) -> float:
 @_kernel
 def _product(A: _Array, B: _Array, C: _Array) -> None:
     """Set C (i, j) to AᵀB, for A (k, i) and B (k, j)."""
-    if C.shape[1] > 8:  # below this, calling BLAS costs more than the arithmetic
+    if A.size * B.shape[1] > 128:  # below this, calling BLAS costs more than the arithmetic
         np.dot(A.T, B, C)
         return
     for i in range(C.shape[0]):
@@ -177,7 +177,7 @@ def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _
                 D[i, j] += sign * c * terms[d, p + i, j]
     _divide(D, n, F, inverse)
     if G.shape[0]:
-        _product(L, F, X)
+        _product(L[:n], F[:n], X)
         for i in range(p):
             for j in range(p):
                 X[i, j] += L[i, j] + L[j, i]
@@ -314,57 +314,53 @@ _INSTANT = 1e-30  # of the horizon. Over so short a phase, the best u minimises 
 def _backward(F: _Array, G: _Array, n: int, box: _Array, side: _Array, H: _Array, work: _Array) -> None:
     """Run Proposition 1 with each input minimised out: a Riccati recursion.
 
-    side (K, p) holds an input at its lower (-1) or upper (+1) bound in box (K, 2, p), or frees it
-    (0). H (K + 1, p, p) brings E last. H[k] receives 2 S_k in its block for x̄, and in the row of
-    input j the gradient in that input, as a linear form in z[:j + 1].
+    side (K, p) holds an input at its lower (-1) or upper (+1) bound in box (K, 2, p), or frees it (0).
+    H (K + 1, p, p) brings E last. H[k] receives 2 S_k in its block for x̄, and in the row of input j the gradient in
+    that input, as a linear form in z[:j + 1].
     """
-    p = F.shape[1]
+    p, S, SF = F.shape[1], work[0], work[1]
     for k in range(F.shape[0] - 1, -1, -1):
-        S, Hk = work[0], H[k]
-        for i in range(p):
+        for i in range(n + 1):
             for j in range(p):
-                S[i, j] = H[k + 1, max(i, j), min(i, j)] if max(i, j) <= n else 0.0
-        _product(S, F[k], work[1])
-        _product(work[1], F[k], S)
+                S[i, j] = H[k + 1, max(i, j), min(i, j)] if j <= n else 0.0
+        _product(S[: n + 1], F[k, : n + 1], SF)
+        _product(SF[: n + 1], F[k, : n + 1], S)
         for i in range(p):
-            for j in range(p):
-                Hk[i, j] = S[i, j] + G[k, i, j]
+            for j in range(i + 1):
+                H[k, i, j] = S[i, j] + G[k, i, j]
         for j in range(p - 1, n, -1):  # eliminate input j, in the lower triangle
             if side[k, j]:  # it is a multiple of the constant state
                 bound = box[k, (side[k, j] + 1) // 2, j]
                 for i in range(j):
-                    Hk[max(i, n), min(i, n)] += bound * Hk[j, i]
+                    H[k, max(i, n), min(i, n)] += bound * H[k, j, i]
             else:  # the floor is for an input that, with R singular, has no effect of its own
-                Hk[j, j] = max(abs(Hk[j, j]), 1e-14 * (S[j, j] + G[k, j, j]), 1e-300)
+                H[k, j, j] = max(abs(H[k, j, j]), 1e-14 * (S[j, j] + G[k, j, j]), 1e-300)
                 for i in range(j):
-                    gain = Hk[j, i] / Hk[j, j]
+                    gain = H[k, j, i] / H[k, j, j]
                     for col in range(i + 1):
-                        Hk[i, col] -= gain * Hk[j, col]
+                        H[k, i, col] -= gain * H[k, j, col]
 
 
 @_kernel
-def _forward(F: _Array, H: _Array, n: int, box: _Array, side: _Array, clip: bool, z: _Array, better: _Array) -> int:
+def _forward(F: _Array, H: _Array, n: int, box: _Array, side: _Array, clip: bool, z: _Array) -> bool:
     """Fill z (K + 1, p) from x̄_0 in closed loop, so that an unstable plant keeps its digits.
 
-    better (K, p) receives the sides to try next; the count of those that differ is returned.
+    Correct side (K, p) where an input leaves its box or is pulled off its bound. Return whether it was right.
     """
-    changes = 0
+    right = True
     for k in range(F.shape[0]):
         z[k + 1, n] = 1.0
         for j in range(n + 1, z.shape[1]):
-            pull, lo, hi = -_dot(z[k, :j], H[k, j]), box[k, 0, j], box[k, 1, j]
-            if side[k, j]:
-                u = lo if side[k, j] < 0 else hi
-                inward = (H[k, j, j] * u - pull) * side[k, j] > 1e-12 * abs(pull)
-                better[k, j] = 0 if inward and lo < hi else side[k, j]
-            else:
-                u = pull / H[k, j, j]
-                better[k, j] = -1 if u < lo else 1 if u > hi else 0
-            z[k, j] = min(max(u, lo), hi) if clip else u
-            changes += better[k, j] != side[k, j]
+            pull, lo, hi, held = -_dot(z[k, :j], H[k, j]), box[k, 0, j], box[k, 1, j], side[k, j]
+            u = pull / H[k, j, j] if held == 0 else lo if held < 0 else hi
+            if held == 0:
+                side[k, j] = -1 if u < lo else 1 if u > hi else 0
+            elif lo < hi and not clip and (H[k, j, j] * u - pull) * held > 1e-12 * abs(pull):
+                side[k, j] = 0
+            z[k, j], right = min(max(u, lo), hi) if clip else u, right and side[k, j] == held
         for i in range(n):
             z[k + 1, i] = _dot(F[k, i], z[k])
-    return changes
+    return right
 
 
 @_kernel
@@ -375,7 +371,7 @@ def _derivatives(system: _System, modes: _Array, FGH: Any, z: _Array, d: _Array,
     slope in z_k (p entries), ż at the end of the phase (p), the slope's derivative in δ_k, and last the slope itself.
     """
     (Z, W, E, n), (F, G, H), K, p = system, FGH, modes.shape[0], z.shape[1]
-    y, costate, Cy = work[0], work[1], work[2]
+    y, costate, Cy = work[0, 0], work[1, 0], work[2, 0]
     J = size = 0.0
     for k in range(K + 1):
         cost = G[k] if k < K else E
@@ -516,35 +512,49 @@ def _move_points(rows: _Rows, points: _Points, old: _Array, modes: _Array, delta
 
 
 @_kernel
-def _pull_back(shared: _Shared, modes: _Array, times: _Array, a: _Array, C: _Array, work: _Array) -> None:
-    """Set C (P, p) to exp(Zᵀt) a: each point's row as seen from the start of its phase."""
-    F, no_gramian = work[4], work[4, :0]
+def _pull_back(shared: _Shared, phases: Any, phase: _Array, theta: _Array, a: _Array, C: _Array, work: _Array) -> None:
+    """Set C (P, p) to exp(Zᵀθδ) a: each point's row as seen from the start of its phase."""
+    modes, delta, whole = phases
     for q in range(a.shape[0]):
-        if q == 0 or times[q] != times[q - 1] or modes[q] != modes[q - 1]:
-            _phase(shared, modes[q], times[q], F, no_gramian, work)
+        k = phase[q]
+        F = whole[k] if theta[q] == 1 else work[4]
+        if theta[q] < 1 and (q == 0 or theta[q] != theta[q - 1] or k != phase[q - 1]):
+            _phase(shared, modes[k], theta[q] * delta[k], F, F[:0], work)
         for i in range(a.shape[1]):
-            for j in range(a.shape[1]):
-                C[q, j] += a[q, i] * F[i, j]
+            if a[q, i]:
+                for j in range(a.shape[1]):
+                    C[q, j] += a[q, i] * F[i, j]
 
 
 @_kernel
-def _penalise(G: _Array, phase: _Array, C: _Array, phi: _Array, active: _Array) -> None:
-    """Add the penalty of the active points to the Gramians G (K, p, p)."""
+def _penalise(G: _Array, phase: _Array, C: _Array, phi: _Array, r: _Array) -> None:
+    """Add the penalty of the active points, those with r > 0, to the Gramians G (K, p, p)."""
     for q in range(phase.shape[0]):
-        if active[q]:
+        if r[q] > 0:
             for i in range(C.shape[1]):
                 for j in range(C.shape[1]):
                     G[phase[q], i, j] += phi[q] * C[q, i] * C[q, j]
 
 
 @_kernel
-def _penalty_derivatives(Z: _Array, modes: _Array, points: Any, z: _Array, d: _Array, work: _Array) -> None:
-    """Add each point's share to the derivatives d (K, 2p + 2), using ∂C/∂δ = θ ZᵀC."""
-    phase, theta, C, r, r0, phi, fade = points
-    p, dC, dz = z.shape[1], work[0], work[1]
+def _residuals(phase: _Array, C: _Array, z: _Array, r: _Array) -> float:
+    """Renew r (P,) from z (K + 1, p). Return by how much the old r mistook which points are active."""
+    error = 0.0
     for q in range(phase.shape[0]):
-        k = phase[q]
-        d[k, -1] += fade[q] * (max(r[q], 0.0) ** 2 - r0[q] ** 2) / 2
+        sign, r[q] = -1 if r[q] > 0 else 1, _dot(C[q], z[phase[q]])
+        error = max(error, sign * r[q])
+    return error
+
+
+@_kernel
+def _penalty_derivatives(Z: _Array, modes: _Array, points: Any, z: _Array, d: _Array, work: _Array) -> float:
+    """Return the penalty, and add each point's share to the derivatives d (K, 2p + 2), using ∂C/∂δ = θ ZᵀC."""
+    phase, theta, C, r, r0, phi, fade = points
+    p, dC, dz, total = z.shape[1], work[0, 0], work[0, 1], 0.0
+    for q in range(phase.shape[0]):
+        k, cost = phase[q], (max(r[q], 0.0) ** 2 - r0[q] ** 2) / 2
+        total += phi[q] * cost
+        d[k, -1] += fade[q] * cost
         if r[q] > 0:
             Zk = Z[modes[k]]
             for j in range(p):
@@ -556,6 +566,7 @@ def _penalty_derivatives(Z: _Array, modes: _Array, points: Any, z: _Array, d: _A
                 d[k, j] += (fade[q] * r[q] + phi[q] * dr) * C[q, j] + phi[q] * r[q] * dC[j]
             d[k, -2] += 2 * fade[q] * r[q] * dr + phi[q] * (dr * dr + r[q] * _dot(dC, dz))
             d[k, -1] += phi[q] * r[q] * dr
+    return total
 
 
 @_kernel
@@ -643,11 +654,51 @@ def _matmul(A: _Array, B: _Array) -> _Array:
     return blas.dgemm(1.0, A, B) if A.size > 64 * 64 else A @ B
 
 
+@_kernel
+def _line_minimum(G: _Array, E: _Array, phi: _Array, dz: _Array, r: _Array, dr: _Array) -> float:
+    """Return the step in (0, 1] along dz (K + 1, p) and dr (P,) that minimises the piecewise quadratic cost.
+
+    Until a point turns on or off, the slope is bend * (step - 1).
+    """
+    bend, low, high = 0.0, 0.0, 1.0
+    for k in range(dz.shape[0]):
+        for i in range(dz.shape[1]):
+            bend += dz[k, i] * _dot(G[k, i] if k < G.shape[0] else E[i], dz[k])
+    flips = []
+    for q in range(r.shape[0]):
+        bend += phi[q] * dr[q] ** 2 * (r[q] > 0)
+        if (r[q] > 0) != (r[q] + dr[q] > 0):
+            flips.append((-r[q] / dr[q], phi[q] * dr[q] * abs(dr[q])))
+    for _ in range(60 if flips else 0):
+        step = (low + high) / 2
+        slope = bend * (step - 1)
+        for kink, change in flips:
+            slope += change * max(step - kink, 0.0)
+        low, high = (low, step) if slope > 0 else (step, high)
+    return high
+
+
+@_kernel
+def _advance(box: _Array, z: _Array, dz: _Array, side: _Array, better: _Array, step: float) -> float:
+    """Return step, cut short at the first bound, whose input side then holds. A whole step makes side better."""
+    room = np.ones(side.shape)
+    for k in range(side.shape[0]):
+        for j in range(side.shape[1]):
+            if better[k, j] and not side[k, j]:
+                room[k, j] = (box[k, (better[k, j] + 1) // 2, j] - z[k, j]) / dz[k, j]
+                step = max(0.0, min(step, room[k, j]))
+    for k in range(side.shape[0]):
+        for j in range(side.shape[1]):
+            if room[k, j] <= step:
+                side[k, j] = better[k, j]
+    return step
+
+
 class _Plan:
     """The K phases in use, with the inputs that are best for their durations.
 
     Finding those is a convex problem. A Riccati pass solves it exactly for one guess at which inputs sit on a bound
-    (side) and which points are penalised (active). value is the minimum, exact says whether it was reached, and
+    (side) and which points are penalised (r > 0). value is the minimum, exact says whether it was reached, and
     slope (K,) is its gradient in the durations. J is value without the penalty, and bulk is J with every term taken
     positive, so that J's rounding error is about 1e-16 bulk.
 
@@ -657,91 +708,73 @@ class _Plan:
     optimality = violation = math.inf  # both relative; until they are measured
     worst: tuple[Any, str, Any] = (0.0, "", 0.0)  # the amount, the name and the time of the violation
     steps: tuple[_Array, _Array, _Array] | None = None  # SLSQP's basis, and the limits in it
+    hope = radius = 0.0  # the fraction of the cost that SLSQP can gain, and how far it is trusted
+    r = phi = np.zeros(0)  # (P,) each
 
     def __init__(self, model: _Model, kinds: _Array, modes: _Array, delta: _Array, penalty: Any) -> None:
         self.model, self.kinds, self.modes, self.delta, self.penalty = model, kinds, modes, delta, penalty
         K, p, times = len(modes), len(model.E), np.maximum(delta, _INSTANT * model.horizon)
         self.F, self.G = _phases(model, modes, times)
         self.box, self.H, self.work = model.box.take(modes, axis=0), np.empty((K + 1, p, p)), np.empty((5, p, p))
-        self.H[K], self.convex = model.E, self.G
+        self.z, self.d = np.zeros((K + 1, p)), np.empty((K, 2 * p + 2))
+        self.H[K], self.z[0], self.convex = model.E, model.start, self.G
         if model.ridge is not None:
             effect = self.G.diagonal(0, 1, 2) + model.weights[: model.n] @ self.F[:, : model.n] ** 2
             self.convex = self.G + np.eye(p) * (model.ridge * effect)[:, None]
-        self.r = self.phi = times[:0]  # (P,) each
         if penalty:
             phase, theta, self.C = penalty.points.phase, penalty.points.theta, np.zeros(penalty.a.shape)
-            _pull_back(model.shared, modes[phase], theta * times[phase], penalty.a, self.C, self.work)
-            self.phi = np.where(penalty.fade > 0, penalty.fade * times[phase], 1.0)
+            _pull_back(model.shared, (modes, times, self.F), phase, theta, penalty.a, self.C, self.work)
+            self.phi = np.where(penalty.fade, penalty.fade * times[phase], 1.0)
 
     def minimise(self, side: _Array, like: "_Plan | None" = None, patient: bool = True) -> "_Plan":
         """Find the inputs and the derivatives, from a guess side (K, p) and from a similar plan if there is one."""
-        model, penalty, (K, p) = self.model, self.penalty, side.shape
-        active = penalty and (like.r if like and like.penalty is penalty else penalty.r0) > 0
-        self.exact = self.leap(side, active) or patient and self.creep(side, active, like and like.H)
-        self.d, work = np.empty((K, 2 * p + 2)), np.empty((3, p))
-        self.J, self.bulk = _derivatives(model.system, self.modes, (self.F, self.G, self.H), self.z, self.d, work)
+        model, penalty = self.model, self.penalty
+        r = (like.r if like and like.penalty is penalty else penalty.r0) if penalty else self.r
+        self.exact = self.leap(side, r) or patient and self.creep(side, r, like and like.H)
+        self.J, self.bulk = _derivatives(model.system, self.modes, (self.F, self.G, self.H), self.z, self.d, self.work)
         self.value, self.slope = self.J, self.d[:, -1]
         if penalty:
             points = *penalty.points[:2], self.C, self.r, penalty.r0, self.phi, penalty.fade
-            _penalty_derivatives(model.Z, self.modes, points, self.z, self.d, work)
-            self.value += self.phi @ (np.maximum(self.r, 0) ** 2 - penalty.r0**2) / 2
+            self.value += _penalty_derivatives(model.Z, self.modes, points, self.z, self.d, self.work)
         if not math.isfinite(self.value + self.d.sum()):
             self.value, self.exact = math.inf, False
         return self
 
-    def sweep(self, side: _Array, active: Any, clip: bool = False, H: Any = None) -> tuple[_Array, bool]:
-        """Set z (K + 1, p) and r (P,) for a guess. Return better sides (K, p), and whether the guess was right."""
-        n, G, better = self.model.n, self.convex, np.zeros(side.shape, np.int64)
-        if self.penalty:
-            _penalise(G := G.copy(), self.penalty.points.phase, self.C, self.phi, active)
+    def sweep(self, clip: bool = False, H: Any = None) -> bool:
+        """Set z (K + 1, p) for the guess in side and r, and correct that guess. Return whether it was right."""
+        n, G, penalty = self.model.n, self.convex, self.penalty
+        if penalty:
+            _penalise(G := G.copy(), penalty.points.phase, self.C, self.phi, self.r)
         if H is None:  # else another plan's feedback steers
-            _backward(self.F, G, n, self.box, side, H := self.H, self.work)
-        self.side, self.z = side, np.zeros(H.shape[:2])
-        self.z[0] = self.model.start
-        right = not _forward(self.F, H, n, self.box, side, clip, self.z, better)
-        if self.penalty:
-            self.r = np.einsum("ij,ij->i", self.C, self.z.take(self.penalty.points.phase, axis=0))
-            right = right and not (np.where(active, -self.r, self.r) > 1e-12 * math.sqrt(self.penalty.weight)).any()
-        return better, right
+            _backward(self.F, G, n, self.box, self.side, H := self.H, self.work)
+        right = _forward(self.F, H, n, self.box, self.side, clip, self.z)
+        if penalty:
+            right &= _residuals(penalty.points.phase, self.C, self.z, self.r) <= 1e-12 * math.sqrt(penalty.weight)
+        return right
 
-    def leap(self, side: _Array, active: Any) -> bool:
+    def leap(self, side: _Array, r: _Array) -> bool:
         """Correct the whole guess after each pass. That takes few passes, but it can cycle."""
+        self.side, self.r = side.copy(), r.copy()
         for _ in range(8):
-            side, right = self.sweep(side, active)
-            if right:
+            if self.sweep():
                 return True
-            active = self.r > 0
         return False
 
-    def creep(self, side: _Array, active: Any, H: Any) -> bool:
+    def creep(self, side: _Array, r: _Array, H: Any) -> bool:
         """Move within the bounds and only downhill, as the primal active-set method does. That cannot cycle."""
-        better, _ = self.sweep(side, active, clip=True, H=H)
-        side, z, r = np.where(side, side, better), self.z, self.r
+        self.side, self.r = side.copy(), r.copy()
+        self.sweep(clip=True, H=H)
+        side, z, r = self.side.copy(), self.z.copy(), self.r.copy()
         for _ in range(100 + 2 * side.size):
-            better, right = self.sweep(side, r > 0)
-            if right or not np.isfinite(self.z).all():
+            if (right := self.sweep()) or not math.isfinite(self.z.sum()):
                 return right
-            dz, dr, leaving = self.z - z, self.r - r, (side == 0) & (better != 0)
-            bound = np.where(better < 0, self.box[:, 0], self.box[:, 1])
-            room = np.divide(bound - z[:-1], dz[:-1], out=np.full(side.shape, np.inf), where=leaving)
-            step = max(0.0, min(self.line_minimum(dz, r, dr), room.min()))
-            side = np.where((room <= step) | (better == 0) & (step == 1), better, side)
+            dz, dr = self.z - z, self.r - r
+            step = _line_minimum(self.convex, self.model.E, self.phi, dz, r, dr) if self.penalty else 1.0
+            step = _advance(self.box, z, dz, side, self.side, step)
             z, r = z + step * dz, r + step * dr
-        self.sweep(side, r > 0, clip=True)
+            self.side, self.r = side.copy(), r.copy()
+        self.sweep(clip=True)
         return False
-
-    def line_minimum(self, dz: _Array, r: _Array, dr: _Array) -> float:
-        """Return the step in (0, 1] that minimises the piecewise quadratic cost along dz (K + 1, p)."""
-        flips = np.flatnonzero((r > 0) != (r + dr > 0))
-        if not len(flips):
-            return 1.0
-        bend = np.einsum("ki,kij,kj->", dz[:-1], self.convex, dz[:-1]) + dz[-1] @ self.model.E @ dz[-1]
-        bend += (self.phi * dr) @ (dr * (r > 0))  # up to the first flip, the slope is bend * (step - 1)
-        flips = flips[np.argsort(-r[flips] / dr[flips])]
-        kinks, change = -r[flips] / dr[flips], self.phi[flips] * dr[flips] * np.abs(dr[flips])
-        rate, offset = np.append(bend, change).cumsum(), np.append(bend, change * kinks).cumsum()
-        rising = np.flatnonzero(rate * np.append(kinks, 1) > offset)
-        return min(1.0, offset[rising[0]] / rate[rising[0]]) if len(rising) else 1.0
 
     def respond(self, phase: _Array, force: _Array) -> tuple[_Array, _Array]:
         """Return cross (K, L) and relief (K m, L) for L perturbations, as _curvature defines them."""
@@ -765,6 +798,12 @@ class _Plan:
             "qi,qij,qj->q", C, self.model.Z[self.modes[phase]], self.z[phase]
         )
         return cross - self.relief.T @ relief, relief
+
+    def stretches(self, rows: _Array) -> _Array:
+        """Return the first phase of each run of phases that are of one kind and agree in rows (K, ...)."""
+        return np.flatnonzero(
+            np.append(True, (self.kinds[1:] != self.kinds[:-1]) | (rows[1:] != rows[:-1]).any(axis=1))
+        )
 
     def swamped(self) -> bool:
         """Return whether rounding error leaves J with fewer than eight digits."""
@@ -834,7 +873,8 @@ class _Tightener:
 
     def cut(self, plan: _Plan) -> _Penalty | None:
         """Set the plan's violation over every instant. If its points miss a peak, return a penalty with more."""
-        old, (phase, at, row, mu), size = plan.penalty, plan.penalty.points, self.sizes(plan)
+        old, (phase, at, row, mu) = plan.penalty, plan.penalty.points
+        size = self.size = self.sizes(plan)
         worst, theta = _violations(self.model, self.rows, plan.modes, plan.delta, plan.z)
         relative = worst / size - self.excused(size)
         plan.violation = max(0.0, relative.max())
@@ -890,14 +930,18 @@ class _Tightener:
         hope is what SLSQP can still gain, goal what is small enough, and gain what its last run gained.
         """
         settled, stuck = stalled or hope <= max(goal, self.gap(plan) / 10), gain < 1e-3 * hope
+        if not (violation or plan.penalty.r0.any() or (plan.r > 0).any()) and not stalled:
+            return None
         if not (settled or min(hope, gain) < 1e-2 and (self.idle < 12 or stuck)):
             return None
         old, root = plan.penalty, math.sqrt(plan.penalty.weight)
         error = np.abs(np.maximum(self.excess(plan), -old.r0 / root) * (plan.phi > 1e-20)).max(initial=violation)
+        if settled and error > max(0.99 * self.last, 1e-2) and plan.value > 1e6 * plan.J > 0:
+            self.stalls += 3
         self.trust, self.last = self.trust / 10 if error > self.last else min(1.0, 1.5 * self.trust), error
         self.least, self.idle = (error, 0) if error < self.least / 2 else (self.least, self.idle + 1)
         points = old.points._replace(mu=self.multipliers(plan, error) * root / old.size[old.points.row])
-        return _penalty(self.model, self.rows, points, self.weight(plan, error, settled, stuck), self.sizes(plan))
+        return _penalty(self.model, self.rows, points, self.weight(plan, error, settled, stuck), self.size)
 
     def weight(self, plan: _Plan, error: float, settled: bool, stuck: bool) -> float:
         """Return the next weight: higher while the error will not fall, lower if SLSQP is stuck on a kink."""
@@ -1603,6 +1647,7 @@ _FORTRAN = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"  # that SLSQP keeps
 _SLSQP_LOCK = threading.Lock() if _FORTRAN else nullcontext()
 
 _Edit = tuple[_Array, _Array, _Array]  # new kinds, new durations, and the old phase that each comes from: (K,) each
+_Guess = tuple[_Array, _Array, _Array]  # positions in a sequence, their modes, and durations: (K,) each
 _Rank = tuple[bool, float, float]  # see _Ledger.rank
 
 
@@ -1610,19 +1655,10 @@ class _Stop(Exception):
     """The iterations or the time are used up, or the callback says so."""
 
 
-class _Guess(NamedTuple):
-    """The phases that a guess uses."""
-
-    positions: _Array  # (K,), in its own sequence
-    modes: _Array  # (K,)
-    delta: _Array  # (K,)
-    gained: float  # the time by which a receding horizon has lengthened the last phase
-
-
 class _Options(NamedTuple):
     """The arguments of `solve` that one start needs."""
 
-    guess: _Guess | None
+    guess: list[_Guess]  # empty for none
     tol: float
     max_iter: int
     deadline: float
@@ -1684,7 +1720,11 @@ class _Ledger:
             self.sequence, self.mode, self.lo, self.hi = np.arange(len(lo)), problem.modes, lo, hi
         self.moves_freely, self.capped = self.lo < self.hi, bool(hi.min() < self.T)
         self.dwell = self.has_dwell = bool(problem.min_dwell.any())  # dwell is off while a solve is relaxed
-        self.nit = self.nfev = 0
+        self.slots, self.nit, self.nfev = self.sequence.tolist(), 0, 0
+
+    def fits(self, kinds: list[int]) -> bool:
+        """Return whether this list of phases is allowed."""
+        return 0 < len(kinds) <= (self.limit or len(_embed(kinds, self.slots)))
 
     def stays(self, kinds: _Array) -> tuple[_Array, _Array]:
         """Return which phases make up each of the S stays that have a dwell time, (S, K), and those times (S,)."""
@@ -1714,7 +1754,7 @@ class _Ledger:
         if self.options.max_phases:
             problem, where = problem.replace(sequence=plan.modes[used], cycles=1), np.arange(len(used))
         else:
-            where = np.array(_embed(plan.kinds[used].tolist(), self.sequence.tolist()))
+            where = np.array(_embed(plan.kinds[used].tolist(), self.slots))
         lo, hi = problem.u_min[problem.modes], problem.u_max[problem.modes]
         u, side, delta = np.zeros(lo.shape), np.zeros(lo.shape), np.zeros(len(lo))
         u[where], side[where], delta[where] = plan.z[used, n + 1 :], plan.side[used, n + 1 :], plan.delta[used]
@@ -1787,6 +1827,52 @@ class _Descent(_Ledger):
             return plan
         return self.vary(plan, fitted, plan.penalty)
 
+    def allot(self, kinds: _Array, now: _Array, need: _Array, most: int) -> _Array:
+        """Return how many phases (S,) to give S stretches that have so many now, to minimise Σ need³/count²."""
+        counts = 1 + (need / need.sum() * (most - len(need))).astype(int)
+        counts = counts if self.fits(kinds.repeat(counts).tolist()) else np.minimum(counts, now)
+        while counts.sum() < most and need.any():
+            more, s = counts.copy(), (need**3 * (counts**-2.0 - (counts + 1) ** -2.0)).argmax()
+            more[s] += 1
+            counts, need = (more, need) if self.fits(kinds.repeat(more).tolist()) else (counts, need * (more == counts))
+        return counts
+
+    def regrid(self, plan: _Plan, most: int) -> _Plan | None:
+        """Return a plan with the same stays, cut into at most so many phases, if that promises a lower cost.
+
+        What a phase loses by holding its input still goes as the cube of its length, and halving it shows how much.
+        The total is least when all lose the same. Where an input meets or leaves a bound, the phase end stays put.
+        """
+        if not (self.problem.B.size and self.interchangeable and not self.lo.any() and plan.exact):
+            return None
+        K, u, twice = len(plan.kinds), slice(self.model.n + 1, None), np.arange(len(plan.kinds)).repeat(2)
+        fine = self.edit(plan, plan.kinds[twice], plan.delta[twice] / 2, twice)
+        jump = fine.z[:-1:2, u] - fine.z[1::2, u]
+        root = np.cbrt(np.einsum("ki,kij,kj->k", jump, fine.G[::2, u, u], jump) / plan.unit)  # of each loss
+        if not self.tol < (loss := (root**3).sum()) < math.inf:
+            return None
+        least = plan.delta * self.growth[plan.kinds] / _GROWTH  # phases, lest an unstable mode grow too much within one
+        root = np.maximum(root, least * root.sum() / max(1, most - least.sum()))
+        first, loss = plan.stretches(plan.side), (root**3).sum()
+        old, need = np.append(first, K), np.add.reduceat(root, first)
+        counts = self.allot(plan.kinds[first], np.diff(old), need, most)
+        if (need**3 / counts**2).sum() > 0.8 * loss:
+            return None
+        level, t = np.append(0, root).cumsum(), np.append(0, plan.delta).cumsum()
+        new = np.append(0, counts).cumsum()
+        ends = np.interp(np.interp(np.arange(new[-1] + 1), new, level[old]), level, t)
+        kinds, parents = plan.kinds[first].repeat(counts), t[1:-1].searchsorted((ends[:-1] + ends[1:]) / 2)
+        other = (delta := self.fit(kinds, np.diff(ends))) is not None and self.edit(plan, kinds, delta, parents)
+        return other if other and other.value < plan.value else None
+
+    def even(self, plan: _Plan, most: int) -> _Plan:
+        """Regrid a plan whose stays have many phases, for as long as that pays. It saves SLSQP most of its way."""
+        while 2 * np.count_nonzero(plan.kinds[1:] == plan.kinds[:-1]) >= len(plan.kinds):
+            if not (other := self.regrid(plan, most)):
+                break
+            plan = other
+        return plan
+
     def limits(self, plan: _Plan) -> tuple[_Array, _Array]:
         """Return C (r, K) and slack (r,), such that a step in δ must keep slack + C step ≥ 0."""
         C, slack = np.eye(len(plan.delta)), plan.delta - self.lo[plan.kinds]
@@ -1817,7 +1903,7 @@ class _Descent(_Ledger):
         """
         K, unit = len(plan.delta), plan.unit
         scale = (plan.delta + self.T / K) * self.moves_freely[plan.kinds]
-        plan.optimality = 0.0 if plan.exact else math.inf
+        plan.hope, plan.radius = 0.0 if plan.exact else math.inf, radius
         if not plan.exact or np.count_nonzero(scale) < 2:
             return
         plan.slope = plan.slope - plan.slope[scale.argmax()]  # Σδ is fixed, so only differences count
@@ -1827,14 +1913,14 @@ class _Descent(_Ledger):
         steps = _matmul(steps, vectors)
         basis = steps / np.sqrt(np.abs(curvature) + (np.abs(plan.slope @ steps) / unit + 1e-8) / radius)
         gradient, movable = plan.slope @ basis / unit, np.abs(_matmul(C, steps)).max(axis=1) > 1e-10 / K
-        plan.optimality = min(gradient @ gradient / (2 * radius), max(plan.J, plan.value) / unit)  # since J ≥ 0
+        plan.hope = min(gradient @ gradient / (2 * radius), max(plan.J, plan.value, 0) / unit)  # since J ≥ 0
         plan.steps = basis, _matmul(C, basis)[movable], slack[movable]
-        if not math.isfinite(plan.optimality):
-            plan.optimality, plan.steps = math.inf, None
+        if not math.isfinite(plan.hope):
+            plan.hope, plan.steps = math.inf, None
 
     def slsqp(self, start: _Plan, ftol: float, basis: _Array, C: _Array, slack: _Array) -> _Plan:
         """Run a few iterations of SLSQP. Whatever its status, return the best plan that it tried."""
-        iterations = 6
+        iterations = 9
         if len(basis) > 16:  # on more variables SLSQP wakes BLAS's threads, and waits for them longer than it computes
             bands, iterations = _narrowed(start.slope @ basis / start.unit, C, slack), 2
             basis, C = basis @ bands, C @ bands
@@ -1878,7 +1964,12 @@ class _Descent(_Ledger):
         scale, raised = plan.unit, 0
         for _ in range(20 if plan.J <= plan.unit / 2 and self.problem.B.size else 0):
             trial = self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
-            if not 0 < trial.value < math.inf or abs(trial.unit / scale - 1) < 1e-6:
+            if (
+                not 0 < trial.value < math.inf
+                or abs(trial.unit / scale - 1) < 1e-6
+                or trial.side.any()
+                and abs(trial.J - plan.J) < 1e-6 * plan.J
+            ):
                 break
             if trial.value > 10 * trial.J and raised < 12 and not trial.side.any():  # the inputs have yet to answer
                 scale, raised = scale * 1e3, raised + 1
@@ -1888,15 +1979,20 @@ class _Descent(_Ledger):
                 break
         return self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
 
+    @cached_property
+    def growth(self) -> _Array:
+        """Return the rate at which the mode of each kind can grow, or a trace if it cannot."""
+        return np.maximum(np.linalg.eigvals(self.problem.A).real.max(axis=1), 1e-9 / self.T)[self.mode]
+
     def caps(self) -> _Array:
         """Return for each kind a duration over which its mode grows a thousand-fold, or what the horizon needs."""
-        growth = np.linalg.eigvals(self.problem.A).real.max(axis=1).clip(1e-300)
-        return np.maximum(_GROWTH / growth[self.mode], 1.2 * self.T / (self.limit or len(self.sequence)))
+        return np.maximum(_GROWTH / self.growth, 1.2 * self.T / (self.limit or len(self.sequence)))
 
     def stretched(self, plan: _Plan, factor: float = 1.001) -> bool:
         """Return whether an unstable phase is needlessly long. Its input must cancel its growth, which costs digits."""
-        fastest = self.model.n * np.abs(self.problem.A).max()  # bounds the eigenvalues, and mostly spares finding them
-        possible = self.problem.B.size and plan.delta.max() > _GROWTH / fastest
+        A = self.problem.A  # Gershgorin's bound on its growth mostly spares finding the eigenvalues
+        fastest = (np.abs(A).sum(axis=2) + 2 * np.minimum(A.diagonal(0, 1, 2), 0)).max()
+        possible = self.problem.B.size and plan.delta.max() * fastest > _GROWTH
         return bool(possible and (plan.delta > factor * self.caps()[plan.kinds]).any())
 
     def measure(self, plan: _Plan, tightener: _Tightener | None, radius: float) -> tuple[_Plan, float]:
@@ -1909,9 +2005,9 @@ class _Descent(_Ledger):
             plan.violation = 0.0
         elif plan.value < math.inf and tightener and (penalty := tightener.cut(plan)):
             twin = self.vary(plan, plan.delta, penalty)
-        if tightener or radius < 1 or twin.steps is None:
+        if twin.radius != radius:
             self.precondition(twin, radius)
-        hope = twin.optimality
+        hope = twin.hope
         plan.optimality = hope + (tightener.slackness(twin) if tightener and twin.exact else 0)
         self.record(plan)
         return twin, hope
@@ -1924,7 +2020,10 @@ class _Descent(_Ledger):
         radius, gain, tightener = 1.0, math.inf, self.rows and _Tightener(self.model, self.rows)
         if tightener and not plan.penalty and plan.value < math.inf:
             plan = self.penalise(plan, weight)
+        most, hope = len(plan.kinds), plan.optimality if tol < math.inf and not self.options.guess else 0.0
         for _ in range(1000):
+            if hope > _ROUGH and rival == math.inf:
+                plan = self.even(plan, most)
             measured, (plan, hope) = plan, self.measure(plan, tightener, radius)
             lead = (rival - plan.value) / plan.unit if rival < math.inf else 0.0
             goal, stalled = max(tol, min(lead / 100, _ROUGH)), radius < 1e-5 or not plan.steps
@@ -1940,7 +2039,7 @@ class _Descent(_Ledger):
                     break
                 plan, radius = self.vary(plan, plan.delta, penalty), 1.0 if stalled else radius
                 self.precondition(plan, radius)
-                hope = plan.optimality
+                hope = plan.hope
             moved, gain = plan, math.inf
             if plan.steps and hope > goal / 100:
                 moved = self.slsqp(plan, min(self.tol, hope) / 100 * radius**3, *plan.steps)
@@ -1975,13 +2074,9 @@ def _remove(kinds: _Array, delta: _Array, parents: _Array, gone: Any) -> _Edit:
 class _Search(_Descent):
     """Edits the list of phases in use for as long as that lowers the cost."""
 
-    def fits(self, kinds: list[int]) -> bool:
-        """Return whether this list of phases is allowed."""
-        return 0 < len(kinds) <= (self.limit or len(_embed(kinds, self.sequence.tolist())))
-
     def vacancies(self, kinds: list[int], inside: bool, anywhere: bool) -> list[tuple[int, int]]:
         """List the pairs (k, kind) such that kind may go before phase k, or inside it."""
-        places, slots = range(len(kinds) + 1 - inside), self.sequence.tolist()
+        places, slots = range(len(kinds) + 1 - inside), self.slots
         if self.limit:
             room = anywhere or len(kinds) + 1 + inside <= self.limit
             return [(k, kind) for k in places for kind in range(room * len(self.mode))]
@@ -1989,8 +2084,8 @@ class _Search(_Descent):
         late = [len(slots) - 1 - q for q in _embed(kinds[::-1], slots[::-1])][::-1] + [len(slots)]
         return [(k, kind) for k in places for kind in set(slots[early[k + inside] + 1 : late[k]]) if self.hi[kind] > 0]
 
-    def promising(self, plan: _Plan, inside: bool, anywhere: bool = False) -> list[tuple[int, int]]:
-        """Return the insertions (k, kind) that lower the cost at first order, the best first.
+    def promising(self, plan: _Plan, inside: bool, anywhere: bool = False) -> dict[tuple[int, int], float]:
+        """Return the insertions (k, kind) that lower the cost at first order, best first, with the fraction promised.
 
         One sweep prices them all, as phases of no length. The slope of such a phase is the Hamiltonian minimised over
         the input; its time must come from a phase in use.
@@ -2000,35 +2095,34 @@ class _Search(_Descent):
         if (inside or not self.problem.B.size) and not self.capped:  # more of the same would change nothing
             pairs = [(k, kind) for k, kind in pairs if kind not in kinds[max(0, k - 1 + inside) : k + 1]]
         if not pairs or not (above := plan.delta > self.lo[plan.kinds]).any():
-            return []
+            return {}
         between = above & (plan.delta < self.hi[plan.kinds])
         slope = plan.d[:, -1]
         level = slope[(plan.delta * between).argmax()] if between.any() else slope[above].max()
         edit, where = _insert(plan, pairs, inside)
-        rate = (level - self.edit(plan, *edit).slope[where]) * self.T / plan.unit
+        rate = (level - self.edit(plan, *edit).slope[where]) / plan.unit
         promise = rate * (plan.delta if inside else np.convolve(plan.delta, [1, 1]))[[k for k, _ in pairs]]
-        worth = (rate > math.sqrt(self.tol)) & (anywhere | (promise >= promise.max() / 10))
-        return [pairs[q] for q in np.argsort(-promise) if worth[q]]
+        worth = (rate * self.T > math.sqrt(self.tol)) & (anywhere | (promise >= promise.max() / 10))
+        return {pairs[q]: promise[q] for q in np.argsort(-promise).tolist() if worth[q]}
 
-    def grow(self, plan: _Plan, pairs: list[tuple[int, int]], inside: bool, halve: bool = True) -> _Edit:
-        """Insert phases. One that extends a stay splits its neighbour; a new stay takes its dwell time from both."""
+    def grow(self, plan: _Plan, pairs: list[tuple[int, int]], inside: bool) -> _Edit:
+        """Insert phases. A new stay takes its dwell time from its neighbours."""
         (kinds, delta, parents), where = _insert(plan, pairs, inside)
-        for q in where.tolist():
-            beside = [j for j in (q - 1, q + 1) if 0 <= j < len(kinds)]
-            twins = [j for j in beside if self.mode[kinds[j]] == self.mode[kinds[q]]]
-            if twins and halve:
-                j = max(twins, key=delta.__getitem__)
-                delta[q] = delta[j] = delta[j] / 2
-            elif not twins and self.dwell:
-                taken = delta[beside] * min(1, self.problem.min_dwell[self.mode[kinds[q]]] / (delta[beside].sum() or 1))
+        for q in where.tolist() if self.dwell else ():
+            beside, mode = [j for j in (q - 1, q + 1) if 0 <= j < len(kinds)], self.mode[kinds[q]]
+            if mode not in self.mode[kinds[beside]]:
+                taken = delta[beside] * min(1, self.problem.min_dwell[mode] / (delta[beside].sum() or 1))
                 delta[beside], delta[q] = delta[beside] - taken, taken.sum()
         return kinds, delta, parents
 
-    def insertions(self, plan: _Plan) -> Iterator[_Edit]:
-        """Yield edits that add phases: as many promising ones as fit, and then just the best."""
+    def insertions(self, plan: _Plan) -> Iterator[_Plan]:
+        """Yield plans with more phases: a finer grid if just a few stays ask, all that fit, and then only the best."""
+        kinds = plan.kinds.tolist()
         for inside in (False, True):
-            offers, taken = self.promising(plan, inside), {}
-            groups = [[kind] for kind in plan.kinds.tolist()] + [[]]
+            offers, taken = list(self.promising(plan, inside)), {}
+            if 0 < len(offers) < len(kinds) and offers[0][1] in kinds[max(0, offers[0][0] - 1) : offers[0][0] + 1]:
+                yield from filter(None, [self.regrid(plan, 2 * len(kinds))])
+            groups = [[kind] for kind in kinds] + [[]]
             for k, kind in offers:
                 if k not in taken:
                     before, groups[k] = groups[k], [*groups[k] * inside, kind, *groups[k]]
@@ -2036,14 +2130,15 @@ class _Search(_Descent):
                         taken[k] = kind
                     else:
                         groups[k] = before
-            if taken:
-                yield (many := self.grow(plan, list(taken.items()), inside))
-                if not np.array_equal((one := self.grow(plan, offers[:1], inside, halve=False))[1], many[1]):
-                    yield one
+            choices = [list(taken.items()), offers[:1]][: len(taken)]
+            yield from self.plans(plan, (self.grow(plan, pairs, inside) for pairs in choices))
 
     def exchanges(self, plan: _Plan, count: int) -> Iterator[_Edit]:
         """Yield edits that remove a stay or a phase, change its mode, or trade phases for a promising one."""
         K, stay = len(plan.kinds), _stays(plan.modes)
+        offers = [self.promising(plan, inside, anywhere=True) for inside in (False, True)]
+        if not self.dwell and max([0, *offers[0].values(), *offers[1].values()]) < _ROUGH:
+            return  # no phase anywhere would gain much, so nor would a trade for one
         runs = {tuple(np.flatnonzero(stay == s).tolist()) for s in stay} | {(k,) for k in range(K) if self.limit}
         for run in map(list, sorted(runs)):
             if self.limit or not self.lo[plan.kinds[run]].any():
@@ -2053,7 +2148,7 @@ class _Search(_Descent):
                     kinds[run] = kind
                     yield kinds, plan.delta, np.arange(K)
         for inside in (False, True):
-            for pair in self.promising(plan, inside, anywhere=True)[: max(2, count // 8)]:
+            for pair in list(offers[inside])[: max(2, count // 8)]:
                 yield (more := self.grow(plan, [pair], inside))
                 for j in np.flatnonzero(more[1] * self.limit):
                     yield (less := _remove(*more, [j]))
@@ -2071,7 +2166,7 @@ class _Search(_Descent):
 
     def trials(self, plan: _Plan) -> Iterator[_Plan]:
         """Yield the plans worth refining. Dwell times alone call for exchanges only when there is no guess."""
-        yield from self.plans(plan, self.insertions(plan))
+        yield from self.insertions(plan)
         if (self.limit or self.dwell and not self.options.guess) and self.converged(plan):
             count = max(3, (50 if self.rows else 200) // len(plan.kinds))
             ranked = heapq.nsmallest(4 * count, self.plans(plan, self.exchanges(plan, count)), key=lambda p: p.value)
@@ -2086,12 +2181,16 @@ class _Search(_Descent):
         """Take edits that help, refining each only roughly, until none does. Then refine fully, and look again."""
         sure = plan if self.converged(plan) else None
         worth = max(self.tol, 100 * _FEASIBLE if self.rows else 0)  # a smaller gain may be a violation in disguise
+        tried = set()
         while plan.violation <= max(_ROUGH, self.tol):
             rival = plan.value - worth * plan.unit
             for trial in self.trials(plan):
+                if (key := (plan.kinds.tobytes(), trial.kinds.tobytes(), (trial.delta > 0).tobytes())) in tried:
+                    continue
+                tried.add(key)
                 trial = self.refine(trial, self.tol, rival)
                 if trial.value < rival and max(trial.violation, trial.optimality) <= max(_ROUGH, self.tol):
-                    plan, sure = trial, trial if self.converged(trial) else sure
+                    plan, sure, tried = trial, trial if self.converged(trial) else sure, set()
                     break
             else:
                 if plan is sure:
@@ -2147,7 +2246,7 @@ class _Start(_Search):
 
     def default_plans(self) -> list[_Plan]:
         """Return equal durations over the first cycles. The later ones open as they are needed."""
-        slots, K = self.sequence.tolist(), len(self.sequence)
+        slots, K = self.slots, len(self.sequence)
         period = next(q for q in range(1, K + 1) if K % q == 0 and slots[q:] == slots[:-q])
         counts = [min(K, max(1, _FIRST_PHASES // period) * period)]
         if self.rows and period < counts[0] and (self.rows.binds[:-1] != self.rows.binds[0]).any():
@@ -2165,23 +2264,14 @@ class _Start(_Search):
         return self.first_plan(kinds, rng.exponential(size=len(kinds)) ** rng.uniform(0.5, 2))
 
     def guessed_plan(self, guess: _Guess) -> _Plan:
-        """Return as many phases of a guess as fit. Time new to the horizon goes to its last phase or to the next."""
-        positions, modes, delta, gained = guess
+        """Return as many phases of a guess as fit."""
+        positions, modes, delta = guess
         if self.limit:
             return self.first_plan(modes, delta)
         in_place = positions[-1] < len(self.sequence) and (self.problem.modes[positions] == modes).all()
         if self.interchangeable or not in_place:
             positions = np.array(_embed(modes.tolist(), self.problem.modes.tolist()), np.int64)
-        plans = [self.first_plan(self.sequence[positions], delta[: len(positions)])]
-        if (
-            self.dwell
-            and 0 < gained < delta[-1]
-            and len(positions) == len(modes)
-            and positions[-1] + 1 < len(self.sequence)
-        ):
-            kinds = self.sequence[np.append(positions, positions[-1] + 1)]
-            plans.append(self.first_plan(kinds, np.append(delta[:-1], (delta[-1] - gained, gained))))
-        return min(plans, key=lambda plan: plan.value)
+        return self.first_plan(self.sequence[positions], delta[: len(positions)])
 
     def fallback_plans(self, overflowed: bool) -> Iterator[_Plan]:
         """Yield other first plans, for when a start has ended infeasible or has overflowed."""
@@ -2218,7 +2308,7 @@ class _Start(_Search):
         self.limit = max_phases if guess or seed is not None else 0
         if seed is not None:
             return self.improve(self.descend(self.random_plan(np.random.default_rng(seed)), relax=True))
-        firsts = [self.guessed_plan(guess)] if guess else self.default_plans()
+        firsts = [min(map(self.guessed_plan, guess), key=lambda plan: plan.value)] if guess else self.default_plans()
         found = [self.descend(plan, relax=not guess) for plan in firsts]
         plan = self.rescue(self.improve(min(found, key=lambda plan: (max(plan.violation, _ROUGH), plan.value))))
         if self.limit == max_phases:
@@ -2307,26 +2397,35 @@ def _run_start(problem: Problem, options: _Options, seed: int | None) -> Any:
         return error
 
 
-def _read_guess(problem: Problem, guess: Any) -> _Guess:
-    """Check a guess, and cut an earlier trajectory to the new horizon."""
-    modes, gained = problem.modes, 0.0
+def _shifted(problem: Problem, old: Trajectory) -> list[_Array]:
+    """Return ways to carry durations (K,) over to a horizon that has receded.
+
+    The phase ends keep their times and the last phase grows. Or the durations stay as they are; dwell times would not
+    let those adapt, so then the next phase opens instead.
+    """
+    if not old.t[0] <= problem.t0 < old.t[-1] or (old.t[0], old.t[-1]) == (problem.t0, problem.tf):
+        return [old.delta]
+    ends = old.t.clip(problem.t0, problem.tf)
+    kept, last = np.diff(np.where(old.t == old.t[-1], problem.tf, ends)), np.flatnonzero(old.delta)[-1]
+    ends[min(last + 2, len(old.delta)) :] = problem.tf
+    return [kept, np.diff(ends) if problem.min_dwell.any() else old.delta]
+
+
+def _read_guess(problem: Problem, guess: Any) -> list[_Guess]:
+    """Check a guess, and return the phases that it uses, in each way of reading it."""
+    modes = problem.modes
     if isinstance(guess, Trajectory):
         shapes = problem.B.shape, guess.problem.B.shape
         _require(shapes[0] == shapes[1], "guess", f"(modes, states, inputs) = {shapes[0]}", shapes[1])
-        modes, delta = guess.modes, guess.delta
-        moved = (guess.t[0], guess.t[-1]) != (problem.t0, problem.tf)
-        if moved and guess.t[0] <= problem.t0 < guess.t[-1] and not problem.delta_min.any():
-            gained = problem.tf - guess.t[-1]
-            delta = np.diff(np.where(guess.t == guess.t[-1], problem.tf, guess.t.clip(problem.t0, problem.tf)))
+        modes, ways = guess.modes, [guess.delta] if problem.delta_min.any() else _shifted(problem, guess)
     else:
         if isinstance(guess, tuple | list) and len(guess) == 2 and not all(map(np.isscalar, guess)):
             if guess[0] is not None and problem.B.size:
                 _shaped("guess's u", _real("guess's u", guess[0]), (len(modes), problem.B.shape[2]))
             guess = guess[1]
-        delta = _durations("guess", guess, len(modes))
-    _require(delta.any(), "guess", "durations with a positive sum", "only zeros")
-    used = np.flatnonzero(delta > 1e-12 * delta.max())
-    return _Guess(used, modes[used], delta[used], gained)
+        ways = [_durations("guess", guess, len(modes))]
+    _require(ways[0].any(), "guess", "durations with a positive sum", "only zeros")
+    return [(used := np.flatnonzero(delta > 1e-12 * delta.max()), modes[used], delta[used]) for delta in ways]
 
 
 def _read_limit(problem: Problem, max_phases: Any) -> int | None:
@@ -2449,7 +2548,7 @@ def solve(
     _require(tol > 0, "tol", "a positive number", tol)
     _require(seconds >= 0, "time_limit", "seconds, at least 0", seconds)
     max_iter, limit = _integer("max_iter", max_iter, 0), _read_limit(problem, max_phases)
-    guess = None if guess is None else _read_guess(problem, guess)
+    guess = [] if guess is None else _read_guess(problem, guess)
     seeds, seed = [None], seed if seed is None else _integer("seed", seed, 0)
     if more := _integer("starts", starts, 1, 1_000_000) - 1:
         seeds += np.random.default_rng(seed).integers(2**63, size=more, dtype=np.int64).tolist()
