@@ -729,7 +729,8 @@ class _Plan:
     def minimise(self, side: _Array, like: "_Plan | None" = None, patient: bool = True) -> "_Plan":
         """Find the inputs and the derivatives, from a guess side (K, p) and from a similar plan if there is one."""
         model, penalty = self.model, self.penalty
-        r = (like.r if like and like.penalty is penalty else penalty.r0) if penalty else self.r
+        same = like and like.penalty and like.penalty.points is penalty.points
+        r = like.r if like and same else penalty.r0 if penalty else self.r
         self.exact = self.leap(side, r) or patient and self.creep(side, r, like and like.H)
         self.J, self.bulk = _derivatives(model.system, self.modes, (self.F, self.G, self.H), self.z, self.d, self.work)
         self.value, self.slope = self.J, self.d[:, -1]
@@ -799,12 +800,6 @@ class _Plan:
         )
         return cross - self.relief.T @ relief, relief
 
-    def stretches(self, rows: _Array) -> _Array:
-        """Return the first phase of each run of phases that are of one kind and agree in rows (K, ...)."""
-        return np.flatnonzero(
-            np.append(True, (self.kinds[1:] != self.kinds[:-1]) | (rows[1:] != rows[:-1]).any(axis=1))
-        )
-
     def swamped(self) -> bool:
         """Return whether rounding error leaves J with fewer than eight digits."""
         return not self.bulk <= 1e8 * self.unit
@@ -853,9 +848,8 @@ class _Tightener:
 
     def first(self, plan: _Plan, weight: float) -> _Penalty:
         """Return a penalty with no multipliers yet."""
-        return _penalty(
-            self.model, self.rows, _place_points(self.rows, plan.modes, plan.delta), weight, self.sizes(plan)
-        )
+        points = plan.penalty.points if plan.penalty else _place_points(self.rows, plan.modes, plan.delta)
+        return _penalty(self.model, self.rows, points, weight, self.sizes(plan))
 
     def excess(self, plan: _Plan) -> _Array:
         """Return each point's aᵀz (P,), relative to its row's scale."""
@@ -873,7 +867,7 @@ class _Tightener:
 
     def cut(self, plan: _Plan) -> _Penalty | None:
         """Set the plan's violation over every instant. If its points miss a peak, return a penalty with more."""
-        old, (phase, at, row, mu) = plan.penalty, plan.penalty.points
+        old, (phase, at, row, _) = plan.penalty, plan.penalty.points
         size = self.size = self.sizes(plan)
         worst, theta = _violations(self.model, self.rows, plan.modes, plan.delta, plan.z)
         relative = worst / size - self.excused(size)
@@ -885,14 +879,11 @@ class _Tightener:
         phases, rows = np.nonzero(relative > np.maximum(1.2 * seen, 0.3 * _FEASIBLE))
         if plan.violation <= _FEASIBLE or not len(rows):
             return None
-        keep = (mu > 0) | (excess > 0)
-        spare = np.flatnonzero(~keep & (at % 0.5 != 0))  # the closest stay on, lest SLSQP go back and forth
-        keep[spare[np.argsort(-excess[spare])[: 30 + 2 * len(worst)]]] = True
         space = np.ones(worst.shape)  # from each peak to its nearest point. Halving it on both sides saves rounds
         np.minimum.at(space, (phase, row), np.abs(at - theta[phase, row]))
         spots = [(theta + shift * space)[phases, rows].clip(0, 1) for shift in (-0.5, 0, 0.5)]
         new = [_Points(phases, spot, rows, 0 * spot) for spot in spots]
-        points = _place_points(self.rows, plan.modes, plan.delta, _Points(*(c[keep] for c in old.points)), *new)
+        points = _place_points(self.rows, plan.modes, plan.delta, old.points, *new)
         return _penalty(self.model, self.rows, points, old.weight, old.size)
 
     def multipliers(self, plan: _Plan, error: float) -> _Array:
@@ -924,11 +915,12 @@ class _Tightener:
         push[near] = np.maximum(dual[: len(near)] / force + shift, 0) * (dual[: len(near)] > 0)
         return push
 
-    def update(self, plan: _Plan, violation: float, hope: float, goal: float, gain: float, stalled: bool) -> Any:
+    def update(self, plan: _Plan, violation: float, goal: float, gain: float, stalled: bool) -> _Penalty | None:
         """Return the next penalty, or None if SLSQP should first do more on this one.
 
-        hope is what SLSQP can still gain, goal what is small enough, and gain what its last run gained.
+        goal is the hope that is small enough, and gain what SLSQP's last run gained.
         """
+        hope = plan.hope
         settled, stuck = stalled or hope <= max(goal, self.gap(plan) / 10), gain < 1e-3 * hope
         if not (violation or plan.penalty.r0.any() or (plan.r > 0).any()) and not stalled:
             return None
@@ -936,7 +928,7 @@ class _Tightener:
             return None
         old, root = plan.penalty, math.sqrt(plan.penalty.weight)
         error = np.abs(np.maximum(self.excess(plan), -old.r0 / root) * (plan.phi > 1e-20)).max(initial=violation)
-        if settled and error > max(0.99 * self.last, 1e-2) and plan.value > 1e6 * plan.J > 0:
+        if settled and error > max(0.99 * self.last, 1e-2) and plan.value > 1e4 * plan.J > 0:
             self.stalls += 3
         self.trust, self.last = self.trust / 10 if error > self.last else min(1.0, 1.5 * self.trust), error
         self.least, self.idle = (error, 0) if error < self.least / 2 else (self.least, self.idle + 1)
@@ -1703,6 +1695,11 @@ def _embed(kinds: list[int], sequence: list[int]) -> list[int]:
     return positions[1:]
 
 
+def _runs(kinds: _Array, rows: _Array) -> _Array:
+    """Return where each run of phases begins that agree in their kinds (K,) and in rows (K, ...)."""
+    return np.flatnonzero(np.append(True, (kinds[1:] != kinds[:-1]) | (rows[1:] != rows[:-1]).any(axis=1)))
+
+
 class _Ledger:
     """The books of one start: its kinds of phase, its budget, and the best plan so far."""
 
@@ -1777,8 +1774,8 @@ class _Ledger:
             raise _Stop("Reached the time limit: raise time_limit, or pass this solution as guess.")
 
 
-class _Descent(_Ledger):
-    """Finds a local minimum over the durations of a plan."""
+class _Editor(_Ledger):
+    """Makes plans from plans."""
 
     def evaluate(self, kinds: _Array, delta: _Array, side: _Array, penalty: _Penalty | None = None) -> _Plan:
         """Return a new plan."""
@@ -1815,10 +1812,9 @@ class _Descent(_Ledger):
         lo, hi, near = self.lo[plan.kinds], self.hi[plan.kinds], 1e-9 * self.T / len(plan.kinds)
         delta = np.where(plan.delta < lo + near, lo, np.where(plan.delta > hi - near, hi, plan.delta))
         used = delta.nonzero()[0]
-        kinds, delta, u = plan.kinds[used], delta[used], plan.z[used, self.model.n + 1 :]
-        twins = (kinds[1:] == kinds[:-1]) & (u[1:] == u[:-1]).all(axis=1)
-        if twins.any() and plan.exact and not lo.any() and not self.capped:
-            first = np.flatnonzero(np.append(True, ~twins))
+        kinds, delta = plan.kinds[used], delta[used]
+        first = _runs(kinds, plan.z[used, self.model.n + 1 :])
+        if len(first) < len(used) and plan.exact and not lo.any() and not self.capped:
             used, kinds, delta = used[first], kinds[first], np.add.reduceat(delta, first)
         fitted = self.fit(kinds, delta)
         if fitted is not None and len(used) < len(lo):
@@ -1827,51 +1823,74 @@ class _Descent(_Ledger):
             return plan
         return self.vary(plan, fitted, plan.penalty)
 
+    @cached_property
+    def growth(self) -> _Array:
+        """Return the rate at which the mode of each kind can grow, or a trace if it cannot."""
+        return np.maximum(np.linalg.eigvals(self.problem.A).real.max(axis=1), 1e-9 / self.T)[self.mode]
+
+    def caps(self) -> _Array:
+        """Return for each kind a duration over which its mode grows a thousand-fold, or what the horizon needs."""
+        return np.maximum(_GROWTH / self.growth, 1.2 * self.T / (self.limit or len(self.sequence)))
+
+    def stretched(self, plan: _Plan, factor: float = 1.001) -> bool:
+        """Return whether an unstable phase is needlessly long. Its input must cancel its growth, which costs digits."""
+        A = self.problem.A  # Gershgorin's bound on its growth mostly spares finding the eigenvalues
+        fastest = (np.abs(A).sum(axis=2) + 2 * np.minimum(A.diagonal(0, 1, 2), 0)).max()
+        possible = self.problem.B.size and plan.delta.max() * fastest > _GROWTH
+        return bool(possible and (plan.delta > factor * self.caps()[plan.kinds]).any())
+
+    def needs(self, plan: _Plan, most: int) -> _Array:
+        """Return the cube root (K,) of the cost that each phase loses by holding its input still, which goes as δ_k³.
+
+        Halving every phase shows that loss. A floor keeps an unstable phase short even where it loses nothing.
+        """
+        u, twice = slice(self.model.n + 1, None), np.arange(len(plan.kinds)).repeat(2)
+        fine = self.edit(plan, plan.kinds[twice], plan.delta[twice] / 2, twice)
+        jump = fine.z[:-1:2, u] - fine.z[1::2, u]
+        need = np.cbrt(np.einsum("ki,kij,kj->k", jump, fine.G[::2, u, u], jump) / plan.unit)
+        fewest = plan.delta * self.growth[plan.kinds] / _GROWTH
+        return np.maximum(need, fewest * need.sum() / max(1, most - fewest.sum()))
+
     def allot(self, kinds: _Array, now: _Array, need: _Array, most: int) -> _Array:
-        """Return how many phases (S,) to give S stretches that have so many now, to minimise Σ need³/count²."""
+        """Return how many phases (S,) to give S runs that have so many now, to minimise the loss Σ need³/count²."""
         counts = 1 + (need / need.sum() * (most - len(need))).astype(int)
         counts = counts if self.fits(kinds.repeat(counts).tolist()) else np.minimum(counts, now)
         while counts.sum() < most and need.any():
-            more, s = counts.copy(), (need**3 * (counts**-2.0 - (counts + 1) ** -2.0)).argmax()
-            more[s] += 1
+            more = counts.copy()
+            more[(need**3 * (counts**-2.0 - (counts + 1) ** -2.0)).argmax()] += 1
             counts, need = (more, need) if self.fits(kinds.repeat(more).tolist()) else (counts, need * (more == counts))
         return counts
 
     def regrid(self, plan: _Plan, most: int) -> _Plan | None:
-        """Return a plan with the same stays, cut into at most so many phases, if that promises a lower cost.
+        """Cut a plan's stays anew, into at most so many phases that all lose the same. Return it if it is better.
 
-        What a phase loses by holding its input still goes as the cube of its length, and halving it shows how much.
-        The total is least when all lose the same. Where an input meets or leaves a bound, the phase end stays put.
+        Where an input meets or leaves a bound, the end of the phase stays put.
         """
-        if not (self.problem.B.size and self.interchangeable and not self.lo.any() and plan.exact):
+        free = self.problem.B.size and self.interchangeable and self.moves_freely.all() and not self.lo.any()
+        if not (free and plan.exact and self.tol < (loss := np.sum((need := self.needs(plan, most)) ** 3)) < math.inf):
             return None
-        K, u, twice = len(plan.kinds), slice(self.model.n + 1, None), np.arange(len(plan.kinds)).repeat(2)
-        fine = self.edit(plan, plan.kinds[twice], plan.delta[twice] / 2, twice)
-        jump = fine.z[:-1:2, u] - fine.z[1::2, u]
-        root = np.cbrt(np.einsum("ki,kij,kj->k", jump, fine.G[::2, u, u], jump) / plan.unit)  # of each loss
-        if not self.tol < (loss := (root**3).sum()) < math.inf:
+        old = np.append(_runs(plan.kinds, plan.side), len(need))  # (S + 1,), where the runs begin and end
+        level, t = np.append(0, need).cumsum(), np.append(0, plan.delta).cumsum()
+        kinds, need = plan.kinds[old[:-1]], np.add.reduceat(need, old[:-1])
+        counts = self.allot(kinds, np.diff(old), need, most)
+        if np.sum(need**3 / counts**2) > 0.8 * loss:
             return None
-        least = plan.delta * self.growth[plan.kinds] / _GROWTH  # phases, lest an unstable mode grow too much within one
-        root = np.maximum(root, least * root.sum() / max(1, most - least.sum()))
-        first, loss = plan.stretches(plan.side), (root**3).sum()
-        old, need = np.append(first, K), np.add.reduceat(root, first)
-        counts = self.allot(plan.kinds[first], np.diff(old), need, most)
-        if (need**3 / counts**2).sum() > 0.8 * loss:
-            return None
-        level, t = np.append(0, root).cumsum(), np.append(0, plan.delta).cumsum()
-        new = np.append(0, counts).cumsum()
-        ends = np.interp(np.interp(np.arange(new[-1] + 1), new, level[old]), level, t)
-        kinds, parents = plan.kinds[first].repeat(counts), t[1:-1].searchsorted((ends[:-1] + ends[1:]) / 2)
+        ends = np.interp(np.interp(np.arange(counts.sum() + 1), np.append(0, counts).cumsum(), level[old]), level, t)
+        kinds, parents = kinds.repeat(counts), t[1:-1].searchsorted((ends[:-1] + ends[1:]) / 2)
         other = (delta := self.fit(kinds, np.diff(ends))) is not None and self.edit(plan, kinds, delta, parents)
         return other if other and other.value < plan.value else None
 
-    def even(self, plan: _Plan, most: int) -> _Plan:
-        """Regrid a plan whose stays have many phases, for as long as that pays. It saves SLSQP most of its way."""
-        while 2 * np.count_nonzero(plan.kinds[1:] == plan.kinds[:-1]) >= len(plan.kinds):
-            if not (other := self.regrid(plan, most)):
-                break
-            plan = other
+    def grade(self, plan: _Plan, most: int) -> _Plan:
+        """Regrid a plan whose stays have several phases, while that pays. It saves SLSQP most of its way."""
+        gain = math.inf if self.nit < self.options.max_iter and plan.value < 10 * plan.J else 0.0
+        while gain > _ROUGH and 2 * _stays(plan.kinds)[-1] + 2 <= len(plan.kinds):
+            other = self.regrid(plan, most) or plan
+            plan, gain = other, (plan.value - other.value) / plan.unit
         return plan
+
+
+class _Descent(_Editor):
+    """Finds a local minimum over the durations of a plan."""
 
     def limits(self, plan: _Plan) -> tuple[_Array, _Array]:
         """Return C (r, K) and slack (r,), such that a step in δ must keep slack + C step ≥ 0."""
@@ -1896,7 +1915,7 @@ class _Descent(_Ledger):
         return scale[:, None] * free
 
     def precondition(self, plan: _Plan, radius: float) -> None:
-        """Set a plan's optimality, a basis (K, K) of steps in δ in which the Hessian is I, and the limits in it.
+        """Set a plan's hope, a basis (K, K) of steps in δ in which the Hessian is I, and the limits in it.
 
         SLSQP starts from an identity Hessian, so in this basis its first step is Newton's. Negative curvature is
         mirrored, and enough is added that no step goes far beyond radius times the length of a phase.
@@ -1964,12 +1983,8 @@ class _Descent(_Ledger):
         scale, raised = plan.unit, 0
         for _ in range(20 if plan.J <= plan.unit / 2 and self.problem.B.size else 0):
             trial = self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
-            if (
-                not 0 < trial.value < math.inf
-                or abs(trial.unit / scale - 1) < 1e-6
-                or trial.side.any()
-                and abs(trial.J - plan.J) < 1e-6 * plan.J
-            ):
+            saturated = trial.side.any() and abs(trial.J - plan.J) < 0.1 * plan.J
+            if not 0 < trial.value < math.inf or abs(trial.unit / scale - 1) < 1e-6 or saturated:
                 break
             if trial.value > 10 * trial.J and raised < 12 and not trial.side.any():  # the inputs have yet to answer
                 scale, raised = scale * 1e3, raised + 1
@@ -1979,27 +1994,8 @@ class _Descent(_Ledger):
                 break
         return self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
 
-    @cached_property
-    def growth(self) -> _Array:
-        """Return the rate at which the mode of each kind can grow, or a trace if it cannot."""
-        return np.maximum(np.linalg.eigvals(self.problem.A).real.max(axis=1), 1e-9 / self.T)[self.mode]
-
-    def caps(self) -> _Array:
-        """Return for each kind a duration over which its mode grows a thousand-fold, or what the horizon needs."""
-        return np.maximum(_GROWTH / self.growth, 1.2 * self.T / (self.limit or len(self.sequence)))
-
-    def stretched(self, plan: _Plan, factor: float = 1.001) -> bool:
-        """Return whether an unstable phase is needlessly long. Its input must cancel its growth, which costs digits."""
-        A = self.problem.A  # Gershgorin's bound on its growth mostly spares finding the eigenvalues
-        fastest = (np.abs(A).sum(axis=2) + 2 * np.minimum(A.diagonal(0, 1, 2), 0)).max()
-        possible = self.problem.B.size and plan.delta.max() * fastest > _GROWTH
-        return bool(possible and (plan.delta > factor * self.caps()[plan.kinds]).any())
-
-    def measure(self, plan: _Plan, tightener: _Tightener | None, radius: float) -> tuple[_Plan, float]:
-        """Set and record a plan's violation and optimality.
-
-        Return the plan to go on from, which has more points if this one misses a peak, and what SLSQP can gain on it.
-        """
+    def measure(self, plan: _Plan, tightener: _Tightener | None, radius: float) -> _Plan:
+        """Set and record a plan's violation and optimality. Return it or, if it misses a peak, a twin that does not."""
         twin = plan
         if plan.value < math.inf and not tightener:
             plan.violation = 0.0
@@ -2007,10 +2003,18 @@ class _Descent(_Ledger):
             twin = self.vary(plan, plan.delta, penalty)
         if twin.radius != radius:
             self.precondition(twin, radius)
-        hope = twin.hope
-        plan.optimality = hope + (tightener.slackness(twin) if tightener and twin.exact else 0)
+        plan.optimality = twin.hope + (tightener.slackness(twin) if tightener and twin.exact else 0)
         self.record(plan)
-        return twin, hope
+        return twin
+
+    def judge(self, measured: _Plan, plan: _Plan, tol: float, rival: float) -> tuple[float, bool]:
+        """Return the optimality to aim at, and whether a measured plan meets it or its twin is not worth more work."""
+        lead = (rival - plan.value) / plan.unit if rival < math.inf else 0.0
+        goal = max(tol, min(lead / 100, _ROUGH))
+        feasible = measured.violation <= (max(goal, _FEASIBLE) if goal > self.tol else _FEASIBLE)
+        lost = plan.value == math.inf or plan.bulk > _CANCELLING * plan.unit and self.stretched(plan)
+        beaten = lead < -(3 if self.options.guess else 100) * plan.hope
+        return goal, feasible and measured.optimality <= goal or lost or beaten
 
     def refine(self, plan: _Plan, tol: float, rival: float = math.inf, weight: float = _WEIGHT) -> _Plan:
         """Restart SLSQP, and tighten the penalty, until our own checks hold to tol or nothing moves.
@@ -2018,31 +2022,25 @@ class _Descent(_Ledger):
         Against the cost of a rival, stop as soon as it is clear which of the two is better.
         """
         radius, gain, tightener = 1.0, math.inf, self.rows and _Tightener(self.model, self.rows)
+        most, far = len(plan.kinds), plan.optimality > max(tol, _ROUGH) and not self.options.guess
         if tightener and not plan.penalty and plan.value < math.inf:
             plan = self.penalise(plan, weight)
-        most, hope = len(plan.kinds), plan.optimality if tol < math.inf and not self.options.guess else 0.0
         for _ in range(1000):
-            if hope > _ROUGH and rival == math.inf:
-                plan = self.even(plan, most)
-            measured, (plan, hope) = plan, self.measure(plan, tightener, radius)
-            lead = (rival - plan.value) / plan.unit if rival < math.inf else 0.0
-            goal, stalled = max(tol, min(lead / 100, _ROUGH)), radius < 1e-5 or not plan.steps
-            feasible = measured.violation <= (max(goal, _FEASIBLE) if goal > self.tol else _FEASIBLE)
-            lost = plan.value == math.inf or plan.bulk > _CANCELLING * plan.unit and self.stretched(plan)
-            beaten = lost or lead < -(3 if self.options.guess else 100) * hope
-            if feasible and measured.optimality <= goal or beaten or stalled and not tightener:
+            measured = self.grade(plan, most) if far and rival == math.inf else plan
+            plan = self.measure(measured, tightener, radius)
+            (goal, done), stalled = self.judge(measured, plan, tol, rival), radius < 1e-5 or not plan.steps
+            if done or stalled and not tightener:
                 break
             if self.nit >= self.options.max_iter and plan.steps:
                 raise _Stop("Reached the iteration limit: raise max_iter, or pass this solution as guess.")
-            if tightener and (penalty := tightener.update(plan, measured.violation, hope, goal, gain, stalled)):
+            if tightener and (penalty := tightener.update(plan, measured.violation, goal, gain, stalled)):
                 if tightener.exhausted():
                     break
                 plan, radius = self.vary(plan, plan.delta, penalty), 1.0 if stalled else radius
                 self.precondition(plan, radius)
-                hope = plan.hope
-            moved, gain = plan, math.inf
-            if plan.steps and hope > goal / 100:
-                moved = self.slsqp(plan, min(self.tol, hope) / 100 * radius**3, *plan.steps)
+            moved, gain, far = plan, math.inf, plan.hope > _ROUGH
+            if plan.steps and plan.hope > goal / 100:
+                moved = self.slsqp(plan, min(self.tol, plan.hope) / 100 * radius**3, *plan.steps)
                 gain = (plan.value - moved.value) / plan.unit
                 radius = radius / 30 if moved is plan else min(1.0, 10 * radius)
             plan = self.tidy(moved)
@@ -2203,9 +2201,9 @@ class _Search(_Descent):
 
     def coarsen(self, plan: _Plan) -> _Plan | None:
         """Remove the shortest stays or phases until the dwell times and the limit can be met."""
-        kinds, delta, parents = plan.kinds, plan.delta.copy(), np.arange(len(plan.kinds))
+        kinds, delta, parents = plan.kinds, plan.delta, np.arange(len(plan.kinds))
         while len(kinds):
-            modes, optional = self.mode[kinds], (self.lo[kinds] == 0) | bool(self.limit)
+            optional = (self.lo[kinds] == 0) | bool(self.limit)
             fitted = self.fit(kinds, delta) if self.fits(kinds.tolist()) else None
             gone = np.where(optional, delta, np.inf).argmin(axis=0, keepdims=True)
             if self.dwell:
@@ -2218,10 +2216,6 @@ class _Search(_Descent):
                 return self.edit(plan, kinds, fitted, parents)
             if not optional[gone].all():
                 break
-            distance = np.where(modes == modes[gone[0]], np.abs(np.arange(len(kinds)) - gone.mean()), np.inf)
-            distance[gone] = np.inf
-            if distance.min() <= len(gone) / 2 + len(self.problem.A):  # keep each mode's share of the time
-                delta[distance.argmin()], delta[gone] = delta[distance.argmin()] + delta[gone].sum(), 0
             kinds, delta, parents = _remove(kinds, delta, parents, gone)
         return None
 
