@@ -265,6 +265,13 @@ def _phases(model: _Model, modes: _Array, delta: _Array) -> tuple[_Array, _Array
 
 
 @_kernel
+def _add(y: _Array, c: float, x: _Array) -> None:
+    """Add c x to y, over the length of x."""
+    for j in range(x.shape[0]):
+        y[j] += c * x[j]
+
+
+@_kernel
 def _hamiltonian(Z: _Array, W: _Array, y: _Array, costate: _Array, n: int) -> float:
     """Return ½ yᵀWy + λᵀZy. At the end y (p,) of phase k this is Theorem 2's ∂J/∂δ_k."""
     total = 0.0
@@ -299,8 +306,7 @@ def _sweep(system: _System, modes: _Array, F: _Array, G: _Array, z: _Array, dz: 
             dz[k, i] = _dot(G[k, i], z[k])  # from the phase's own cost: the paper's S_k^Σ and D_kj
         J += _dot(z[k], dz[k]) / 2  # Theorem 1, one phase at a time
         for i in range(n):  # from the cost after it: the paper's Φᵀ S_k+1 Φ and N_kj
-            for j in range(p):
-                dz[k, j] += F[k, i, j] * dz[k + 1, i]
+            _add(dz[k], dz[k + 1, i], F[k, i])
         ddelta[k] = _hamiltonian(Z[modes[k]], W[modes[k]], y, dz[k + 1], n)
     return J
 
@@ -390,12 +396,9 @@ def _derivatives(system: _System, modes: _Array, FGH: Any, z: _Array, d: _Array,
                 S = H[k + 1, max(i, j), min(i, j)]
                 costate[i] += S * y[j]
                 Cy[i] += S * velocity[j]
-            for j in range(p):
-                Cy[j] += Zk[i, j] * costate[i]
-        for j in range(p):
-            d[k, j] = 0.0
-            for i in range(p):
-                d[k, j] += F[k, i, j] * Cy[i]
+            _add(Cy, costate[i], Zk[i])
+        for i in range(p):
+            _add(d[k], Cy[i], F[k, i])
         d[k, -2] = _dot(velocity, Cy)
         d[k, -1] = _hamiltonian(Zk, Wk, y, costate, n)
     return J, size
@@ -413,21 +416,17 @@ def _curvature(sweep: Any, n: int, phase: _Array, force: _Array, cross: _Array, 
     for k in range(K - 1, -1, -1):
         later, r = work[k % 2], work[1 - k % 2]
         _product(F[k, :n], later[:n], r)
+        for i in range(n):
+            _add(cross[k], d[k, p + i], later[i])
         for col in range(L):
-            for i in range(n):
-                cross[k, col] += d[k, p + i] * later[i, col]
             if phase[col] == k:
                 for i in range(p):
                     r[i, col] = force[col, i]
         for j in range(p - 1, n, -1):
             if not side[k, j]:
-                scale = 1 / math.sqrt(H[k, j, j])
-                for col in range(L):
-                    relief[k, j - n - 1, col] = r[j, col] * scale
+                _add(relief[k, j - n - 1], 1 / math.sqrt(H[k, j, j]), r[j])
                 for i in range(j):
-                    gain = H[k, j, i] / H[k, j, j]
-                    for col in range(L):
-                        r[i, col] -= gain * r[j, col]
+                    _add(r[i], -H[k, j, i] / H[k, j, j], r[j])
 
 
 # ---- Constraints -----------------------------------------------------------------------------------------------------
@@ -522,8 +521,7 @@ def _pull_back(shared: _Shared, phases: Any, phase: _Array, theta: _Array, a: _A
             _phase(shared, modes[k], theta[q] * delta[k], F, F[:0], work)
         for i in range(a.shape[1]):
             if a[q, i]:
-                for j in range(a.shape[1]):
-                    C[q, j] += a[q, i] * F[i, j]
+                _add(C[q], a[q, i], F[i])
 
 
 @_kernel
@@ -532,8 +530,7 @@ def _penalise(G: _Array, phase: _Array, C: _Array, phi: _Array, r: _Array) -> No
     for q in range(phase.shape[0]):
         if r[q] > 0:
             for i in range(C.shape[1]):
-                for j in range(C.shape[1]):
-                    G[phase[q], i, j] += phi[q] * C[q, i] * C[q, j]
+                _add(G[phase[q], i], phi[q] * C[q, i], C[q])
 
 
 @_kernel
@@ -562,8 +559,8 @@ def _penalty_derivatives(Z: _Array, modes: _Array, points: Any, z: _Array, d: _A
                 for i in range(p):
                     dC[j] += theta[q] * Zk[i, j] * C[q, i]
             dr = _dot(C[q], dz)
-            for j in range(p):
-                d[k, j] += (fade[q] * r[q] + phi[q] * dr) * C[q, j] + phi[q] * r[q] * dC[j]
+            _add(d[k], fade[q] * r[q] + phi[q] * dr, C[q])
+            _add(d[k], phi[q] * r[q], dC)
             d[k, -2] += 2 * fade[q] * r[q] * dr + phi[q] * (dr * dr + r[q] * _dot(dC, dz))
             d[k, -1] += phi[q] * r[q] * dr
     return total
@@ -716,7 +713,7 @@ class _Plan:
         K, p, times = len(modes), len(model.E), np.maximum(delta, _INSTANT * model.horizon)
         self.F, self.G = _phases(model, modes, times)
         self.box, self.H, self.work = model.box.take(modes, axis=0), np.empty((K + 1, p, p)), np.empty((5, p, p))
-        self.z, self.d = np.zeros((K + 1, p)), np.empty((K, 2 * p + 2))
+        self.z, self.d = np.zeros((K + 1, p)), np.zeros((K, 2 * p + 2))
         self.H[K], self.z[0], self.convex = model.E, model.start, self.G
         if model.ridge is not None:
             effect = self.G.diagonal(0, 1, 2) + model.weights[: model.n] @ self.F[:, : model.n] ** 2
@@ -830,6 +827,7 @@ class _Tightener:
         self.model, self.rows, self.widest = model, rows, 0 * model.start
         self.last = self.least = self.mark = math.inf  # the error: latest, lowest, and when SLSQP last settled
         self.idle = self.stalls = 0  # updates since the error last halved: all of them, and the settled ones
+        self.size = np.ones(len(rows.a))  # of each row, at the last cut
         self.trust, self.J = 1.0, 0.0  # in the linearised rows; the cost that the weight last followed
 
     def sizes(self, plan: _Plan) -> _Array:
@@ -920,16 +918,14 @@ class _Tightener:
 
         goal is the hope that is small enough, and gain what SLSQP's last run gained.
         """
-        hope = plan.hope
-        settled, stuck = stalled or hope <= max(goal, self.gap(plan) / 10), gain < 1e-3 * hope
-        if not (violation or plan.penalty.r0.any() or (plan.r > 0).any()) and not stalled:
-            return None
-        if not (settled or min(hope, gain) < 1e-2 and (self.idle < 12 or stuck)):
+        settled, stuck = stalled or plan.hope <= max(goal, self.gap(plan) / 10), gain < 1e-3 * plan.hope
+        needed = stalled or violation or plan.penalty.r0.any() or (plan.r > 0).any()
+        if not needed or not (settled or min(plan.hope, gain) < 1e-2 and (self.idle < 12 or stuck)):
             return None
         old, root = plan.penalty, math.sqrt(plan.penalty.weight)
         error = np.abs(np.maximum(self.excess(plan), -old.r0 / root) * (plan.phi > 1e-20)).max(initial=violation)
         if settled and error > max(0.99 * self.last, 1e-2) and plan.value > 1e4 * plan.J > 0:
-            self.stalls += 3
+            self.stalls += 3  # the violation is all that counts by now, and it is at a minimum
         self.trust, self.last = self.trust / 10 if error > self.last else min(1.0, 1.5 * self.trust), error
         self.least, self.idle = (error, 0) if error < self.least / 2 else (self.least, self.idle + 1)
         points = old.points._replace(mu=self.multipliers(plan, error) * root / old.size[old.points.row])
@@ -1704,6 +1700,7 @@ class _Ledger:
     """The books of one start: its kinds of phase, its budget, and the best plan so far."""
 
     best: _Plan | None = None
+    best_rank: _Rank
     limit = 0  # on the number of phases. While it is 0, they must be a subsequence of the problem's instead
 
     def __init__(self, problem: Problem, options: _Options) -> None:
@@ -1766,9 +1763,10 @@ class _Ledger:
 
     def record(self, plan: _Plan) -> None:
         """Keep the best plan so far, report it, and stop if the callback or the clock says so."""
-        if not self.best or self.rank(plan) < self.rank(self.best):
-            self.best = plan
-        if self.options.report and self.options.report(self.rank(self.best), self.solution(self.best, "In progress.")):
+        rank = self.rank(plan)
+        if not self.best or self.best is plan or rank < self.best_rank:
+            self.best, self.best_rank = plan, rank
+        if self.options.report and self.options.report(self.best_rank, self.solution(self.best, "In progress.")):
             raise _Stop("Stopped by the callback.")
         if time.time() > self.options.deadline:
             raise _Stop("Reached the time limit: raise time_limit, or pass this solution as guess.")
@@ -2133,10 +2131,10 @@ class _Search(_Descent):
 
     def exchanges(self, plan: _Plan, count: int) -> Iterator[_Edit]:
         """Yield edits that remove a stay or a phase, change its mode, or trade phases for a promising one."""
-        K, stay = len(plan.kinds), _stays(plan.modes)
         offers = [self.promising(plan, inside, anywhere=True) for inside in (False, True)]
-        if not self.dwell and max([0, *offers[0].values(), *offers[1].values()]) < _ROUGH:
-            return  # no phase anywhere would gain much, so nor would a trade for one
+        K, stay = len(plan.kinds), _stays(plan.modes)
+        if K > 8 and not self.dwell and max([0, *offers[0].values(), *offers[1].values()]) < _ROUGH:
+            return  # among so many phases a trade is a small change, and it gains no more than the phase it brings
         runs = {tuple(np.flatnonzero(stay == s).tolist()) for s in stay} | {(k,) for k in range(K) if self.limit}
         for run in map(list, sorted(runs)):
             if self.limit or not self.lo[plan.kinds[run]].any():
