@@ -2112,11 +2112,11 @@ class _Search(_Descent):
         return kinds, delta, parents
 
     def insertions(self, plan: _Plan) -> Iterator[_Plan]:
-        """Yield plans with more phases: a finer grid if just a few stays ask, all that fit, and then only the best."""
+        """Yield plans with more phases: a finer grid if no new stay is on offer, all offers that fit, the best one."""
         kinds = plan.kinds.tolist()
         for inside in (False, True):
             offers, taken = list(self.promising(plan, inside)), {}
-            if 0 < len(offers) < len(kinds) and offers[0][1] in kinds[max(0, offers[0][0] - 1) : offers[0][0] + 1]:
+            if offers and all(kind in kinds[max(0, k - 1) : k + 1] for k, kind in offers):
                 yield from filter(None, [self.regrid(plan, 2 * len(kinds))])
             groups = [[kind] for kind in kinds] + [[]]
             for k, kind in offers:

@@ -206,6 +206,24 @@ def test_many_phases_approach_the_riccati_solution_from_above():
     assert 0 < gaps[2] < gaps[1] / 12 < gaps[0] / 36 and gaps[2] < 1e-4
 
 
+@pytest.mark.parametrize(("cycles", "options"), [(60, {"max_iter": 10}), (1, {"max_phases": 60})])
+def test_the_grid_is_graded_as_quantisation_theory_says(cycles, options):
+    # The best continuous input is -exp(-t), at a cost of 1/2. K steps lose at least (∫ |u̇|^(2/3) dt)³ / (24 K²) of it.
+    solution = checked(Problem(0, 1, x0=1, tf=9, E=1, cycles=cycles), **options)
+    assert solution.J - 0.5 == pytest.approx((1.5 * (1 - np.exp(-6))) ** 3 / (24 * 60**2), rel=0.01)
+
+
+def test_a_saturated_arc_takes_one_phase():
+    # The input stays at -1 until x = 1, which is at t = 2. From there the problem is the one without bounds.
+    solution = checked(Problem(0, 1, x0=3, tf=8, E=1, cycles=30, u_min=-1, u_max=1))
+    assert solution.delta.all() and solution.u[0, 0] == -1 < solution.u[1:].min()
+    assert solution.tau[0] == pytest.approx(2, abs=0.05) and 0 < solution.J - (26 / 6 + 1 + 0.5) < 2e-4
+
+
+def test_no_iterations_leave_the_default_durations():
+    assert_allclose(failed(Problem(0, 1, x0=1, tf=9, cycles=30), "iteration limit", max_iter=0).delta, 0.3)
+
+
 # ---- solve
 
 
@@ -365,6 +383,11 @@ def test_bounded_cartpole_holds_between_the_nodes():
     assert solution.J < 20.755 and 1.999 < solution.state(np.linspace(0, 5, 20_001))[:, 1].max() < 2 + 1e-7
 
 
+@pytest.mark.parametrize(("tf", "cycles"), [(15, 20), (20, 40)])
+def test_grading_does_not_stretch_the_quiet_end_of_an_unstable_plant(tf, cycles):
+    assert 20.7 < checked(examples.cartpole().replace(tf=tf, cycles=cycles)).J < 20.9
+
+
 def test_bryson_denham_approaches_its_closed_form():
     problem = Problem(**CART, x0=[0, 1], tf=1, Q=0, cycles=30, x_max=[1 / 9, INF], xf_min=[0, -1], xf_max=[0, -1])
     assert 4 < checked(problem).J < 4.0101
@@ -415,6 +438,14 @@ def test_an_infeasible_problem_says_where():
     problem = Problem(**CART, x0=[0, 0], tf=1, cycles=10, u_min=-1, u_max=1, xf_min=[1, 0], xf_max=[1, 0])
     solution = failed(problem, r"No feasible point was found: xf_m..\[.\] is violated by 0\.\d+ at t = 1\.")
     assert solution.violation == pytest.approx(np.abs(solution.x[-1] - [1, 0]).max()) and solution.nit < 200
+
+
+@pytest.mark.parametrize("margin", [1e-2, 1e-4])
+def test_a_target_on_the_edge_of_reach(margin):
+    # Bang-bang moves the cart from rest to rest by tf² / 4 at most.
+    problem = Problem(**CART, x0=[0, 0], tf=1, cycles=7, u_min=-1, u_max=1)
+    checked(problem.replace(xf_min=[0.25 - margin, 0], xf_max=[0.25 - margin, 0]))
+    failed(problem.replace(xf_min=[0.25 + margin, 0], xf_max=[0.25 + margin, 0]), "No feasible point")
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -562,6 +593,14 @@ def test_a_shifted_guess_converges_in_a_few_iterations():
     later = problem.replace(x0=1.01 * previous.state(0.02), t0=0.02, tf=2.02)
     warm, cold = checked(later, guess=previous), checked(later)
     assert warm.nit <= 8 < cold.nit and warm.J == pytest.approx(cold.J, rel=1e-4)
+
+
+def test_a_guess_is_also_tried_unshifted():
+    # The state is the same again, so the old durations are the answer, whatever the clock says.
+    previous = solve(examples.paper_3())
+    warm = checked(examples.paper_3().replace(t0=0.2, tf=1.2), guess=previous)
+    assert warm.nit == 0
+    assert_allclose(warm.delta, previous.delta)
 
 
 def test_the_converter_keeps_its_limit_and_its_dwell_time_in_closed_loop():
