@@ -678,7 +678,7 @@ def _line_minimum(G: _Array, E: _Array, phi: _Array, dz: _Array, r: _Array, dr: 
 @_kernel
 def _advance(box: _Array, z: _Array, dz: _Array, side: _Array, better: _Array, step: float) -> float:
     """Return step, cut short at the first bound, whose input side then holds. A whole step makes side better."""
-    room = np.ones(side.shape)
+    room = np.ones(side.shape)  # the step from which each entry of better applies
     for k in range(side.shape[0]):
         for j in range(side.shape[1]):
             if better[k, j] and not side[k, j]:
@@ -738,9 +738,10 @@ class _Plan:
             self.value, self.exact = math.inf, False
         return self
 
-    def sweep(self, clip: bool = False, H: Any = None) -> bool:
-        """Set z (K + 1, p) for the guess in side and r, and correct that guess. Return whether it was right."""
+    def sweep(self, side: _Array, r: _Array, clip: bool = False, H: Any = None) -> bool:
+        """Set z (K + 1, p) for a guess, and self.side and self.r to a better one. Return whether it was right."""
         n, G, penalty = self.model.n, self.convex, self.penalty
+        self.side, self.r = side.copy(), r.copy()
         if penalty:
             _penalise(G := G.copy(), penalty.points.phase, self.C, self.phi, self.r)
         if H is None:  # else another plan's feedback steers
@@ -752,26 +753,24 @@ class _Plan:
 
     def leap(self, side: _Array, r: _Array) -> bool:
         """Correct the whole guess after each pass. That takes few passes, but it can cycle."""
-        self.side, self.r = side.copy(), r.copy()
         for _ in range(8):
-            if self.sweep():
+            if self.sweep(side, r):
                 return True
+            side, r = self.side, self.r
         return False
 
     def creep(self, side: _Array, r: _Array, H: Any) -> bool:
         """Move within the bounds and only downhill, as the primal active-set method does. That cannot cycle."""
-        self.side, self.r = side.copy(), r.copy()
-        self.sweep(clip=True, H=H)
-        side, z, r = self.side.copy(), self.z.copy(), self.r.copy()
+        self.sweep(side, r, clip=True, H=H)
+        side, z, r = self.side, self.z.copy(), self.r
         for _ in range(100 + 2 * side.size):
-            if (right := self.sweep()) or not math.isfinite(self.z.sum()):
+            if (right := self.sweep(side, r)) or not math.isfinite(self.z.sum()):
                 return right
             dz, dr = self.z - z, self.r - r
             step = _line_minimum(self.convex, self.model.E, self.phi, dz, r, dr) if self.penalty else 1.0
             step = _advance(self.box, z, dz, side, self.side, step)
             z, r = z + step * dz, r + step * dr
-            self.side, self.r = side.copy(), r.copy()
-        self.sweep(clip=True)
+        self.sweep(side, r, clip=True)
         return False
 
     def respond(self, phase: _Array, force: _Array) -> tuple[_Array, _Array]:
@@ -844,10 +843,10 @@ class _Tightener:
         """Return the part (R,) of x0's own violation that counts as rounding error, relative to size (R,)."""
         return np.minimum(self.rows.excused / size, 1e-6)
 
-    def first(self, plan: _Plan, weight: float) -> _Penalty:
+    def first(self, plan: _Plan, weight: float, size: _Array | None = None) -> _Penalty:
         """Return a penalty with no multipliers yet."""
         points = plan.penalty.points if plan.penalty else _place_points(self.rows, plan.modes, plan.delta)
-        return _penalty(self.model, self.rows, points, weight, self.sizes(plan))
+        return _penalty(self.model, self.rows, points, weight, self.sizes(plan) if size is None else size)
 
     def excess(self, plan: _Plan) -> _Array:
         """Return each point's aᵀz (P,), relative to its row's scale."""
@@ -924,8 +923,6 @@ class _Tightener:
             return None
         old, root = plan.penalty, math.sqrt(plan.penalty.weight)
         error = np.abs(np.maximum(self.excess(plan), -old.r0 / root) * (plan.phi > 1e-20)).max(initial=violation)
-        if settled and error > max(0.99 * self.last, 1e-2) and plan.value > 1e4 * plan.J > 0:
-            self.stalls += 3  # the violation is all that counts by now, and it is at a minimum
         self.trust, self.last = self.trust / 10 if error > self.last else min(1.0, 1.5 * self.trust), error
         self.least, self.idle = (error, 0) if error < self.least / 2 else (self.least, self.idle + 1)
         points = old.points._replace(mu=self.multipliers(plan, error) * root / old.size[old.points.row])
@@ -1714,6 +1711,7 @@ class _Ledger:
             self.sequence, self.mode, self.lo, self.hi = np.arange(len(lo)), problem.modes, lo, hi
         self.moves_freely, self.capped = self.lo < self.hi, bool(hi.min() < self.T)
         self.dwell = self.has_dwell = bool(problem.min_dwell.any())  # dwell is off while a solve is relaxed
+        self.rough = max(self.tol, _ROUGH)
         self.slots, self.nit, self.nfev = self.sequence.tolist(), 0, 0
 
     def fits(self, kinds: list[int]) -> bool:
@@ -1865,7 +1863,8 @@ class _Editor(_Ledger):
         Where an input meets or leaves a bound, the end of the phase stays put.
         """
         free = self.problem.B.size and self.interchangeable and self.moves_freely.all() and not self.lo.any()
-        if not (free and plan.exact and self.tol < (loss := np.sum((need := self.needs(plan, most)) ** 3)) < math.inf):
+        need = self.needs(plan, most) if free and plan.exact else np.zeros(1)
+        if not self.tol < (loss := np.sum(need**3)) < math.inf:
             return None
         old = np.append(_runs(plan.kinds, plan.side), len(need))  # (S + 1,), where the runs begin and end
         level, t = np.append(0, need).cumsum(), np.append(0, plan.delta).cumsum()
@@ -1873,15 +1872,17 @@ class _Editor(_Ledger):
         counts = self.allot(kinds, np.diff(old), need, most)
         if np.sum(need**3 / counts**2) > 0.8 * loss:
             return None
-        ends = np.interp(np.interp(np.arange(counts.sum() + 1), np.append(0, counts).cumsum(), level[old]), level, t)
+        new = np.append(0, counts).cumsum()
+        ends = np.interp(np.interp(np.arange(new[-1] + 1), new, level[old]), level, t)  # even levels, as times
         kinds, parents = kinds.repeat(counts), t[1:-1].searchsorted((ends[:-1] + ends[1:]) / 2)
-        other = (delta := self.fit(kinds, np.diff(ends))) is not None and self.edit(plan, kinds, delta, parents)
-        return other if other and other.value < plan.value else None
+        if (delta := self.fit(kinds, np.diff(ends))) is None:
+            return None
+        return other if (other := self.edit(plan, kinds, delta, parents)).value < plan.value else None
 
-    def grade(self, plan: _Plan, most: int) -> _Plan:
+    def regrid_fully(self, plan: _Plan, most: int) -> _Plan:
         """Regrid a plan whose stays have several phases, while that pays. It saves SLSQP most of its way."""
         gain = math.inf if self.nit < self.options.max_iter and plan.value < 10 * plan.J else 0.0
-        while gain > _ROUGH and 2 * _stays(plan.kinds)[-1] + 2 <= len(plan.kinds):
+        while gain > _ROUGH / 100 and 2 * _stays(plan.kinds)[-1] + 2 <= len(plan.kinds):
             other = self.regrid(plan, most) or plan
             plan, gain = other, (plan.value - other.value) / plan.unit
         return plan
@@ -1976,21 +1977,32 @@ class _Descent(_Editor):
         return best
 
     def penalise(self, plan: _Plan, weight: float) -> _Plan:
-        """Add a first penalty, of this weight relative to the cost. If no cost has arisen yet, find its scale."""
-        assert self.rows
-        scale, raised = plan.unit, 0
-        for _ in range(20 if plan.J <= plan.unit / 2 and self.problem.B.size else 0):
-            trial = self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
-            saturated = trial.side.any() and abs(trial.J - plan.J) < 0.1 * plan.J
-            if not 0 < trial.value < math.inf or abs(trial.unit / scale - 1) < 1e-6 or saturated:
+        """Add a first penalty, of this weight relative to the cost of meeting the constraints.
+
+        A plan that stays near rest tells neither that cost nor the scales of the rows. So if the inputs ignore the
+        penalty, give the rows one scale, and raise the weight for as long as the inputs answer with more effort.
+        """
+
+        def attempt(plan: _Plan, cost: float, size: _Array | None = None) -> _Plan:
+            assert self.rows
+            return self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * cost, size))
+
+        best = first = attempt(plan, cost := plan.unit)
+        size, noise = np.full_like(first.penalty.size, first.penalty.size.max()), 1e-9 * plan.J
+        for _ in range(20):
+            if not (self.problem.B.size and 10 * best.J < best.value < math.inf):
                 break
-            if trial.value > 10 * trial.J and raised < 12 and not trial.side.any():  # the inputs have yet to answer
-                scale, raised = scale * 1e3, raised + 1
-            elif trial.unit > scale or trial.value < 1.1 * trial.J or trial.side.any():
-                plan, scale, raised = trial, trial.unit, 12
-            else:
+            trial, effort = attempt(best, cost := 1e3 * cost, size), max(best.J - plan.J, noise)
+            if trial.exact and trial.J - plan.J > 2 * effort:
+                best = trial
+            elif trial.side.any() and effort > noise:
                 break
-        return self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * scale))
+        for _ in range(20 if best.J > 10 * plan.J or best is not first else 0):  # let both follow the new plan
+            scale = min(best.unit, max(10 * best.J, plan.unit))  # a violation that remains is no cost
+            if not 0.1 < abs(scale / cost - 1) < math.inf:
+                break
+            best = attempt(best, cost := scale)
+        return best
 
     def measure(self, plan: _Plan, tightener: _Tightener | None, radius: float) -> _Plan:
         """Set and record a plan's violation and optimality. Return it or, if it misses a peak, a twin that does not."""
@@ -2020,11 +2032,12 @@ class _Descent(_Editor):
         Against the cost of a rival, stop as soon as it is clear which of the two is better.
         """
         radius, gain, tightener = 1.0, math.inf, self.rows and _Tightener(self.model, self.rows)
-        most, far = len(plan.kinds), plan.optimality > max(tol, _ROUGH) and not self.options.guess
+        far = plan.optimality > max(tol, _ROUGH) and not self.options.guess  # from a minimum, so that regrids pay
+        most = len(plan.kinds)
         if tightener and not plan.penalty and plan.value < math.inf:
             plan = self.penalise(plan, weight)
         for _ in range(1000):
-            measured = self.grade(plan, most) if far and rival == math.inf else plan
+            measured = self.regrid_fully(plan, most) if far and rival == math.inf else plan
             plan = self.measure(measured, tightener, radius)
             (goal, done), stalled = self.judge(measured, plan, tol, rival), radius < 1e-5 or not plan.steps
             if done or stalled and not tightener:
@@ -2067,6 +2080,11 @@ def _remove(kinds: _Array, delta: _Array, parents: _Array, gone: Any) -> _Edit:
     return np.delete(kinds, gone), np.delete(delta, gone), np.delete(parents, gone)
 
 
+def _extends(plan: _Plan, k: int, kind: int) -> bool:
+    """Return whether a phase of this kind, at the start of phase k, would belong to a stay that is there."""
+    return kind in plan.kinds[max(0, k - 1) : k + 1]
+
+
 class _Search(_Descent):
     """Edits the list of phases in use for as long as that lowers the cost."""
 
@@ -2093,7 +2111,7 @@ class _Search(_Descent):
         if not pairs or not (above := plan.delta > self.lo[plan.kinds]).any():
             return {}
         between = above & (plan.delta < self.hi[plan.kinds])
-        slope = plan.d[:, -1]
+        slope = plan.d[:, -1]  # precondition() may have shifted plan.slope
         level = slope[(plan.delta * between).argmax()] if between.any() else slope[above].max()
         edit, where = _insert(plan, pairs, inside)
         rate = (level - self.edit(plan, *edit).slope[where]) / plan.unit
@@ -2113,12 +2131,11 @@ class _Search(_Descent):
 
     def insertions(self, plan: _Plan) -> Iterator[_Plan]:
         """Yield plans with more phases: a finer grid if no new stay is on offer, all offers that fit, the best one."""
-        kinds = plan.kinds.tolist()
         for inside in (False, True):
             offers, taken = list(self.promising(plan, inside)), {}
-            if offers and all(kind in kinds[max(0, k - 1) : k + 1] for k, kind in offers):
-                yield from filter(None, [self.regrid(plan, 2 * len(kinds))])
-            groups = [[kind] for kind in kinds] + [[]]
+            if offers and all(_extends(plan, *pair) for pair in offers):
+                yield from filter(None, [self.regrid(plan, 2 * len(plan.kinds))])
+            groups = [[kind] for kind in plan.kinds.tolist()] + [[]]
             for k, kind in offers:
                 if k not in taken:
                     before, groups[k] = groups[k], [*groups[k] * inside, kind, *groups[k]]
@@ -2126,15 +2143,16 @@ class _Search(_Descent):
                         taken[k] = kind
                     else:
                         groups[k] = before
-            choices = [list(taken.items()), offers[:1]][: len(taken)]
+            choices = [list(taken.items()), offers[:1]] if len(taken) > 1 else [[pair] for pair in taken.items()]
             yield from self.plans(plan, (self.grow(plan, pairs, inside) for pairs in choices))
 
     def exchanges(self, plan: _Plan, count: int) -> Iterator[_Edit]:
         """Yield edits that remove a stay or a phase, change its mode, or trade phases for a promising one."""
         offers = [self.promising(plan, inside, anywhere=True) for inside in (False, True)]
         K, stay = len(plan.kinds), _stays(plan.modes)
-        if K > 8 and not self.dwell and max([0, *offers[0].values(), *offers[1].values()]) < _ROUGH:
-            return  # among so many phases a trade is a small change, and it gains no more than the phase it brings
+        gains = [gain for each in offers for pair, gain in each.items() if not _extends(plan, *pair)]
+        if K > 16 and not self.dwell and max(gains, default=0) < _ROUGH:
+            return  # among so many phases only a new stay could gain much, and none promises to
         runs = {tuple(np.flatnonzero(stay == s).tolist()) for s in stay} | {(k,) for k in range(K) if self.limit}
         for run in map(list, sorted(runs)):
             if self.limit or not self.lo[plan.kinds[run]].any():
@@ -2177,16 +2195,12 @@ class _Search(_Descent):
         """Take edits that help, refining each only roughly, until none does. Then refine fully, and look again."""
         sure = plan if self.converged(plan) else None
         worth = max(self.tol, 100 * _FEASIBLE if self.rows else 0)  # a smaller gain may be a violation in disguise
-        tried = set()
-        while plan.violation <= max(_ROUGH, self.tol):
+        while plan.violation <= self.rough:
             rival = plan.value - worth * plan.unit
             for trial in self.trials(plan):
-                if (key := (plan.kinds.tobytes(), trial.kinds.tobytes(), (trial.delta > 0).tobytes())) in tried:
-                    continue
-                tried.add(key)
                 trial = self.refine(trial, self.tol, rival)
-                if trial.value < rival and max(trial.violation, trial.optimality) <= max(_ROUGH, self.tol):
-                    plan, sure, tried = trial, trial if self.converged(trial) else sure, set()
+                if trial.value < rival and max(trial.violation, trial.optimality) <= self.rough:
+                    plan, sure = trial, trial if self.converged(trial) else sure
                     break
             else:
                 if plan is sure:
@@ -2236,6 +2250,10 @@ class _Start(_Search):
         kinds, delta = kinds[delta > 0], delta[delta > 0]
         return self.evaluate(kinds, delta, np.zeros((len(kinds), len(self.model.E)), np.int64))
 
+    def even_plan(self, count: int) -> _Plan:
+        """Return equal durations on so many phases of the sequence, repeated if need be."""
+        return self.first_plan(self.sequence.take(np.arange(count), mode="wrap"), np.ones(count))
+
     def default_plans(self) -> list[_Plan]:
         """Return equal durations over the first cycles. The later ones open as they are needed."""
         slots, K = self.slots, len(self.sequence)
@@ -2243,7 +2261,7 @@ class _Start(_Search):
         counts = [min(K, max(1, _FIRST_PHASES // period) * period)]
         if self.rows and period < counts[0] and (self.rows.binds[:-1] != self.rows.binds[0]).any():
             counts.append(period)  # modes with constraints of their own can rarely be cycled evenly
-        return [self.first_plan(self.sequence[:count], np.ones(count)) for count in counts]
+        return [self.even_plan(count) for count in counts]
 
     def random_plan(self, rng: np.random.Generator) -> _Plan:
         """Return random durations on a random part of the sequence, or under a limit on a random sequence."""
@@ -2280,7 +2298,7 @@ class _Start(_Search):
     def descend(self, plan: _Plan, relax: bool = False, weight: float = _WEIGHT) -> _Plan:
         """Refine a first plan roughly. With relax, find the stays by first solving without dwell times."""
         near = self.options.guess and not self.rows  # then few edits will follow, so go all the way at once
-        tol = self.tol if near else max(_ROUGH, self.tol)
+        tol = self.tol if near else self.rough
         if self.dwell and relax:
             if not self.best and (rounded := self.coarsen(plan)):
                 self.refine(rounded, math.inf)  # something to return, should the budget run out
@@ -2309,7 +2327,7 @@ class _Start(_Search):
         plan = self.improve(plan if len(plan.kinds) <= max_phases else self.descend(plan))
         count = min(max_phases, _FIRST_PHASES)
         if 2 * len(self.sequence) <= count:  # a few long phases can be too crude to grow from
-            full = self.descend(self.first_plan(np.resize(self.sequence, count), np.ones(count)), relax=True)
+            full = self.descend(self.even_plan(count), relax=True)
             if not self.converged(plan) or full.value < plan.value:
                 plan = min(plan, self.improve(full), key=lambda plan: (not self.converged(plan), self.rank(plan)))
         return self.rescue(plan)
@@ -2318,7 +2336,7 @@ class _Start(_Search):
         """Start again with a bound of our own on the unstable phases. Keep plan if that fails."""
         before, count = (self.hi, self.capped), self.limit or len(self.sequence)
         self.hi, self.capped = self.caps().clip(self.lo, self.hi), True
-        other = self.improve(self.descend(self.first_plan(np.resize(self.sequence, count), np.ones(count)), relax=True))
+        other = self.improve(self.descend(self.even_plan(count), relax=True))
         if self.converged(other):
             return other
         self.hi, self.capped = before
@@ -2327,7 +2345,10 @@ class _Start(_Search):
     def rescue(self, plan: _Plan) -> _Plan:
         """If rounding error, constraints or an overflow have defeated a plan, try others."""
         sound = self.converged(plan) and plan.bulk <= _CANCELLING * plan.unit
-        if plan.value < math.inf and self.stretched(plan, 2 if sound else 1.001):
+        best = self.best or plan
+        if sound and best.J < (1 - _ROUGH) * plan.J and self.stretched(best):  # it was given up for its length
+            plan, self.shortened = min(plan, self.shorten(plan), key=self.rank), True
+        elif plan.value < math.inf and self.stretched(plan, 2 if sound else 1.001):
             other = self.shorten(plan)
             plan, self.shortened = (plan, False) if sound and other.J > 1.1 * plan.J else (other, other is not plan)
         if not self.converged(plan) and (self.rows or plan.violation > _FEASIBLE):

@@ -257,6 +257,16 @@ def test_an_unstable_plant_over_a_long_horizon(tf, cycles):
     assert 1 < checked(Problem(1, 1, x0=1, tf=tf, cycles=cycles)).J / ((1 + np.sqrt(2)) / 2) < 1.1
 
 
+def test_a_better_plan_is_not_dropped_for_a_long_unstable_phase():
+    # An inserted phase leads from J = 11.8 to a far lower cost, by way of a phase that is too long to trust.
+    A = [
+        [[-0.5, -0.5, 0.1, -0.3], [1.6, 0.9, 0.2, -0.1], [1.2, -1, -0.4, -0.2], [-1.3, 1.6, -0.7, -0.8]],
+        [[0.1, -0.2, -0.8, 0.6], [-1.3, 0.3, 0.6, -1.5], [0.2, -0.1, -0.7, -1.8], [1.2, 1, 0.2, 0.7]],
+    ]
+    B = [[[-0.1], [-1.2], [-2.3], [-1.8]], [[-0.8], [-1.1], [-0.1], [1.4]]]
+    assert checked(Problem(A, B, x0=[-0.95, -0.85, 2.05, 0.05], tf=25, cycles=10)).J < 3
+
+
 def in_units(p, cost=1.0, clock=1.0, state=1.0, drive=1.0):
     """Return the same problem with J, t, x and u multiplied by these factors."""
     _, n, m = p.B.shape
@@ -465,6 +475,19 @@ def test_a_move_costs_the_same_anywhere(offset):
     target = [offset + 1, 0]
     problem = Problem(**CART, x0=[offset, 0], tf=3, Q=0, cycles=10, xf_min=target, xf_max=target)
     assert 1 < checked(problem).J * 27 / 6 < 1.02
+
+
+@pytest.mark.parametrize(("gain", "x0"), [(1, 0), (1, 1e-7), (1, 1e-12), (1e-3, 1e-3), (1e3, 1e-9)])
+@pytest.mark.parametrize("n", [1, 2, 4])
+def test_a_move_from_nearly_at_rest_costs_the_least_energy(n, gain, x0):
+    # Over a fixed grid the end state is linear in the inputs, so least squares gives the answer.
+    A, unit, h = np.eye(n, k=1), np.eye(n), 0.1 / 8
+    problem = Problem(A, gain * unit[-1], x0=x0 * unit[0], tf=0.1, Q=1, cycles=8, delta_min=h, delta_max=h)
+    effects = np.transpose([simulate(problem.replace(x0=0), u, h).x[-1] for u in np.eye(8)])
+    scale = np.abs(effects).max(axis=1)
+    u = np.linalg.lstsq(effects / scale[:, None], (1 - x0) * unit[0] / scale, rcond=None)[0]
+    solution = checked(problem.replace(xf_min=unit[0], xf_max=unit[0]))
+    assert solution.J <= simulate(problem, u, h).J * (1 + 1e-6) and solution.J >= h * u @ u / 2 * (1 - 1e-6)
 
 
 def test_the_tolerance_follows_the_row_itself():
