@@ -2297,8 +2297,7 @@ class _Start(_Search):
 
     def descend(self, plan: _Plan, relax: bool = False, weight: float = _WEIGHT) -> _Plan:
         """Refine a first plan roughly. With relax, find the stays by first solving without dwell times."""
-        near = self.options.guess and not self.rows  # then few edits will follow, so go all the way at once
-        tol = self.tol if near else self.rough
+        tol = self.tol if self.options.guess else self.rough  # few edits follow a guess, so go all the way at once
         if self.dwell and relax:
             if not self.best and (rounded := self.coarsen(plan)):
                 self.refine(rounded, math.inf)  # something to return, should the budget run out
