@@ -2197,7 +2197,7 @@ class _Search(_Descent):
         worth = max(self.tol, 100 * _FEASIBLE if self.rows else 0)  # a smaller gain may be a violation in disguise
         while plan.violation <= self.rough:
             rival = plan.value - worth * plan.unit
-            for trial in self.trials(plan):
+            for trial in self.trials(plan) if rival > 0 else ():  # no cost is below 0
                 trial = self.refine(trial, self.tol, rival)
                 if trial.value < rival and max(trial.violation, trial.optimality) <= self.rough:
                     plan, sure = trial, trial if self.converged(trial) else sure

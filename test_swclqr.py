@@ -331,6 +331,12 @@ def test_a_cost_of_zero_is_optimal():
     assert checked(Problem([0, 0], c=[[1], [-1]], x0=0.3, tf=1, Q=0, E=1)).tau[0] == pytest.approx(0.35)
 
 
+def test_the_search_ends_at_a_cost_of_zero():
+    A = [[[0, 1], [0, 0]], [[0, 1], [-1, 0]]]
+    solution = checked(Problem(A, [0, 1], x0=[0.1, 0], tf=2, Q=0, R=0, E=1, cycles=2, u_min=-1, u_max=1), max_phases=6)
+    assert solution.J < 1e-20 and solution.nfev < 10
+
+
 @pytest.mark.parametrize("options", [{"max_iter": 0}, {"max_iter": 3}, {"time_limit": 0}, {"callback": lambda s: True}])
 def test_a_spent_budget_returns_the_best_point_so_far(options):
     problem = examples.paper_1()
@@ -393,7 +399,7 @@ def test_bounded_cartpole_holds_between_the_nodes():
     assert solution.J < 20.755 and 1.999 < solution.state(np.linspace(0, 5, 20_001))[:, 1].max() < 2 + 1e-7
 
 
-@pytest.mark.parametrize(("tf", "cycles"), [(15, 20), (20, 40)])
+@pytest.mark.parametrize(("tf", "cycles"), [(17, 30), (20, 40)])
 def test_grading_does_not_stretch_the_quiet_end_of_an_unstable_plant(tf, cycles):
     assert 20.7 < checked(examples.cartpole().replace(tf=tf, cycles=cycles)).J < 20.9
 

@@ -158,7 +158,7 @@ def profile_table() -> str:
     limits = {"type": "ineq", "fun": lambda y: 1 + y, "jac": lambda y: np.eye(2)}
     floor = partial(scipy.optimize.minimize, lambda y: np.cosh(y - 0.5).sum(), np.zeros(2), (), "SLSQP")
     floor = partial(floor, lambda y: np.sinh(y - 0.5), constraints=limits, options={"ftol": 1e-12})
-    names = "one_switch", "paper_1", "stiff", "paper_2", "cartpole_bounded", "paper_1_long"
+    names = "one_switch", "paper_3", "paper_1", "stiff", "paper_2", "cartpole_bounded", "paper_1_long"
     return (
         table(["Problem", "`Problem(...)`", "Kernels", "SLSQP", "Python and numpy"], [*map(profile_row, names)])
         + f"\nOne call of scipy's `minimize`, with {floor().nit} iterations on a trivial function of two variables, "
