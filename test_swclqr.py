@@ -296,10 +296,7 @@ def test_units_do_not_matter(build, kind, factor):
     solution = solve(in_units(problem, **{kind: factor ** np.linspace(1, -0.3, size) if size else factor}))
     assert solution.success
     J = solution.J / (factor if kind == "cost" else 1)
-    if build is examples.paper_2:
-        assert J <= 25_210 and len(solution.schedule()) == 2
-    else:
-        assert J == pytest.approx(solve(problem).J, rel=1e-7)
+    assert J == pytest.approx(solve(problem).J, rel=1e-5 if build is examples.paper_2 else 1e-7)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -64,6 +64,13 @@ def warm_row(name: str, problem: swclqr.Problem, period: float, steps: int) -> l
     return ratio_row(f"Warm step, {name}, mean of {steps}", warm, "cold", cold)
 
 
+def workers_row(phases: int) -> list[str]:
+    """Time 16 starts of the bounded cart-pole on two workers and on one."""
+    problem = examples.cartpole().replace(cycles=phases)
+    one, two = race(*(partial(swclqr.solve, problem, starts=16, workers=w) for w in (1, 2)), seconds=30)
+    return ratio_row(f"16 starts of cartpole_bounded, {phases} phases, two workers", two, "one", one)
+
+
 def python(code: str, **environment: str) -> str:
     """Run code in a new interpreter, and return what it prints."""
     settings = {
@@ -78,9 +85,11 @@ def python(code: str, **environment: str) -> str:
 def start_up_rows() -> list[list[str]]:
     """Time a script that solves Example 1, with an empty cache and with a full one."""
     imports = partial(python, "import numba, scipy.optimize")
-    with tempfile.TemporaryDirectory() as cache:
-        script = partial(python, SOLVE, NUMBA_CACHE_DIR=cache)
-        runs = {"first run ever": race(script, imports, seconds=0), "cache filled": race(script, imports, seconds=15)}
+    with tempfile.TemporaryDirectory() as folder:
+        cold = race(lambda: python(SOLVE, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder)), imports, seconds=60)
+        python(SOLVE, NUMBA_CACHE_DIR=folder)
+        cached = race(partial(python, SOLVE, NUMBA_CACHE_DIR=folder), imports, seconds=60)
+    runs = {"first run ever": cold, "cache filled": cached}
     against = "`import numba, scipy.optimize`"
     return [
         [f"Script, {name}", show(a), f"{against}: {show(b)}", f"{a / b:.3g}× as long"] for name, (a, b) in runs.items()
@@ -109,7 +118,6 @@ def ratios_table() -> str:
     short, long = race(
         *(lambda name=name: swclqr.solve(REFERENCE[name]()) for name in ("paper_1", "paper_1_long")), seconds=3
     )  # type: ignore[misc]
-    one, two = race(*(partial(swclqr.solve, examples.cartpole(), starts=16, workers=w) for w in (1, 2)), seconds=30)
     rows = [
         *gradient_rows(),
         ["paper_1_long", show(long), f"paper_1: {show(short)}", f"{long / short:.2g}× as long"],
@@ -117,7 +125,7 @@ def ratios_table() -> str:
         warm_row("converter", examples.converter(), 100e-6, 120),
         warm_row("cartpole, every 0.02 s", REFERENCE["cartpole"](), 0.02, 50),
         warm_row("Example 1, every 0.02 s", examples.paper_1(), 0.02, 50),
-        ratio_row("16 starts of cartpole_bounded on two workers", two, "on one", one),
+        *map(workers_row, (40, 60)),
         *start_up_rows(),
         *map(thread_row, ("paper_3", "paper_1", "cartpole")),
     ]
