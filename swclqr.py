@@ -371,7 +371,7 @@ def _forward(F: _Array, H: _Array, n: int, box: _Array, side: _Array, clip: bool
 
 @_kernel
 def _derivatives(system: _System, modes: _Array, FGH: Any, z: _Array, d: _Array, work: _Array) -> tuple[float, float]:
-    """Return J and the size of the terms summed for it, and set the derivatives d (K, 2p + 2).
+    """Return J and the size of the terms summed for it, and fill d (K, 2p + 2), which comes as zeros.
 
     Keep the later inputs optimal, and differentiate the cost from phase k on by δ_k. d[k] holds the gradient of that
     slope in z_k (p entries), ż at the end of the phase (p), the slope's derivative in δ_k, and last the slope itself.
