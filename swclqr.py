@@ -1830,9 +1830,11 @@ class _Editor(_Ledger):
 
     def stretched(self, plan: _Plan, factor: float = 1.001) -> bool:
         """Return whether an unstable phase is needlessly long. Its input must cancel its growth, which costs digits."""
+        if not self.problem.B.size:
+            return False
         A = self.problem.A  # Gershgorin's bound on its growth mostly spares finding the eigenvalues
         fastest = (np.abs(A).sum(axis=2) + 2 * np.minimum(A.diagonal(0, 1, 2), 0)).max()
-        possible = self.problem.B.size and plan.delta.max() * fastest > _GROWTH
+        possible = plan.delta.max() * fastest > _GROWTH
         return bool(possible and (plan.delta > factor * self.caps()[plan.kinds]).any())
 
     def needs(self, plan: _Plan, most: int) -> _Array:
@@ -2150,9 +2152,10 @@ class _Search(_Descent):
         """Yield edits that remove a stay or a phase, change its mode, or trade phases for a promising one."""
         offers = [self.promising(plan, inside, anywhere=True) for inside in (False, True)]
         K, stay = len(plan.kinds), _stays(plan.modes)
-        gains = [gain for each in offers for pair, gain in each.items() if not _extends(plan, *pair)]
-        if K > 16 and not self.dwell and max(gains, default=0) < _ROUGH:
-            return  # among so many phases only a new stay could gain much, and none promises to
+        if K > 16 and not self.dwell:
+            gains = [gain for each in offers for pair, gain in each.items() if not _extends(plan, *pair)]
+            if max(gains, default=0) < _ROUGH:
+                return  # among so many phases only a new stay could gain much, and none promises to
         runs = {tuple(np.flatnonzero(stay == s).tolist()) for s in stay} | {(k,) for k in range(K) if self.limit}
         for run in map(list, sorted(runs)):
             if self.limit or not self.lo[plan.kinds[run]].any():

@@ -74,7 +74,7 @@ entered = set()
 sys.settrace(lambda frame, event, arg: entered.add(frame.f_code.co_name))
 solution = swclqr.solve(examples.paper_2().replace(sequence=[0, 0, 0, 1], cycles=1))
 swclqr.solve(swclqr.Problem([[0, 1], [0, 0]], [0, 1], x0=[0, 1], tf=3, cycles=2, x_max=[0.3, 9]))
-import warnings; warnings.filterwarnings("ignore", "No feasible point")
+warnings.filterwarnings("ignore", "No feasible point")
 beyond = dict(u_min=-1, u_max=1, xf_min=[1, 0], xf_max=[1, 0])  # saturated inputs call for the line search
 swclqr.solve(swclqr.Problem([[0, 1], [0, 0]], [0, 1], x0=[0, 0], tf=1, cycles=10, **beyond))
 print(solution.success, abs(swclqr.simulate(solution.problem, solution.u, solution.delta).J / solution.J - 1) < 1e-9)
