@@ -1,6 +1,7 @@
 """Runnable examples. Each is a short function to copy.
 
-The first three are those of Gori, Pierallini, Angelini and Garabini, doi:10.1016/j.nahs.2025.101625.
+The first three are those of Gori, Pierallini, Angelini and Garabini,
+doi:10.1016/j.nahs.2025.101625.
 """
 
 import argparse
@@ -72,37 +73,50 @@ def paper_3() -> swclqr.Problem:
 
 
 def cartpole() -> swclqr.Problem:
-    """A cart moves an upright pole 5 m, within a speed limit (data from the authors' OCSLC repository)."""
+    """A cart moves an upright pole 5 m, within a speed limit."""
+    # The data are from the authors' OCSLC repository.
     A = np.array([[0, 1, 0, 0], [0, 0, -0.981, 0], [0, 0, 0, 1], [0, 0, 21.582, 0]])
     B, Q, R = np.array([[0], [1], [0], [-2]]), np.diag([1, 0.1, 100, 0.1]), 0.01
     E = solve_continuous_are(A, B, Q, R)
-    problem = swclqr.Problem(A, B, x0=[-5, 0, 0, 0], tf=5, Q=Q, R=R, E=E, cycles=40, u_min=-10, u_max=10)
+    problem = swclqr.Problem(
+        A, B, x0=[-5, 0, 0, 0], tf=5, Q=Q, R=R, E=E, cycles=40, u_min=-10, u_max=10
+    )
     return problem.replace(x_min=[-15, -2, -0.3, -2], x_max=[10, 2, 0.3, 2])
 
 
 def converter() -> swclqr.Problem:
-    """A boost converter from 12 V to 24 V, with a 4 A limit and at least 50 µs between switchings."""
-    L, C, load, supply = 470e-6, 220e-6, 20, 12  # the state is the inductor's current and the output voltage
+    """A boost converter from 12 V to 24 V, with a 4 A limit and 50 µs or more between switches."""
+    # The state is the inductor's current and the output voltage.
+    L, C, load, supply = (470e-6, 220e-6, 20, 12)
     closed, opened = [[0, 0], [0, -1 / (load * C)]], [[0, -1 / L], [1 / C, -1 / (load * C)]]
     problem = swclqr.Problem([closed, opened], c=[supply / L, 0], x0=[0.6, 18], tf=500e-6, cycles=6)
-    return problem.replace(x_ref=[2.4, 24], Q=[0.3, 1], E=[5e-4, 1e-3], x_max=[4, np.inf], min_dwell=50e-6)
+    return problem.replace(
+        x_ref=[2.4, 24], Q=[0.3, 1], E=[5e-4, 1e-3], x_max=[4, np.inf], min_dwell=50e-6
+    )
 
 
-def closed_loop(problem: swclqr.Problem, until: float = 10e-3, sag_at: float = 6e-3) -> swclqr.Trajectory:
+def closed_loop(
+    problem: swclqr.Problem, until: float = 10e-3, sag_at: float = 6e-3
+) -> swclqr.Trajectory:
     """The converter under receding-horizon control, with a load that briefly draws 4 A more."""
     horizon, dwell = problem.tf - problem.t0, problem.min_dwell.max()
     plant = problem.replace(
-        A=np.tile(problem.A, (2, 1, 1)), c=np.r_[problem.c, problem.c - [0, 4 / 220e-6]], min_dwell=0
+        A=np.tile(problem.A, (2, 1, 1)),
+        c=np.r_[problem.c, problem.c - [0, 4 / 220e-6]],
+        min_dwell=0,
     )
     t, x, solution, modes, delta = 0.0, problem.x0, None, [], []
     while t < until:
         solution = swclqr.solve(problem.replace(x0=x, t0=t, tf=t + horizon), guess=solution)
-        # Apply the first stay, or enough of it. Each plan's first stay lasts at least the dwell time,
-        # so the switch keeps to it from one solve to the next as well.
+        # Apply the first stay, or enough of it. Each plan's first stay lasts at least the dwell
+        # time, so the switch keeps to it from one solve to the next as well.
         mode, start, end = solution.schedule()[0]
-        modes.append(mode + 2 * (sag_at <= t < sag_at + 100e-6))  # the controller knows nothing of the load
+        # The controller knows nothing of the load.
+        modes.append(mode + 2 * (sag_at <= t < sag_at + 100e-6))
         delta.append(min(end - start, 2 * dwell))
-        x = swclqr.simulate(plant.replace(x0=x, sequence=modes[-1:], cycles=1), None, delta[-1:]).x[-1]
+        x = swclqr.simulate(plant.replace(x0=x, sequence=modes[-1:], cycles=1), None, delta[-1:]).x[
+            -1
+        ]
         t += delta[-1]
     return swclqr.simulate(plant.replace(sequence=modes, cycles=1, tf=t), None, delta)
 
@@ -120,15 +134,22 @@ def run(name: str) -> swclqr.Trajectory:
     """Solve one example, and print its result beside the published one."""
     build, published = EXAMPLES[name]
     print(f"{name}: {build.__doc__}", flush=True)
-    result: swclqr.Trajectory = swclqr.solve(build())  # the first call compiles or loads the kernels
+    # The first call compiles or loads the kernels.
+    result: swclqr.Trajectory = swclqr.solve(build())
     start = time.perf_counter()
     result = closed_loop(build()) if name == "converter" else swclqr.solve(build())
     print(f"  {result}, in {time.perf_counter() - start:.3f} s")
     stays = result.schedule()
     if name == "converter":
-        print(f"  {len(result.delta)} solves end at {result.x[-1, 1]:.2f} V; the peak is {result.x[:, 0].max():.3f} A")
+        print(
+            f"  {len(result.delta)} solves end at {result.x[-1, 1]:.2f} V; "
+            f"the peak is {result.x[:, 0].max():.3f} A"
+        )
     else:
-        print(f"  modes {[mode for mode, _, _ in stays]}, switches at {[round(end, 3) for _, _, end in stays[:-1]]}")
+        print(
+            f"  modes {[mode for mode, _, _ in stays]}, "
+            f"switches at {[round(end, 3) for _, _, end in stays[:-1]]}"
+        )
     if published:
         print(f"  published: {published}")
     return result
@@ -139,10 +160,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Run examples by name. With no name, list them.")
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(EXAMPLES)}, or all")
     parser.add_argument("--show", action="store_true", help="show the figures")
-    parser.add_argument("--save", type=Path, metavar="FOLDER", help="save the figures there, as NAME.png")
+    parser.add_argument(
+        "--save", type=Path, metavar="FOLDER", help="save the figures there, as NAME.png"
+    )
     args = parser.parse_args()
     if unknown := set(args.names) - {*EXAMPLES, "all"}:
-        parser.error(f"no example named {', '.join(sorted(unknown))}: choose from {', '.join(EXAMPLES)}, or all")
+        parser.error(
+            f"no example named {', '.join(sorted(unknown))}: "
+            f"choose from {', '.join(EXAMPLES)}, or all"
+        )
     if not args.names:
         print(*(f"{name:10} {build.__doc__}" for name, (build, _) in EXAMPLES.items()), sep="\n")
         print("\nRun some with: python examples.py NAME [NAME ...] [--show] [--save FOLDER]")

@@ -77,7 +77,9 @@ def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 # _PADE[q, j] multiplies X^j in the numerator of the approximant of degree q, which gives F and G
 # to rounding error while ‖X‖ ≤ _THETA[q - 2].
-_PADE = np.array([[math.comb(q, j) / math.perm(2 * q, min(j, q)) for j in range(10)] for q in range(10)])
+_PADE = np.array(
+    [[math.comb(q, j) / math.perm(2 * q, min(j, q)) for j in range(10)] for q in range(10)]
+)
 _THETA = np.array([4e-8, 5e-4, 0.015, 0.087, 0.26, 0.55, 0.96, 1.3])
 
 
@@ -148,7 +150,11 @@ def _divide(D: _Array, n: int, X: _Array, Y: _Array) -> None:
             c = D[i, k]
             if i != k:
                 for j in range(p):
-                    D[i, j], X[i, j], Y[i, j] = D[i, j] - c * D[k, j], X[i, j] - c * X[k, j], Y[i, j] - c * Y[k, j]
+                    D[i, j], X[i, j], Y[i, j] = (
+                        D[i, j] - c * D[k, j],
+                        X[i, j] - c * X[k, j],
+                        Y[i, j] - c * Y[k, j],
+                    )
 
 
 @_kernel
@@ -202,7 +208,9 @@ def _phase(shared: _Shared, mode: int, t: float, F: _Array, G: _Array, work: _Ar
         t, squarings = t / 2, squarings + 1
     _pade(terms, np.int64(q), t / reach[-1], n, F, G, work)
     X, Y, excess = work[0], work[1], work[2, 0]
-    for i in range(n):  # beside a fast mode a slow one barely moves F from I, so carry the difference apart
+    for i in range(
+        n
+    ):  # beside a fast mode a slow one barely moves F from I, so carry the difference apart
         excess[i] = F[i, i]
     for i in range(p):
         F[i, i] += 1
@@ -227,7 +235,9 @@ def _phase(shared: _Shared, mode: int, t: float, F: _Array, G: _Array, work: _Ar
 
 
 @_kernel
-def _fill_phases(shared: _Shared, modes: _Array, delta: _Array, F: _Array, G: _Array, work: _Array) -> None:
+def _fill_phases(
+    shared: _Shared, modes: _Array, delta: _Array, F: _Array, G: _Array, work: _Array
+) -> None:
     """Set F and G (K, p, p) for modes and delta (K,)."""
     for k in range(modes.shape[0]):
         _phase(shared, modes[k], delta[k], F[k], G[k], work)
@@ -242,7 +252,9 @@ class _Model(NamedTuple):
     W: _Array  # (M, p, p)
     E: _Array  # (p, p)
     weights: _Array  # (p,), the cost of holding each entry of z at 1
-    ridge: _Array | None  # (p,), where R is singular: a trace of weight on the inputs, to keep them unique
+    ridge: (
+        _Array | None
+    )  # (p,), where R is singular: a trace of weight on the inputs, to keep them unique
     start: _Array  # (p,), x̄_0 with no input
     box: _Array  # (M, 2, p), the lower and upper bounds on the inputs in z
     shared: _Shared
@@ -283,7 +295,9 @@ def _hamiltonian(Z: _Array, W: _Array, y: _Array, costate: _Array, n: int) -> fl
 
 
 @_kernel
-def _sweep(system: _System, modes: _Array, F: _Array, G: _Array, z: _Array, dz: _Array, ddelta: _Array) -> float:
+def _sweep(
+    system: _System, modes: _Array, F: _Array, G: _Array, z: _Array, dz: _Array, ddelta: _Array
+) -> float:
     """Algorithm 2: propagate forward, recur S_k backward, and return J.
 
     z (K + 1, p) brings x̄_0, the constants and the inputs, and receives the states. dz (K + 2, p) receives
@@ -300,7 +314,9 @@ def _sweep(system: _System, modes: _Array, F: _Array, G: _Array, z: _Array, dz: 
         dz[K, i] = _dot(E[i], z[K])
     J = _dot(z[K], dz[K]) / 2
     y = dz[K + 1]
-    for k in range(K - 1, -1, -1):  # the rows of x̄ in dz are Proposition 1, and those of u are Theorem 2's ∂J/∂u_k
+    for k in range(
+        K - 1, -1, -1
+    ):  # the rows of x̄ in dz are Proposition 1, and those of u are Theorem 2's ∂J/∂u_k
         for i in range(p):
             y[i] = z[k + 1, i] if i < n else z[k, i]
             dz[k, i] = _dot(G[k, i], z[k])  # from the phase's own cost: the paper's S_k^Σ and D_kj
@@ -317,7 +333,9 @@ _INSTANT = 1e-30  # of the horizon. Over so short a phase, the best u minimises 
 
 
 @_kernel
-def _backward(F: _Array, G: _Array, n: int, box: _Array, side: _Array, H: _Array, work: _Array) -> None:
+def _backward(
+    F: _Array, G: _Array, n: int, box: _Array, side: _Array, H: _Array, work: _Array
+) -> None:
     """Run Proposition 1 with each input minimised out: a Riccati recursion.
 
     side (K, p) holds an input at its lower (-1) or upper (+1) bound in box (K, 2, p), or frees it (0).
@@ -348,7 +366,9 @@ def _backward(F: _Array, G: _Array, n: int, box: _Array, side: _Array, H: _Array
 
 
 @_kernel
-def _forward(F: _Array, H: _Array, n: int, box: _Array, side: _Array, clip: bool, z: _Array) -> bool:
+def _forward(
+    F: _Array, H: _Array, n: int, box: _Array, side: _Array, clip: bool, z: _Array
+) -> bool:
     """Fill z (K + 1, p) from x̄_0 in closed loop, so that an unstable plant keeps its digits.
 
     Correct side (K, p) where an input leaves its box or is pulled off its bound. Return whether it was right.
@@ -370,7 +390,9 @@ def _forward(F: _Array, H: _Array, n: int, box: _Array, side: _Array, clip: bool
 
 
 @_kernel
-def _derivatives(system: _System, modes: _Array, FGH: Any, z: _Array, d: _Array, work: _Array) -> tuple[float, float]:
+def _derivatives(
+    system: _System, modes: _Array, FGH: Any, z: _Array, d: _Array, work: _Array
+) -> tuple[float, float]:
     """Return J and the size of the terms summed for it, and fill d (K, 2p + 2), which comes as zeros.
 
     Keep the later inputs optimal, and differentiate the cost from phase k on by δ_k. d[k] holds the gradient of that
@@ -405,7 +427,9 @@ def _derivatives(system: _System, modes: _Array, FGH: Any, z: _Array, d: _Array,
 
 
 @_kernel
-def _curvature(sweep: Any, n: int, phase: _Array, force: _Array, cross: _Array, relief: _Array, work: _Array) -> None:
+def _curvature(
+    sweep: Any, n: int, phase: _Array, force: _Array, cross: _Array, relief: _Array, work: _Array
+) -> None:
     """Carry L perturbations back through the sweep, for exact second derivatives.
 
     Perturbation l adds force[l, :p] to the gradient in z of phase[l]. cross (K, L) receives its effect on the slopes
@@ -496,7 +520,9 @@ def _place_points(rows: _Rows, modes: _Array, delta: _Array, *extras: _Points) -
     return _Points(phase[new], theta[new], row[new], np.bincount(new.cumsum() - 1, mu[order]))
 
 
-def _move_points(rows: _Rows, points: _Points, old: _Array, modes: _Array, delta: _Array) -> _Points:
+def _move_points(
+    rows: _Rows, points: _Points, old: _Array, modes: _Array, delta: _Array
+) -> _Points:
     """Carry the binding points, at their times, from durations old to other modes and delta."""
     keep = (points.mu > 0) & ((old[points.phase] > 0) | rows.binds[-1, points.row])
     phase, theta, row, mu = (column[keep] for column in points)
@@ -511,7 +537,9 @@ def _move_points(rows: _Rows, points: _Points, old: _Array, modes: _Array, delta
 
 
 @_kernel
-def _pull_back(shared: _Shared, phases: Any, phase: _Array, theta: _Array, a: _Array, C: _Array, work: _Array) -> None:
+def _pull_back(
+    shared: _Shared, phases: Any, phase: _Array, theta: _Array, a: _Array, C: _Array, work: _Array
+) -> None:
     """Set C (P, p) to exp(Zᵀθδ) a: each point's row as seen from the start of its phase."""
     modes, delta, whole = phases
     for q in range(a.shape[0]):
@@ -544,7 +572,9 @@ def _residuals(phase: _Array, C: _Array, z: _Array, r: _Array) -> float:
 
 
 @_kernel
-def _penalty_derivatives(Z: _Array, modes: _Array, points: Any, z: _Array, d: _Array, work: _Array) -> float:
+def _penalty_derivatives(
+    Z: _Array, modes: _Array, points: Any, z: _Array, d: _Array, work: _Array
+) -> float:
     """Return the penalty, and add each point's share to the derivatives d (K, 2p + 2), using ∂C/∂δ = θ ZᵀC."""
     phase, theta, C, r, r0, phi, fade = points
     p, dC, dz, total = z.shape[1], work[0, 0], work[0, 1], 0.0
@@ -579,7 +609,9 @@ def _crest(v0: float, v1: float, d0: float, d1: float) -> tuple[float, float]:
 
 
 @_kernel
-def _climb(shared: _Shared, mode: int, a: _Array, y: _Array, t: float, h: float, work: _Array) -> tuple[float, float]:
+def _climb(
+    shared: _Shared, mode: int, a: _Array, y: _Array, t: float, h: float, work: _Array
+) -> tuple[float, float]:
     """Return the time in [0, h] and height of a row's peak near t, from y (p,), by Newton's method.
 
     a (3, p) holds the row and its first two derivatives in time.
@@ -600,7 +632,9 @@ def _climb(shared: _Shared, mode: int, a: _Array, y: _Array, t: float, h: float,
 
 
 @_kernel
-def _scan(shared: _Shared, rows: Any, modes: _Array, delta: _Array, z: _Array, worst: _Array, work: _Array) -> None:
+def _scan(
+    shared: _Shared, rows: Any, modes: _Array, delta: _Array, z: _Array, worst: _Array, work: _Array
+) -> None:
     """Raise worst (K, R, 2) to each row's maximum over each phase, and the fraction of the phase at which it occurs.
 
     The steps resolve every pole that has not yet died out, so that a cubic through their ends shows each peak.
@@ -625,7 +659,12 @@ def _scan(shared: _Shared, rows: Any, modes: _Array, delta: _Array, z: _Array, w
             for row in range(binds.shape[1]):
                 if binds[i, row]:
                     a = jets[i, row]
-                    v0, v1, d0, d1 = _dot(a[0], y0), _dot(a[0], y1), h * _dot(a[1], y0), h * _dot(a[1], y1)
+                    v0, v1, d0, d1 = (
+                        _dot(a[0], y0),
+                        _dot(a[0], y1),
+                        h * _dot(a[1], y0),
+                        h * _dot(a[1], y1),
+                    )
                     s, height = _crest(v0, v1, d0, d1)
                     if height + 0.01 * (abs(d0) + abs(d1)) > worst[k, row, 0]:
                         s, height = _climb(shared, i, a, y0, s * h, h, work)
@@ -635,9 +674,15 @@ def _scan(shared: _Shared, rows: Any, modes: _Array, delta: _Array, z: _Array, w
             t, steps = t + h, steps - 1
 
 
-def _violations(model: _Model, rows: _Rows, modes: _Array, delta: _Array, z: _Array) -> tuple[_Array, _Array]:
+def _violations(
+    model: _Model, rows: _Rows, modes: _Array, delta: _Array, z: _Array
+) -> tuple[_Array, _Array]:
     """Return by how much each row is broken in each phase, and at which fraction of the phase: (K, R) each."""
-    worst, work, final = np.zeros((len(modes), len(rows.a), 2)), np.empty((7, *model.E.shape)), rows.binds[-1]
+    worst, work, final = (
+        np.zeros((len(modes), len(rows.a), 2)),
+        np.empty((7, *model.E.shape)),
+        rows.binds[-1],
+    )
     _scan(model.shared, (rows.jets, rows.binds, rows.poles), modes, delta, z, worst, work)
     worst[-1, final, 0], worst[-1, final, 1] = np.maximum(rows.a[final] @ z[-1], 0), 1
     return worst[..., 0], worst[..., 1].round(12)
@@ -676,7 +721,9 @@ def _line_minimum(G: _Array, E: _Array, phi: _Array, dz: _Array, r: _Array, dr: 
 
 
 @_kernel
-def _advance(box: _Array, z: _Array, dz: _Array, side: _Array, better: _Array, step: float) -> float:
+def _advance(
+    box: _Array, z: _Array, dz: _Array, side: _Array, better: _Array, step: float
+) -> float:
     """Return step, cut short at the first bound, whose input side then holds. A whole step makes side better."""
     room = np.ones(side.shape)  # the step from which each entry of better applies
     for k in range(side.shape[0]):
@@ -703,24 +750,46 @@ class _Plan:
     """
 
     optimality = violation = math.inf  # both relative; until they are measured
-    worst: tuple[Any, str, Any] = (0.0, "", 0.0)  # the amount, the name and the time of the violation
+    worst: tuple[Any, str, Any] = (
+        0.0,
+        "",
+        0.0,
+    )  # the amount, the name and the time of the violation
     steps: tuple[_Array, _Array, _Array] | None = None  # SLSQP's basis, and the limits in it
     hope = radius = 0.0  # the fraction of the cost that SLSQP can gain, and how far it is trusted
     r = phi = np.zeros(0)  # (P,) each
 
-    def __init__(self, model: _Model, kinds: _Array, modes: _Array, delta: _Array, penalty: Any) -> None:
-        self.model, self.kinds, self.modes, self.delta, self.penalty = model, kinds, modes, delta, penalty
+    def __init__(
+        self, model: _Model, kinds: _Array, modes: _Array, delta: _Array, penalty: Any
+    ) -> None:
+        self.model, self.kinds, self.modes, self.delta, self.penalty = (
+            model,
+            kinds,
+            modes,
+            delta,
+            penalty,
+        )
         K, p, times = len(modes), len(model.E), np.maximum(delta, _INSTANT * model.horizon)
         self.F, self.G = _phases(model, modes, times)
-        self.box, self.H, self.work = model.box.take(modes, axis=0), np.empty((K + 1, p, p)), np.empty((5, p, p))
+        self.box, self.H, self.work = (
+            model.box.take(modes, axis=0),
+            np.empty((K + 1, p, p)),
+            np.empty((5, p, p)),
+        )
         self.z, self.d = np.zeros((K + 1, p)), np.zeros((K, 2 * p + 2))
         self.H[K], self.z[0], self.convex = model.E, model.start, self.G
         if model.ridge is not None:
             effect = self.G.diagonal(0, 1, 2) + model.weights[: model.n] @ self.F[:, : model.n] ** 2
             self.convex = self.G + np.eye(p) * (model.ridge * effect)[:, None]
         if penalty:
-            phase, theta, self.C = penalty.points.phase, penalty.points.theta, np.zeros(penalty.a.shape)
-            _pull_back(model.shared, (modes, times, self.F), phase, theta, penalty.a, self.C, self.work)
+            phase, theta, self.C = (
+                penalty.points.phase,
+                penalty.points.theta,
+                np.zeros(penalty.a.shape),
+            )
+            _pull_back(
+                model.shared, (modes, times, self.F), phase, theta, penalty.a, self.C, self.work
+            )
             self.phi = np.where(penalty.fade, penalty.fade * times[phase], 1.0)
 
     def minimise(self, side: _Array, like: "_Plan | None" = None, patient: bool = True) -> "_Plan":
@@ -729,11 +798,15 @@ class _Plan:
         same = like and like.penalty and like.penalty.points is penalty.points
         r = like.r if like and same else penalty.r0 if penalty else self.r
         self.exact = self.leap(side, r) or patient and self.creep(side, r, like and like.H)
-        self.J, self.bulk = _derivatives(model.system, self.modes, (self.F, self.G, self.H), self.z, self.d, self.work)
+        self.J, self.bulk = _derivatives(
+            model.system, self.modes, (self.F, self.G, self.H), self.z, self.d, self.work
+        )
         self.value, self.slope = self.J, self.d[:, -1]
         if penalty:
             points = *penalty.points[:2], self.C, self.r, penalty.r0, self.phi, penalty.fade
-            self.value += _penalty_derivatives(model.Z, self.modes, points, self.z, self.d, self.work)
+            self.value += _penalty_derivatives(
+                model.Z, self.modes, points, self.z, self.d, self.work
+            )
         if not math.isfinite(self.value + self.d.sum()):
             self.value, self.exact = math.inf, False
         return self
@@ -748,7 +821,9 @@ class _Plan:
             _backward(self.F, G, n, self.box, self.side, H := self.H, self.work)
         right = _forward(self.F, H, n, self.box, self.side, clip, self.z)
         if penalty:
-            right &= _residuals(penalty.points.phase, self.C, self.z, self.r) <= 1e-12 * math.sqrt(penalty.weight)
+            right &= _residuals(penalty.points.phase, self.C, self.z, self.r) <= 1e-12 * math.sqrt(
+                penalty.weight
+            )
         return right
 
     def leap(self, side: _Array, r: _Array) -> bool:
@@ -767,7 +842,11 @@ class _Plan:
             if (right := self.sweep(side, r)) or not math.isfinite(self.z.sum()):
                 return right
             dz, dr = self.z - z, self.r - r
-            step = _line_minimum(self.convex, self.model.E, self.phi, dz, r, dr) if self.penalty else 1.0
+            step = (
+                _line_minimum(self.convex, self.model.E, self.phi, dz, r, dr)
+                if self.penalty
+                else 1.0
+            )
             step = _advance(self.box, z, dz, side, self.side, step)
             z, r = z + step * dz, r + step * dr
         self.sweep(side, r, clip=True)
@@ -778,7 +857,9 @@ class _Plan:
         (K, p), n, L = self.side.shape, self.model.n, len(phase)
         side = self.side | (self.delta == 0)[:, None]  # an input held for no time wins nothing back
         cross, relief = np.zeros((K, L)), np.zeros((K, p - n - 1, L))
-        _curvature((self.F, self.H, side, self.d), n, phase, force, cross, relief, np.zeros((2, p, L)))
+        _curvature(
+            (self.F, self.H, side, self.d), n, phase, force, cross, relief, np.zeros((2, p, L))
+        )
         return cross, relief.reshape(-1, L)
 
     def hessian(self) -> _Array:
@@ -789,7 +870,11 @@ class _Plan:
 
     def jacobian(self, chosen: _Array) -> tuple[_Array, _Array]:
         """After hessian(), return how r moves at L points: with δ (K, L), and with the inputs at unit cost (K m, L)."""
-        phase, theta, C = self.penalty.points.phase[chosen], self.penalty.points.theta[chosen], self.C[chosen]
+        phase, theta, C = (
+            self.penalty.points.phase[chosen],
+            self.penalty.points.theta[chosen],
+            self.C[chosen],
+        )
         cross, relief = self.respond(phase, C)
         cross[phase, np.arange(len(C))] = theta * np.einsum(
             "qi,qij,qj->q", C, self.model.Z[self.modes[phase]], self.z[phase]
@@ -805,7 +890,9 @@ class _Plan:
         """Return the scale of the cost: J with the penalty, and a floor for when they vanish into rounding error."""
         model, n, size = self.model, self.model.n, np.square(self.z).max(axis=0)
         nominal = model.weights @ size
-        if not model.weights[:n].any():  # then price the states by the cheapest input that moves one
+        if not model.weights[
+            :n
+        ].any():  # then price the states by the cheapest input that moves one
             gain = np.square(model.horizon * model.Z[:, :n, n + 1 :]).max(axis=0)
             nominal += min((size[:n, None] * model.weights[n + 1 :] / gain)[gain > 0], default=0)
         floor = 1e-7 * min(self.bulk, nominal) + 1e-12 * nominal
@@ -824,18 +911,29 @@ class _Tightener:
 
     def __init__(self, model: _Model, rows: _Rows) -> None:
         self.model, self.rows, self.widest = model, rows, 0 * model.start
-        self.last = self.least = self.mark = math.inf  # the error: latest, lowest, and when SLSQP last settled
-        self.idle = self.stalls = 0  # updates since the error last halved: all of them, and the settled ones
+        self.last = self.least = self.mark = (
+            math.inf
+        )  # the error: latest, lowest, and when SLSQP last settled
+        self.idle = self.stalls = (
+            0  # updates since the error last halved: all of them, and the settled ones
+        )
         self.size = np.ones(len(rows.a))  # of each row, at the last cut
-        self.trust, self.J = 1.0, 0.0  # in the linearised rows; the cost that the weight last followed
+        self.trust, self.J = (
+            1.0,
+            0.0,
+        )  # in the linearised rows; the cost that the weight last followed
 
     def sizes(self, plan: _Plan) -> _Array:
         """Return the scale (R,) of each row: how far aᵀz ranges along a plan, with floors in case it stays at 0."""
         z, a, n = plan.z, np.abs(self.rows.a), self.model.n
         size, span = np.abs(z).max(axis=0), np.ptp(z, axis=0)
-        terms = np.maximum(size, 0.01 * (np.abs(plan.F) @ np.abs(z[:-1, :, None])).max(axis=0)[:, 0])
+        terms = np.maximum(
+            size, 0.01 * (np.abs(plan.F) @ np.abs(z[:-1, :, None])).max(axis=0)[:, 0]
+        )
         self.widest = np.maximum(self.widest, span)
-        floor = np.maximum(0.1 * span, 1e-4 * np.maximum(terms, np.minimum(self.widest, size[:n].max() or np.inf)))
+        floor = np.maximum(
+            0.1 * span, 1e-4 * np.maximum(terms, np.minimum(self.widest, size[:n].max() or np.inf))
+        )
         scale = np.maximum(np.abs(z @ self.rows.a.T).max(axis=0), a @ floor)
         return scale + (scale == 0)
 
@@ -845,8 +943,14 @@ class _Tightener:
 
     def first(self, plan: _Plan, weight: float, size: _Array | None = None) -> _Penalty:
         """Return a penalty with no multipliers yet."""
-        points = plan.penalty.points if plan.penalty else _place_points(self.rows, plan.modes, plan.delta)
-        return _penalty(self.model, self.rows, points, weight, self.sizes(plan) if size is None else size)
+        points = (
+            plan.penalty.points
+            if plan.penalty
+            else _place_points(self.rows, plan.modes, plan.delta)
+        )
+        return _penalty(
+            self.model, self.rows, points, weight, self.sizes(plan) if size is None else size
+        )
 
     def excess(self, plan: _Plan) -> _Array:
         """Return each point's aᵀz (P,), relative to its row's scale."""
@@ -869,14 +973,22 @@ class _Tightener:
         worst, theta = _violations(self.model, self.rows, plan.modes, plan.delta, plan.z)
         relative = worst / size - self.excused(size)
         plan.violation = max(0.0, relative.max())
-        k, j = np.unravel_index((relative if plan.violation > _FEASIBLE else worst).argmax(), worst.shape)
-        plan.worst = worst[k, j], self.rows.names[j], plan.delta[:k].sum() + theta[k, j] * plan.delta[k]
+        k, j = np.unravel_index(
+            (relative if plan.violation > _FEASIBLE else worst).argmax(), worst.shape
+        )
+        plan.worst = (
+            worst[k, j],
+            self.rows.names[j],
+            plan.delta[:k].sum() + theta[k, j] * plan.delta[k],
+        )
         excess, seen = self.excess(plan) * (old.size / size)[row], np.zeros(worst.shape)
         np.maximum.at(seen, (phase, row), excess)
         phases, rows = np.nonzero(relative > np.maximum(1.2 * seen, 0.3 * _FEASIBLE))
         if plan.violation <= _FEASIBLE or not len(rows):
             return None
-        space = np.ones(worst.shape)  # from each peak to its nearest point. Halving it on both sides saves rounds
+        space = np.ones(
+            worst.shape
+        )  # from each peak to its nearest point. Halving it on both sides saves rounds
         np.minimum.at(space, (phase, row), np.abs(at - theta[phase, row]))
         spots = [(theta + shift * space)[phases, rows].clip(0, 1) for shift in (-0.5, 0, 0.5)]
         new = [_Points(phases, spot, rows, 0 * spot) for spot in spots]
@@ -896,37 +1008,68 @@ class _Tightener:
         """
         old, push, excess = plan.penalty, np.maximum(plan.r, 0), self.excess(plan)
         order = np.argsort(np.where(push + old.r0 > 0, -np.inf, -excess))
-        near = order[plan.phi[order] > 1e-20][: np.count_nonzero(push + old.r0) + 10 + len(plan.delta)]
+        near = order[plan.phi[order] > 1e-20][
+            : np.count_nonzero(push + old.r0) + 10 + len(plan.delta)
+        ]
         if plan.steps is None or self.trust < 1e-4 or not len(near):
             return push
-        (basis, C, slack), (by_delta, by_input), root = plan.steps, plan.jacobian(near), math.sqrt(old.weight)
-        force = plan.phi[near] * root / plan.unit  # from r to a multiplier, in units of the cost and of the rows
+        (basis, C, slack), (by_delta, by_input), root = (
+            plan.steps,
+            plan.jacobian(near),
+            math.sqrt(old.weight),
+        )
+        force = (
+            plan.phi[near] * root / plan.unit
+        )  # from r to a multiplier, in units of the cost and of the rows
         L = np.vstack([basis.T @ by_delta, by_input * math.sqrt(plan.unit)]) / root
-        gradient = np.append(plan.slope @ basis / plan.unit, np.zeros(len(by_input))) - L @ (force * push[near])
+        gradient = np.append(plan.slope @ basis / plan.unit, np.zeros(len(by_input))) - L @ (
+            force * push[near]
+        )
         normals = np.hstack([L, np.vstack([-C.T, np.zeros((len(by_input), len(C)))])])
         stiffness = plan.phi[near] * max(old.weight / plan.unit, self.trust / max(error, 1e-11))
         give = np.append(stiffness, np.full(len(C), 1e9)) ** -0.5
-        target = np.append(excess[near], -slack) / give + give * np.append(force * old.r0[near], 0 * slack)
+        target = np.append(excess[near], -slack) / give + give * np.append(
+            force * old.r0[near], 0 * slack
+        )
         dual = _nnls(np.vstack([normals, np.diag(give)]), np.append(-gradient, target))
-        shift, push = -(gradient + normals @ dual) @ L * root * (push[near] > 0), np.zeros(len(push))
+        shift, push = (
+            -(gradient + normals @ dual) @ L * root * (push[near] > 0),
+            np.zeros(len(push)),
+        )
         push[near] = np.maximum(dual[: len(near)] / force + shift, 0) * (dual[: len(near)] > 0)
         return push
 
-    def update(self, plan: _Plan, violation: float, goal: float, gain: float, stalled: bool) -> _Penalty | None:
+    def update(
+        self, plan: _Plan, violation: float, goal: float, gain: float, stalled: bool
+    ) -> _Penalty | None:
         """Return the next penalty, or None if SLSQP should first do more on this one.
 
         goal is the hope that is small enough, and gain what SLSQP's last run gained.
         """
-        settled, stuck = stalled or plan.hope <= max(goal, self.gap(plan) / 10), gain < 1e-3 * plan.hope
+        settled, stuck = (
+            stalled or plan.hope <= max(goal, self.gap(plan) / 10),
+            gain < 1e-3 * plan.hope,
+        )
         needed = stalled or violation or plan.penalty.r0.any() or (plan.r > 0).any()
         if not needed or not (settled or min(plan.hope, gain) < 1e-2 and (self.idle < 12 or stuck)):
             return None
         old, root = plan.penalty, math.sqrt(plan.penalty.weight)
-        error = np.abs(np.maximum(self.excess(plan), -old.r0 / root) * (plan.phi > 1e-20)).max(initial=violation)
-        self.trust, self.last = self.trust / 10 if error > self.last else min(1.0, 1.5 * self.trust), error
-        self.least, self.idle = (error, 0) if error < self.least / 2 else (self.least, self.idle + 1)
-        points = old.points._replace(mu=self.multipliers(plan, error) * root / old.size[old.points.row])
-        return _penalty(self.model, self.rows, points, self.weight(plan, error, settled, stuck), self.size)
+        error = np.abs(np.maximum(self.excess(plan), -old.r0 / root) * (plan.phi > 1e-20)).max(
+            initial=violation
+        )
+        self.trust, self.last = (
+            self.trust / 10 if error > self.last else min(1.0, 1.5 * self.trust),
+            error,
+        )
+        self.least, self.idle = (
+            (error, 0) if error < self.least / 2 else (self.least, self.idle + 1)
+        )
+        points = old.points._replace(
+            mu=self.multipliers(plan, error) * root / old.size[old.points.row]
+        )
+        return _penalty(
+            self.model, self.rows, points, self.weight(plan, error, settled, stuck), self.size
+        )
 
     def weight(self, plan: _Plan, error: float, settled: bool, stuck: bool) -> float:
         """Return the next weight: higher while the error will not fall, lower if SLSQP is stuck on a kink."""
@@ -934,9 +1077,13 @@ class _Tightener:
         if settled:
             self.stalls = self.stalls + 1 if error > max(self.mark / 2, _FEASIBLE) else 0
             self.mark = min(error, 1.5 * self.mark)
-            weight *= 10.0 ** max(self.stalls - (error < 1e-2), plan.steps is None and weight < 1e7 * J)
+            weight *= 10.0 ** max(
+                self.stalls - (error < 1e-2), plan.steps is None and weight < 1e7 * J
+            )
             if error < 1e-4 and J:
-                weight = min(weight, 1e11 * plan.unit)  # beyond this the Riccati sweep loses its digits
+                weight = min(
+                    weight, 1e11 * plan.unit
+                )  # beyond this the Riccati sweep loses its digits
         elif stuck and error < 1e-5:
             weight /= 10
         if J < self.J:
@@ -968,7 +1115,12 @@ def _integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
     """Return value as an int."""
     whole = isinstance(value, int | np.integer) or isinstance(value, float) and value.is_integer()
     expected = f"an integer of at least {least}" + f" and at most {most:,}" * (most < math.inf)
-    _require(whole and not isinstance(value, bool) and least <= value <= most, name, expected, repr(value))
+    _require(
+        whole and not isinstance(value, bool) and least <= value <= most,
+        name,
+        expected,
+        repr(value),
+    )
     return int(value)
 
 
@@ -976,16 +1128,26 @@ def _converted(name: str, value: Any) -> _Array:
     """Return anything like an array, a sparse matrix or a list of them as a new C-ordered float array."""
     _require(value is not None, name, "real numbers", None)
     parts = value if isinstance(value, list | tuple) and len(value) else [value]
-    size = len(value) if isinstance(value, range) else len(parts) * math.prod(getattr(parts[0], "shape", ()))
+    size = (
+        len(value)
+        if isinstance(value, range)
+        else len(parts) * math.prod(getattr(parts[0], "shape", ()))
+    )
     _require(8 * size <= _MAX_BYTES, name, "an array of at most 4 GiB", f"{size} entries")
     if issparse(parts[0]) or issparse(parts[-1]):
-        value = [part.toarray() if issparse(part) else part for part in parts] if parts is value else value.toarray()
+        value = (
+            [part.toarray() if issparse(part) else part for part in parts]
+            if parts is value
+            else value.toarray()
+        )
     try:
         array = np.asarray(value)
         if array.dtype.kind in "biufO":
             return np.array(array, float, order="C")
     except (ValueError, TypeError, OverflowError) as error:
-        raise ValueError(f"{name}: expected real numbers in rows of equal length, got ragged data: {error}") from None
+        raise ValueError(
+            f"{name}: expected real numbers in rows of equal length, got ragged data: {error}"
+        ) from None
     hint = ": take .real, if the imaginary part is only rounding error" * (array.dtype.kind == "c")
     raise ValueError(f"{name}: expected real numbers, got {array.dtype.name}{hint}")
 
@@ -993,20 +1155,31 @@ def _converted(name: str, value: Any) -> _Array:
 def _real(name: str, value: Any, infinite: float = 0.0) -> _Array:
     """Return a new C-ordered float array whose entries are finite, or equal to infinite."""
     clean = type(value) is np.ndarray and value.dtype == float and value.nbytes <= _MAX_BYTES
-    array = np.array(value, float, order="C") if clean or type(value) in (int, float) else _converted(name, value)
+    array = (
+        np.array(value, float, order="C")
+        if clean or type(value) in (int, float)
+        else _converted(name, value)
+    )
     if array.ndim or not (math.isfinite(array) or float(array) == infinite):
-        if not (finite := np.isfinite(array)).all() and (bad := array[~finite & (array != infinite)]).size:
+        if (
+            not (finite := np.isfinite(array)).all()
+            and (bad := array[~finite & (array != infinite)]).size
+        ):
             _require(False, name, "finite numbers" + f" or {infinite}" * bool(infinite), bad[0])
     return array
 
 
-def _shaped(name: str, array: _Array, shape: tuple[int, ...], M: int = 0, fill: bool = True) -> _Array:
+def _shaped(
+    name: str, array: _Array, shape: tuple[int, ...], M: int = 0, fill: bool = True
+) -> _Array:
     """Return array with the given shape, or with M > 0 as a stack of one for each mode.
 
     A vector may come as a row or a column. With fill, one number stands for every entry.
     """
     full, got = (M, *shape) if M else shape, array.shape
-    if got == full or len(full) == 2 == len(got) - 1 and M and got == (*full, 1):  # or a column for each mode
+    if (
+        got == full or len(full) == 2 == len(got) - 1 and M and got == (*full, 1)
+    ):  # or a column for each mode
         return array.reshape(full)
     if (
         0 < len(got) < 3
@@ -1015,8 +1188,12 @@ def _shaped(name: str, array: _Array, shape: tuple[int, ...], M: int = 0, fill: 
     ):
         array = array.reshape(shape)
     if array.shape != shape and (got or not (fill or array == 0 or shape in ((1,), (1, 1)))):
-        expected = ("a number or " * fill + f"shape {shape}" if shape else "a number") + f", or {full}" * bool(M)
-        _require(False, name, expected, f"shape {got}" + _MATLAB.format(name) * (got == (*shape, M)))
+        expected = (
+            "a number or " * fill + f"shape {shape}" if shape else "a number"
+        ) + f", or {full}" * bool(M)
+        _require(
+            False, name, expected, f"shape {got}" + _MATLAB.format(name) * (got == (*shape, M))
+        )
     out = np.empty(full)
     out[...] = array
     return out
@@ -1042,7 +1219,11 @@ def _weight(name: str, X: _Array, size: int, M: int = 0) -> _Array:
         _require(X.min(initial=0) >= 0, name, "a positive semidefinite weight", X)
         return _shaped(name, np.eye(size) * X, (size, size), M)
     X = _shaped(name, X, (size, size), M)
-    skew, top, root = np.abs(X - X.swapaxes(-1, -2)), np.abs(X).max(initial=0), np.abs(X.diagonal(0, -1, -2)) ** 0.5
+    skew, top, root = (
+        np.abs(X - X.swapaxes(-1, -2)),
+        np.abs(X).max(initial=0),
+        np.abs(X.diagonal(0, -1, -2)) ** 0.5,
+    )
     if (skew > 1e-6 * root[..., None] * root[..., None, :] + 1e-14 * top).any():
         got = f"mirrored entries {skew.max():.3g} apart: pass ({name} + {name}.T) / 2, if that is what you mean"
         _require(False, name, "a symmetric matrix", got)
@@ -1061,18 +1242,32 @@ def _ordered(low: str, lo: _Array, high: str, hi: _Array) -> None:
     """Refuse crossed bounds."""
     if np.count_nonzero(lo > hi):
         at = tuple(np.argwhere(lo > hi)[0].tolist())
-        _require(False, low, f"values no greater than {high}", f"{lo[at]} > {hi[at]} at index {list(at)}")
+        _require(
+            False, low, f"values no greater than {high}", f"{lo[at]} > {hi[at]} at index {list(at)}"
+        )
 
 
 def _linear(name: str, given: Any, width: int, on: str) -> tuple[_Array, _Array, _Array]:
     """Return the matrix (r, width) and the bounds (r,) of a LinearConstraint."""
-    _require(isinstance(given, LinearConstraint), name, "a scipy.optimize.LinearConstraint", type(given).__name__)
+    _require(
+        isinstance(given, LinearConstraint),
+        name,
+        "a scipy.optimize.LinearConstraint",
+        type(given).__name__,
+    )
     C = np.atleast_2d(_real(name, given.A))
-    _require(C.shape[1:] == (width,), name, f"a matrix with {width} columns, on {on}", f"shape {C.shape}")
+    _require(
+        C.shape[1:] == (width,), name, f"a matrix with {width} columns, on {on}", f"shape {C.shape}"
+    )
     lo = _shaped(f"{name}.lb", _real(f"{name}.lb", given.lb, -np.inf), C.shape[:1])
     hi = _shaped(f"{name}.ub", _real(f"{name}.ub", given.ub, np.inf), C.shape[:1])
     _ordered(f"{name}.lb", lo, f"{name}.ub", hi)
-    _require((C.any(axis=1) | (lo <= 0) & (hi >= 0)).all(), name, "rows that can hold", "zeros, bounded away from 0")
+    _require(
+        (C.any(axis=1) | (lo <= 0) & (hi >= 0)).all(),
+        name,
+        "rows that can hold",
+        "zeros, bounded away from 0",
+    )
     return C, lo, hi
 
 
@@ -1164,13 +1359,23 @@ class Problem:
     ) -> None:
         self._given = given = {name: value for name, value in locals().items() if name != "self"}
         for name, value in given.items():
-            if name not in ("cycles", "path", "terminal") and (value is not None or name not in ("B", "sequence")):
-                given[name] = _real(name, value, {"_min": -np.inf, "_max": np.inf}.get(name[-4:], 0.0))
+            if name not in ("cycles", "path", "terminal") and (
+                value is not None or name not in ("B", "sequence")
+            ):
+                given[name] = _real(
+                    name, value, {"_min": -np.inf, "_max": np.inf}.get(name[-4:], 0.0)
+                )
         M, n, m = self._read_dynamics(given)
         self.x0 = _shaped("x0", given["x0"], (n,), fill=False)
         self.Q, self.R = _weight("Q", given["Q"], n, M), _weight("R", given["R"], m, M)
-        self.N, self.E = _shaped("N", given["N"], (n, m), M, fill=False), _weight("E", given["E"], n)
-        self.x_ref, self.u_ref = _shaped("x_ref", given["x_ref"], (n,)), _shaped("u_ref", given["u_ref"], (m,))
+        self.N, self.E = (
+            _shaped("N", given["N"], (n, m), M, fill=False),
+            _weight("E", given["E"], n),
+        )
+        self.x_ref, self.u_ref = (
+            _shaped("x_ref", given["x_ref"], (n,)),
+            _shaped("u_ref", given["u_ref"], (m,)),
+        )
         self.u_min, self.u_max = self._read_box("u", m, M)
         self.x_min, self.x_max = self._read_box("x", n, M)
         self.xf_min, self.xf_max = self._read_box("xf", n)
@@ -1186,14 +1391,33 @@ class Problem:
     def _read_dynamics(self, given: dict[str, Any]) -> tuple[int, int, int]:
         """Set A, B and c. Return M, n and m, with M from the first argument that has an entry for each mode."""
         A, B = given["A"], given["B"]
-        if A.shape[-1:] in ((), (1,)) or A.ndim == 1 == given["x0"].size:  # one state: a flat list is by mode
+        if (
+            A.shape[-1:] in ((), (1,)) or A.ndim == 1 == given["x0"].size
+        ):  # one state: a flat list is by mode
             A, B = (
-                X if X is None or X.ndim > 1 else X.reshape([-1] * (X.size > 1) + [1, min(1, X.size)]) for X in (A, B)
+                X
+                if X is None or X.ndim > 1
+                else X.reshape([-1] * (X.size > 1) + [1, min(1, X.size)])
+                for X in (A, B)
             )
-            for name, shape in (("Q", (-1, 1, 1)), ("c", (-1, 1)), ("x_min", (-1, 1)), ("x_max", (-1, 1))):
-                given[name] = given[name].reshape(shape) if given[name].ndim == 1 < given[name].size else given[name]
+            for name, shape in (
+                ("Q", (-1, 1, 1)),
+                ("c", (-1, 1)),
+                ("x_min", (-1, 1)),
+                ("x_max", (-1, 1)),
+            ):
+                given[name] = (
+                    given[name].reshape(shape)
+                    if given[name].ndim == 1 < given[name].size
+                    else given[name]
+                )
         got = f"shape {A.shape}" + _MATLAB.format("A") * (A.ndim == 3 and A.shape[0] == A.shape[1])
-        _require(A.ndim in (2, 3) and A.shape[-1] == A.shape[-2] and A.size, "A", "shape (n, n) or (M, n, n)", got)
+        _require(
+            A.ndim in (2, 3) and A.shape[-1] == A.shape[-2] and A.size,
+            "A",
+            "shape (n, n) or (M, n, n)",
+            got,
+        )
         n = A.shape[-1]
         B = np.zeros((n, 0)) if B is None else B
         mode_last = B.ndim == 3 and B.shape[::2] == (n, len(A)) and B.shape[:2] != (len(A), n)
@@ -1202,7 +1426,12 @@ class Problem:
         stacks += [given[name] for name in ("c", "x_min", "x_max") if given[name].shape[1:] == (n,)]
         stacks += [given[name] for name in ("u_min", "u_max") if given[name].shape[1:] == (m,)]
         M = max(1, len(stacks[0])) if stacks else 1
-        _require(_MODE_BYTES * M * (n + 1 + m) ** 2 <= _MAX_BYTES, "A", "(M, n, m) that fit in 4 GiB", (M, n, m))
+        _require(
+            _MODE_BYTES * M * (n + 1 + m) ** 2 <= _MAX_BYTES,
+            "A",
+            "(M, n, m) that fit in 4 GiB",
+            (M, n, m),
+        )
         self.A, self.B = _shaped("A", A, (n, n), M), _shaped("B", B, (n, m), M, fill=False)
         self.c = _shaped("c", given["c"], (n,), M)
         return M, n, m
@@ -1210,17 +1439,37 @@ class Problem:
     def _read_box(self, name: str, size: int, M: int = 0) -> tuple[_Array, _Array]:
         """Return the pair of bounds name_min and name_max."""
         low, high = f"{name}_min", f"{name}_max"
-        lo, hi = _shaped(low, self._given[low], (size,), M), _shaped(high, self._given[high], (size,), M)
+        lo, hi = (
+            _shaped(low, self._given[low], (size,), M),
+            _shaped(high, self._given[high], (size,), M),
+        )
         _ordered(low, lo, high, hi)
         return lo, hi
 
     def _read_phases(self, given: dict[str, Any], M: int, p: int) -> None:
         """Set the sequence, the cycles and the mode of each phase."""
-        order = np.arange(M) if given["sequence"] is None else np.atleast_1d(given["sequence"].squeeze())
-        _require(order.ndim == 1 and order.size, "sequence", "a flat list of modes", f"shape {order.shape}")
-        self.cycles, most = _integer("cycles", given["cycles"], 1), min(_MAX_PHASES, _MAX_BYTES // (32 * p * p))
+        order = (
+            np.arange(M)
+            if given["sequence"] is None
+            else np.atleast_1d(given["sequence"].squeeze())
+        )
+        _require(
+            order.ndim == 1 and order.size,
+            "sequence",
+            "a flat list of modes",
+            f"shape {order.shape}",
+        )
+        self.cycles, most = (
+            _integer("cycles", given["cycles"], 1),
+            min(_MAX_PHASES, _MAX_BYTES // (32 * p * p)),
+        )
         K = len(order) * self.cycles
-        _require(K <= most, "cycles", f"at most {most:,} phases in all (len(sequence) * cycles)", f"{K:,}")
+        _require(
+            K <= most,
+            "cycles",
+            f"at most {most:,} phases in all (len(sequence) * cycles)",
+            f"{K:,}",
+        )
         if unknown := set(order.tolist()) - set(range(M)):
             hint = ": modes count from 0, so subtract 1" * (unknown == {M} and 0 not in order)
             _require(False, "sequence", f"modes from 0 to {M - 1}", f"{unknown.pop():g}{hint}")
@@ -1229,14 +1478,27 @@ class Problem:
 
     def _read_durations(self, given: dict[str, Any], M: int) -> None:
         """Set the horizon, and the bounds on the durations and the stays that must fill it."""
-        self.t0, self.tf = float(_shaped("t0", given["t0"], ())), float(_shaped("tf", given["tf"], ()))
+        self.t0, self.tf = (
+            float(_shaped("t0", given["t0"], ())),
+            float(_shaped("tf", given["tf"], ())),
+        )
         T = self.tf - self.t0
         _require(0 < T < math.inf, "tf", f"a time after t0 = {self.t0}", self.tf)
         lo, hi = self.delta_min, self.delta_max = self._read_box("delta", len(self.modes))
         rounding = self._rounding = 1e-12 * T + 4e-16 * abs(self.tf)
         _require((least := lo.min()) >= 0, "delta_min", "durations of at least 0", least)
-        _require((total := lo.sum()) <= T + rounding, "delta_min", f"a sum of at most tf - t0 = {T}", total)
-        _require((total := hi.sum()) >= T - rounding, "delta_max", f"a sum of at least tf - t0 = {T}", total)
+        _require(
+            (total := lo.sum()) <= T + rounding,
+            "delta_min",
+            f"a sum of at most tf - t0 = {T}",
+            total,
+        )
+        _require(
+            (total := hi.sum()) >= T - rounding,
+            "delta_max",
+            f"a sum of at least tf - t0 = {T}",
+            total,
+        )
         dwell = self.min_dwell = _shaped("min_dwell", given["min_dwell"], (M,))
         if dwell.any():
             _require(dwell.min() >= 0, "min_dwell", "times of at least 0", dwell.min())
@@ -1244,24 +1506,50 @@ class Problem:
             if len(forced):
                 firsts = np.flatnonzero(np.diff(forced, prepend=-1))
                 need = np.maximum(np.add.reduceat(lo[lo > 0], firsts), dwell[forced[firsts]]).sum()
-            _require(need <= T + rounding, "min_dwell", f"stays that fit in tf - t0 = {T}", f"a need for {need}")
+            _require(
+                need <= T + rounding,
+                "min_dwell",
+                f"stays that fit in tf - t0 = {T}",
+                f"a need for {need}",
+            )
 
     def _build_model(self, M: int, n: int, m: int) -> _Model:
         """Stack the data as z = [x - x_ref; 1; u - u_ref] needs them, and check the cost as a whole."""
         p, x, u, T = n + 1 + m, slice(n), slice(n + 1, None), self.tf - self.t0
         Z, W, E = np.zeros((M, p, p)), np.zeros((M, p, p)), np.zeros((p, p))
         box, start = np.zeros((M, 2, p)), np.zeros(p)
-        Z[:, x, x], Z[:, x, n], Z[:, x, u] = self.A, self.c + self.A @ self.x_ref + self.B @ self.u_ref, self.B
-        W[:, x, x], W[:, x, u], W[:, u, x], W[:, u, u] = self.Q, self.N, self.N.swapaxes(1, 2), self.R
+        Z[:, x, x], Z[:, x, n], Z[:, x, u] = (
+            self.A,
+            self.c + self.A @ self.x_ref + self.B @ self.u_ref,
+            self.B,
+        )
+        W[:, x, x], W[:, x, u], W[:, u, x], W[:, u, u] = (
+            self.Q,
+            self.N,
+            self.N.swapaxes(1, 2),
+            self.R,
+        )
         E[x, x], start[x], start[n] = self.E, self.x0 - self.x_ref, 1
         box[:, 0, u], box[:, 1, u] = self.u_min - self.u_ref, self.u_max - self.u_ref
         if self.N.any() and (lowest := _lowest_eigenvalue(W)) < -1e-6:
-            _require(False, "N", "a positive semidefinite [[Q, N], [N.T, R]]", f"a scaled eigenvalue of {lowest:.3g}")
+            _require(
+                False,
+                "N",
+                "a positive semidefinite [[Q, N], [N.T, R]]",
+                f"a scaled eigenvalue of {lowest:.3g}",
+            )
         ridge = None
         if _lowest_eigenvalue(self.R) < 1e-13:
             free, ridge = np.isinf(self.u_min) | np.isinf(self.u_max), 1e-12 * (np.arange(p) > n)
-            lowest = _lowest_eigenvalue(np.where(free[:, None] & free[:, :, None], self.R, np.eye(m)))
-            _require(lowest >= 1e-13, "R", "a definite weight on inputs that lack u_min or u_max", "a singular one")
+            lowest = _lowest_eigenvalue(
+                np.where(free[:, None] & free[:, :, None], self.R, np.eye(m))
+            )
+            _require(
+                lowest >= 1e-13,
+                "R",
+                "a definite weight on inputs that lack u_min or u_max",
+                "a singular one",
+            )
         with np.errstate(all="ignore"):
             weights = (T * W.max(axis=0) + E).diagonal().copy()
             return _Model(n, T, Z, W, E, weights, ridge, start, box, _shared_terms(Z, W, n, T))
@@ -1270,7 +1558,9 @@ class Problem:
         """Set path and terminal. List each constraint: its mode (M at tf), two names, a matrix and two bounds."""
         path, blocks = self._given["path"], []
         if np.isfinite((self.x_min, self.x_max)).any():
-            blocks += [(i, "x_min", "x_max", np.eye(n), self.x_min[i], self.x_max[i]) for i in range(M)]
+            blocks += [
+                (i, "x_min", "x_max", np.eye(n), self.x_min[i], self.x_max[i]) for i in range(M)
+            ]
         if np.isfinite((self.xf_min, self.xf_max)).any():
             blocks.append((M, "xf_min", "xf_max", np.eye(n), self.xf_min, self.xf_max))
             if ((self.xf_min > self.x_max) | (self.xf_max < self.x_min)).any(axis=1).all():
@@ -1300,23 +1590,47 @@ class Problem:
             for name, sign, bound in ((low, -1, lo), (high, 1, hi)):
                 a[:, n] = centre - bound
                 for j in np.flatnonzero(np.isfinite(bound)):
-                    found.setdefault((i == M, *(sign * a[j]).tolist()), (f"{name}[{j}]", []))[1].append(i)
+                    found.setdefault((i == M, *(sign * a[j]).tolist()), (f"{name}[{j}]", []))[
+                        1
+                    ].append(i)
         if not found:
             return None
         a, names = np.array([key[1:] for key in found]), [name for name, _ in found.values()]
         binds = np.array([[i in modes for _, modes in found.values()] for i in range(M + 1)])
         on_input, Z, poles = a[:, n + 1 :].any(axis=1), self._model.Z, np.linalg.eigvals(self.A)
         excess = np.maximum(a @ self._model.start, 0) * ~(on_input | binds[M])
-        bound, size = np.abs(a[:, :n] @ self.x0 - excess), np.abs(a[:, :n]).sum(axis=1) * np.abs(self.x0).max()
-        broken = (excess > 1e-7 * size) | (excess > 1e-3 * bound) & (bound > 1e-12 * size)  # not just by rounding
+        bound, size = (
+            np.abs(a[:, :n] @ self.x0 - excess),
+            np.abs(a[:, :n]).sum(axis=1) * np.abs(self.x0).max(),
+        )
+        broken = (excess > 1e-7 * size) | (excess > 1e-3 * bound) & (
+            bound > 1e-12 * size
+        )  # not just by rounding
         if (binds[:M] & broken).any(axis=1).all():
-            got = f"{self.x0}, which breaks {names[broken.argmax()]} by {excess[broken.argmax()]:.3g}"
+            got = (
+                f"{self.x0}, which breaks {names[broken.argmax()]} by {excess[broken.argmax()]:.3g}"
+            )
             _require(False, "x0", "a state that some mode allows", got)
-        radians = (np.abs(poles.imag) / np.maximum(-poles.real / 50, 1 / self._model.horizon)).max() * binds[:M].any()
-        _require(radians <= _MAX_RADIANS, "A", "at most 1e7 radians of oscillation under state constraints", radians)
+        radians = (
+            np.abs(poles.imag) / np.maximum(-poles.real / 50, 1 / self._model.horizon)
+        ).max() * binds[:M].any()
+        _require(
+            radians <= _MAX_RADIANS,
+            "A",
+            "at most 1e7 radians of oscillation under state constraints",
+            radians,
+        )
         fades = ~binds[M] & (on_input | ~binds[:M].all(axis=0))
         jets = np.stack(np.broadcast_arrays(a, a @ Z, a @ Z @ Z), axis=2).copy()
-        return _Rows(a, names, binds, fades, excess * ~broken, jets, np.stack([-poles.real, np.abs(poles)], axis=2))
+        return _Rows(
+            a,
+            names,
+            binds,
+            fades,
+            excess * ~broken,
+            jets,
+            np.stack([-poles.real, np.abs(poles)], axis=2),
+        )
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a copy with some arguments changed.
@@ -1343,8 +1657,12 @@ class Problem:
         _require(systems, "systems", "at least one system", "none")
         for i, system in enumerate(systems):
             name, dt = f"systems[{i}]", getattr(system, "dt", None)
-            expected = "a state-space object with A and B (see control.ss, or to_ss in scipy.signal)"
-            _require(hasattr(system, "A") and hasattr(system, "B"), name, expected, type(system).__name__)
+            expected = (
+                "a state-space object with A and B (see control.ss, or to_ss in scipy.signal)"
+            )
+            _require(
+                hasattr(system, "A") and hasattr(system, "B"), name, expected, type(system).__name__
+            )
             _require(not dt, name, "a continuous-time system", f"a discrete-time one with dt={dt}")
         A, B = [system.A for system in systems], [system.B for system in systems]
         return cls(A, B, **keywords) if len(systems) > 1 else cls(A[0], B[0], **keywords)
@@ -1412,7 +1730,9 @@ class Trajectory:
         k, elapsed = self._locate(t)
         shape, k, elapsed = np.shape(k), np.ravel(k), np.ravel(elapsed)
         model, x = self.problem._model, np.empty((len(k), self.x.shape[1]))
-        z = np.c_[self.x[:-1] - self.problem.x_ref, np.ones(len(self.u)), self.u - self.problem.u_ref]
+        z = np.c_[
+            self.x[:-1] - self.problem.x_ref, np.ones(len(self.u)), self.u - self.problem.u_ref
+        ]
         for first in range(0, len(k), 1024):  # in batches, to bound the memory
             batch = slice(first, first + 1024)
             F, _ = _phases(model, self.modes[k[batch]], elapsed[batch])
@@ -1449,7 +1769,10 @@ class Trajectory:
         problem, M, driven = self.problem, len(self.problem.A), bool(self.u.size)
         figure = plt.figure(figsize=(8, 3.8 + 1.6 * driven), layout="constrained")
         axes = figure.subplots(1 + driven, sharex=True, squeeze=False)[:, 0]
-        times, edges = np.union1d(np.linspace(self.t[0], self.t[-1], 2001), self.t), np.unique(self.t)
+        times, edges = (
+            np.union1d(np.linspace(self.t[0], self.t[-1], 2001), self.t),
+            np.unique(self.t),
+        )
         axes[0].plot(times, self.state(times))
         self._dress(axes[0], "state", "x", problem.x_min, problem.x_max)
         if driven:
@@ -1458,8 +1781,12 @@ class Trajectory:
         colours, bands = plt.get_cmap("Set3" if M <= 12 else "turbo", max(12, M)), {}
         for mode, start, end in sorted(self.schedule()):
             for ax in axes:
-                bands[f"mode {mode}"] = ax.axvspan(start, end, color=colours(mode), alpha=0.45, linewidth=0)
-        figure.legend(bands.values(), list(bands), loc="outside upper center", ncol=6, frameon=False)
+                bands[f"mode {mode}"] = ax.axvspan(
+                    start, end, color=colours(mode), alpha=0.45, linewidth=0
+                )
+        figure.legend(
+            bands.values(), list(bands), loc="outside upper center", ncol=6, frameon=False
+        )
         axes[-1].set_xlabel("time")
         return figure
 
@@ -1467,11 +1794,25 @@ class Trajectory:
         """Name the curves of a panel, and add their bounds lo and hi (M, size) as dashed steps."""
         edges, size = np.unique(self.t), lo.shape[1]
         names = [f"{symbol}[{j}]" for j in range(size)]
-        ax.legend(ax.lines[:size], names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncol=1 + size // 10)
+        ax.legend(
+            ax.lines[:size],
+            names,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            frameon=False,
+            ncol=1 + size // 10,
+        )
         ax.set(ylabel=title, xlim=edges[[0, -1]], ylim=ax.get_ylim())  # far bounds stay out of view
         for j, bound in enumerate(np.hstack([lo, hi])[self.mode(edges)].T):
             if np.isfinite(bound).any():
-                ax.step(edges, bound, "--", color=ax.lines[j % size].get_color(), where="post", linewidth=1)
+                ax.step(
+                    edges,
+                    bound,
+                    "--",
+                    color=ax.lines[j % size].get_color(),
+                    where="post",
+                    linewidth=1,
+                )
 
     def _summary(self) -> str:
         """Return the cost and the number of phases in use, for a repr."""
@@ -1541,7 +1882,12 @@ def expm(X: ArrayLike) -> _Array:
     Z = np.atleast_2d(_real("X", X))[None]
     n = Z.shape[1]
     _require(Z.shape == (1, n, n) and n, "X", "a square matrix", f"shape {Z.shape[1:]}")
-    _require(_MODE_BYTES * n * n <= _MAX_BYTES, "X", "a matrix whose powers fit in 4 GiB", f"shape {Z.shape[1:]}")
+    _require(
+        _MODE_BYTES * n * n <= _MAX_BYTES,
+        "X",
+        "a matrix whose powers fit in 4 GiB",
+        f"shape {Z.shape[1:]}",
+    )
     F = np.empty((n, n))
     with np.errstate(all="ignore"):
         _phase(_shared_terms(Z, 0 * Z, n, 1e-9), 0, 1.0, F, F[:0], np.empty((4, n, n)))
@@ -1559,7 +1905,10 @@ def _durations(name: str, delta: Any, K: int) -> _Array:
 def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
     """Check a schedule and sweep it. Return J, u, delta, z, ∂J/∂u and ∂J/∂δ."""
     _require(isinstance(problem, Problem), "problem", "a Problem", type(problem).__name__)
-    model, modes = problem._model, problem.modes.copy()  # a read-only array would be compiled for anew
+    model, modes = (
+        problem._model,
+        problem.modes.copy(),
+    )  # a read-only array would be compiled for anew
     K, n, p = len(modes), model.n, len(model.E)
     u = _real("u", () if u is None and p == n + 1 else u)
     u = u.reshape(K, 0) if p == n + 1 and not u.size else u
@@ -1571,7 +1920,9 @@ def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
     return float(J), u, delta, z, dz[:K, n + 1 :].copy(), ddelta
 
 
-def cost_and_gradient(problem: Problem, u: ArrayLike | None, delta: ArrayLike) -> tuple[float, _Array, _Array]:
+def cost_and_gradient(
+    problem: Problem, u: ArrayLike | None, delta: ArrayLike
+) -> tuple[float, _Array, _Array]:
     """Return the cost and its exact gradient (Theorems 1 and 2), in time linear in K.
 
     Parameters
@@ -1628,11 +1979,17 @@ _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
 _CANCELLING = 1e6  # the ratio of bulk to cost at which an unstable phase is taken to cost digits
 _GROWTH = 7  # how far an unstable phase need grow, as a power of e
 _MAX_MOVING = 5000  # phases whose durations SLSQP can move: its workspace is then within _MAX_BYTES
-_FORTRAN = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"  # that SLSQP keeps its state in globals
+_FORTRAN = (
+    np.lib.NumpyVersion(scipy.__version__) < "1.16.0"
+)  # that SLSQP keeps its state in globals
 _SLSQP_LOCK = threading.Lock() if _FORTRAN else nullcontext()
 
-_Edit = tuple[_Array, _Array, _Array]  # new kinds, new durations, and the old phase that each comes from: (K,) each
-_Guess = tuple[_Array, _Array, _Array]  # positions in a sequence, their modes, and durations: (K,) each
+_Edit = tuple[
+    _Array, _Array, _Array
+]  # new kinds, new durations, and the old phase that each comes from: (K,) each
+_Guess = tuple[
+    _Array, _Array, _Array
+]  # positions in a sequence, their modes, and durations: (K,) each
 _Rank = tuple[bool, float, float]  # see _Ledger.rank
 
 
@@ -1658,9 +2015,13 @@ def _spread(delta: _Array, lo: _Array, hi: _Array, total: float) -> _Array:
         lack = total - delta.sum()
         if abs(lack) <= 1e-14 * total:
             break
-        room = np.minimum(hi - delta, 1e6 * delta if inner_only else total) if lack > 0 else delta - lo
+        room = (
+            np.minimum(hi - delta, 1e6 * delta if inner_only else total) if lack > 0 else delta - lo
+        )
         room = room * ((lo < delta) & (delta < hi) | (not inner_only))
-        delta = np.minimum(np.maximum(delta + room * min(max(lack / (room.sum() or 1), -1), 1), lo), hi)
+        delta = np.minimum(
+            np.maximum(delta + room * min(max(lack / (room.sum() or 1), -1), 1), lo), hi
+        )
     return delta
 
 
@@ -1690,7 +2051,9 @@ def _embed(kinds: list[int], sequence: list[int]) -> list[int]:
 
 def _runs(kinds: _Array, rows: _Array) -> _Array:
     """Return where each run of phases begins that agree in their kinds (K,) and in rows (K, ...)."""
-    return np.flatnonzero(np.append(True, (kinds[1:] != kinds[:-1]) | (rows[1:] != rows[:-1]).any(axis=1)))
+    return np.flatnonzero(
+        np.append(True, (kinds[1:] != kinds[:-1]) | (rows[1:] != rows[:-1]).any(axis=1))
+    )
 
 
 class _Ledger:
@@ -1706,11 +2069,18 @@ class _Ledger:
         lo, hi, M = problem.delta_min, problem.delta_max, len(problem.A)
         self.interchangeable = (lo == lo[0]).all() and (hi == hi[0]).all()
         if self.interchangeable:
-            self.sequence, self.mode, self.lo, self.hi = problem.modes, np.arange(M), lo[:1].repeat(M), hi[:1].repeat(M)
+            self.sequence, self.mode, self.lo, self.hi = (
+                problem.modes,
+                np.arange(M),
+                lo[:1].repeat(M),
+                hi[:1].repeat(M),
+            )
         else:  # every phase is a kind of its own
             self.sequence, self.mode, self.lo, self.hi = np.arange(len(lo)), problem.modes, lo, hi
         self.moves_freely, self.capped = self.lo < self.hi, bool(hi.min() < self.T)
-        self.dwell = self.has_dwell = bool(problem.min_dwell.any())  # dwell is off while a solve is relaxed
+        self.dwell = self.has_dwell = bool(
+            problem.min_dwell.any()
+        )  # dwell is off while a solve is relaxed
         self.rough = max(self.tol, _ROUGH)
         self.slots, self.nit, self.nfev = self.sequence.tolist(), 0, 0
 
@@ -1736,25 +2106,50 @@ class _Ledger:
 
     def rank(self, plan: _Plan) -> _Rank:
         """Sort allowed schedules before the others, then feasible before infeasible, then by cost."""
-        barred = len(plan.kinds) > (self.options.max_phases or math.inf) or self.shortfall(plan)[0] > 0
-        cost = math.inf if plan.value == math.inf else max(plan.J, 1e-8 * plan.bulk * plan.swamped(), 0)
+        barred = (
+            len(plan.kinds) > (self.options.max_phases or math.inf) or self.shortfall(plan)[0] > 0
+        )
+        cost = (
+            math.inf
+            if plan.value == math.inf
+            else max(plan.J, 1e-8 * plan.bulk * plan.swamped(), 0)
+        )
         return barred, max(plan.violation, _FEASIBLE), cost
 
     def solution(self, plan: _Plan, message: str, success: bool = False) -> Solution:
         """Lay a plan out on the problem's sequence, with the other phases skipped."""
         problem, n, used = self.problem, self.model.n, plan.delta.nonzero()[0]
         if self.options.max_phases:
-            problem, where = problem.replace(sequence=plan.modes[used], cycles=1), np.arange(len(used))
+            problem, where = (
+                problem.replace(sequence=plan.modes[used], cycles=1),
+                np.arange(len(used)),
+            )
         else:
             where = np.array(_embed(plan.kinds[used].tolist(), self.slots))
         lo, hi = problem.u_min[problem.modes], problem.u_max[problem.modes]
         u, side, delta = np.zeros(lo.shape), np.zeros(lo.shape), np.zeros(len(lo))
-        u[where], side[where], delta[where] = plan.z[used, n + 1 :], plan.side[used, n + 1 :], plan.delta[used]
-        u = np.where(side < 0, lo, np.where(side > 0, hi, np.minimum(np.maximum(u + problem.u_ref, lo), hi)))
-        x = plan.z[np.append(used, -1)[where.searchsorted(np.arange(len(lo) + 1))], :n] + problem.x_ref
+        u[where], side[where], delta[where] = (
+            plan.z[used, n + 1 :],
+            plan.side[used, n + 1 :],
+            plan.delta[used],
+        )
+        u = np.where(
+            side < 0, lo, np.where(side > 0, hi, np.minimum(np.maximum(u + problem.u_ref, lo), hi))
+        )
+        x = (
+            plan.z[np.append(used, -1)[where.searchsorted(np.arange(len(lo) + 1))], :n]
+            + problem.x_ref
+        )
         x[: where[0] + 1] = problem.x0
-        solution = Solution(problem, max(plan.J, 0) if plan.value < math.inf else math.inf, u, delta, x)
-        solution.success, solution.message, solution.nit, solution.nfev = success, message, self.nit, self.nfev
+        solution = Solution(
+            problem, max(plan.J, 0) if plan.value < math.inf else math.inf, u, delta, x
+        )
+        solution.success, solution.message, solution.nit, solution.nfev = (
+            success,
+            message,
+            self.nit,
+            self.nfev,
+        )
         solution.optimality = float(plan.optimality)
         solution.violation = float(max(self.shortfall(plan), plan.worst)[0])
         return solution
@@ -1764,7 +2159,9 @@ class _Ledger:
         rank = self.rank(plan)
         if not self.best or self.best is plan or rank < self.best_rank:
             self.best, self.best_rank = plan, rank
-        if self.options.report and self.options.report(self.best_rank, self.solution(self.best, "In progress.")):
+        if self.options.report and self.options.report(
+            self.best_rank, self.solution(self.best, "In progress.")
+        ):
             raise _Stop("Stopped by the callback.")
         if time.time() > self.options.deadline:
             raise _Stop("Reached the time limit: raise time_limit, or pass this solution as guess.")
@@ -1773,15 +2170,21 @@ class _Ledger:
 class _Editor(_Ledger):
     """Makes plans from plans."""
 
-    def evaluate(self, kinds: _Array, delta: _Array, side: _Array, penalty: _Penalty | None = None) -> _Plan:
+    def evaluate(
+        self, kinds: _Array, delta: _Array, side: _Array, penalty: _Penalty | None = None
+    ) -> _Plan:
         """Return a new plan."""
         self.nfev += 1
         return _Plan(self.model, kinds, self.mode[kinds], delta, penalty).minimise(side)
 
-    def vary(self, plan: _Plan, delta: _Array, penalty: _Penalty | None, patient: bool = True) -> _Plan:
+    def vary(
+        self, plan: _Plan, delta: _Array, penalty: _Penalty | None, patient: bool = True
+    ) -> _Plan:
         """Return a plan with the same phases, but other durations or another penalty."""
         self.nfev += 1
-        return _Plan(self.model, plan.kinds, plan.modes, delta, penalty).minimise(plan.side, plan, patient)
+        return _Plan(self.model, plan.kinds, plan.modes, delta, penalty).minimise(
+            plan.side, plan, patient
+        )
 
     def edit(self, plan: _Plan, kinds: _Array, delta: _Array, parents: _Array) -> _Plan:
         """Return a new plan that inherits what is known of the bounds and the multipliers."""
@@ -1789,7 +2192,9 @@ class _Editor(_Ledger):
         if self.rows and penalty:
             points = _move_points(self.rows, penalty.points, plan.delta, modes, delta)
             penalty = _penalty(self.model, self.rows, points, penalty.weight, penalty.size)
-        return self.evaluate(kinds, delta, plan.side[parents] * (plan.modes[parents] == modes)[:, None], penalty)
+        return self.evaluate(
+            kinds, delta, plan.side[parents] * (plan.modes[parents] == modes)[:, None], penalty
+        )
 
     def fit(self, kinds: _Array, delta: _Array) -> _Array | None:
         """Return durations near delta that meet their bounds, the dwell times and the horizon, if there are any."""
@@ -1806,7 +2211,9 @@ class _Editor(_Ledger):
     def tidy(self, plan: _Plan) -> _Plan:
         """Put durations exactly on their bounds, drop closed phases, and join neighbours that do the same thing."""
         lo, hi, near = self.lo[plan.kinds], self.hi[plan.kinds], 1e-9 * self.T / len(plan.kinds)
-        delta = np.where(plan.delta < lo + near, lo, np.where(plan.delta > hi - near, hi, plan.delta))
+        delta = np.where(
+            plan.delta < lo + near, lo, np.where(plan.delta > hi - near, hi, plan.delta)
+        )
         used = delta.nonzero()[0]
         kinds, delta = plan.kinds[used], delta[used]
         first = _runs(kinds, plan.z[used, self.model.n + 1 :])
@@ -1822,7 +2229,9 @@ class _Editor(_Ledger):
     @cached_property
     def growth(self) -> _Array:
         """Return the rate at which the mode of each kind can grow, or a trace if it cannot."""
-        return np.maximum(np.linalg.eigvals(self.problem.A).real.max(axis=1), 1e-9 / self.T)[self.mode]
+        return np.maximum(np.linalg.eigvals(self.problem.A).real.max(axis=1), 1e-9 / self.T)[
+            self.mode
+        ]
 
     def caps(self) -> _Array:
         """Return for each kind a duration over which its mode grows a thousand-fold, or what the horizon needs."""
@@ -1856,7 +2265,11 @@ class _Editor(_Ledger):
         while counts.sum() < most and need.any():
             more = counts.copy()
             more[(need**3 * (counts**-2.0 - (counts + 1) ** -2.0)).argmax()] += 1
-            counts, need = (more, need) if self.fits(kinds.repeat(more).tolist()) else (counts, need * (more == counts))
+            counts, need = (
+                (more, need)
+                if self.fits(kinds.repeat(more).tolist())
+                else (counts, need * (more == counts))
+            )
         return counts
 
     def regrid(self, plan: _Plan, most: int) -> _Plan | None:
@@ -1864,22 +2277,33 @@ class _Editor(_Ledger):
 
         Where an input meets or leaves a bound, the end of the phase stays put.
         """
-        free = self.problem.B.size and self.interchangeable and self.moves_freely.all() and not self.lo.any()
+        free = (
+            self.problem.B.size
+            and self.interchangeable
+            and self.moves_freely.all()
+            and not self.lo.any()
+        )
         need = self.needs(plan, most) if free and plan.exact else np.zeros(1)
         if not self.tol < (loss := np.sum(need**3)) < math.inf:
             return None
-        old = np.append(_runs(plan.kinds, plan.side), len(need))  # (S + 1,), where the runs begin and end
+        old = np.append(
+            _runs(plan.kinds, plan.side), len(need)
+        )  # (S + 1,), where the runs begin and end
         level, t = np.append(0, need).cumsum(), np.append(0, plan.delta).cumsum()
         kinds, need = plan.kinds[old[:-1]], np.add.reduceat(need, old[:-1])
         counts = self.allot(kinds, np.diff(old), need, most)
         if np.sum(need**3 / counts**2) > 0.8 * loss:
             return None
         new = np.append(0, counts).cumsum()
-        ends = np.interp(np.interp(np.arange(new[-1] + 1), new, level[old]), level, t)  # even levels, as times
+        ends = np.interp(
+            np.interp(np.arange(new[-1] + 1), new, level[old]), level, t
+        )  # even levels, as times
         kinds, parents = kinds.repeat(counts), t[1:-1].searchsorted((ends[:-1] + ends[1:]) / 2)
         if (delta := self.fit(kinds, np.diff(ends))) is None:
             return None
-        return other if (other := self.edit(plan, kinds, delta, parents)).value < plan.value else None
+        return (
+            other if (other := self.edit(plan, kinds, delta, parents)).value < plan.value else None
+        )
 
     def regrid_fully(self, plan: _Plan, most: int) -> _Plan:
         """Regrid a plan whose stays have several phases, while that pays. It saves SLSQP most of its way."""
@@ -1897,7 +2321,10 @@ class _Descent(_Editor):
         """Return C (r, K) and slack (r,), such that a step in δ must keep slack + C step ≥ 0."""
         C, slack = np.eye(len(plan.delta)), plan.delta - self.lo[plan.kinds]
         if self.capped:
-            C, slack = np.vstack([C, -C]), np.append(slack, np.minimum(self.hi[plan.kinds] - plan.delta, self.T))
+            C, slack = (
+                np.vstack([C, -C]),
+                np.append(slack, np.minimum(self.hi[plan.kinds] - plan.delta, self.T)),
+            )
         if self.dwell:
             members, dwell = self.stays(plan.kinds)
             C, slack = np.vstack([C, members]), np.append(slack, members @ plan.delta - dwell)
@@ -1911,7 +2338,9 @@ class _Descent(_Editor):
             walls = _matmul(free, (C[tight] * scale).T)
             force = _nnls(walls, free @ (plan.slope * scale / plan.unit))
             if force.any():
-                U, singular, _ = svd(walls[:, force > 0], full_matrices=False, lapack_driver="gesvd")
+                U, singular, _ = svd(
+                    walls[:, force > 0], full_matrices=False, lapack_driver="gesvd"
+                )
                 free -= U[:, singular > 1e-12] @ U[:, singular > 1e-12].T
         return scale[:, None] * free
 
@@ -1926,14 +2355,25 @@ class _Descent(_Editor):
         plan.hope, plan.radius = 0.0 if plan.exact else math.inf, radius
         if not plan.exact or np.count_nonzero(scale) < 2:
             return
-        plan.slope = plan.slope - plan.slope[scale.argmax()]  # Σδ is fixed, so only differences count
+        plan.slope = (
+            plan.slope - plan.slope[scale.argmax()]
+        )  # Σδ is fixed, so only differences count
         C, slack = self.limits(plan)
         steps = self.free_steps(plan, scale, C, slack)
-        curvature, vectors, _ = lapack.dsyevd(_matmul(steps.T, _matmul(plan.hessian() / unit, steps)))
+        curvature, vectors, _ = lapack.dsyevd(
+            _matmul(steps.T, _matmul(plan.hessian() / unit, steps))
+        )
         steps = _matmul(steps, vectors)
-        basis = steps / np.sqrt(np.abs(curvature) + (np.abs(plan.slope @ steps) / unit + 1e-8) / radius)
-        gradient, movable = plan.slope @ basis / unit, np.abs(_matmul(C, steps)).max(axis=1) > 1e-10 / K
-        plan.hope = min(gradient @ gradient / (2 * radius), max(plan.J, plan.value, 0) / unit)  # since J ≥ 0
+        basis = steps / np.sqrt(
+            np.abs(curvature) + (np.abs(plan.slope @ steps) / unit + 1e-8) / radius
+        )
+        gradient, movable = (
+            plan.slope @ basis / unit,
+            np.abs(_matmul(C, steps)).max(axis=1) > 1e-10 / K,
+        )
+        plan.hope = min(
+            gradient @ gradient / (2 * radius), max(plan.J, plan.value, 0) / unit
+        )  # since J ≥ 0
         plan.steps = basis, _matmul(C, basis)[movable], slack[movable]
         if not math.isfinite(plan.hope):
             plan.hope, plan.steps = math.inf, None
@@ -1941,7 +2381,9 @@ class _Descent(_Editor):
     def slsqp(self, start: _Plan, ftol: float, basis: _Array, C: _Array, slack: _Array) -> _Plan:
         """Run a few iterations of SLSQP. Whatever its status, return the best plan that it tried."""
         iterations = 9
-        if len(basis) > 16:  # on more variables SLSQP wakes BLAS's threads, and waits for them longer than it computes
+        if (
+            len(basis) > 16
+        ):  # on more variables SLSQP wakes BLAS's threads, and waits for them longer than it computes
             bands, iterations = _narrowed(start.slope @ basis / start.unit, C, slack), 2
             basis, C = basis @ bands, C @ bands
         best = last = start
@@ -1954,13 +2396,19 @@ class _Descent(_Editor):
             if time.time() > self.options.deadline:
                 raise _Stop
             delta = np.minimum(np.maximum(start.delta + basis @ y, lo), hi)
-            patient = not (start.penalty and last.exact)  # a long step that scrambles the active set is rarely good
+            patient = not (
+                start.penalty and last.exact
+            )  # a long step that scrambles the active set is rarely good
             last = self.vary(best, delta, start.penalty, patient)
             if not last.exact or last.bulk > max(1e7 * unit, start.bulk):
                 return math.inf
             change = (last.value - start.value) / unit
-            if abs(change) < 1e-9:  # rounding can hide so small a change in the cost, but not in its slopes
-                trapezoid = (start.slope + last.slope - last.slope[0]) @ (delta - start.delta) / (2 * unit)
+            if (
+                abs(change) < 1e-9
+            ):  # rounding can hide so small a change in the cost, but not in its slopes
+                trapezoid = (
+                    (start.slope + last.slope - last.slope[0]) @ (delta - start.delta) / (2 * unit)
+                )
                 change = trapezoid if abs(trapezoid) < 1e-9 else change
             if change < lowest and abs(delta.sum() - self.T) < 1e-7 * self.T:
                 best, lowest = last, change
@@ -1973,7 +2421,13 @@ class _Descent(_Editor):
         options = {"maxiter": min(iterations, self.options.max_iter - self.nit), "ftol": ftol}
         with _SLSQP_LOCK, suppress(_Stop):
             result = minimize(
-                cost, np.zeros(basis.shape[1]), (), "SLSQP", gradient, constraints=limits, options=options
+                cost,
+                np.zeros(basis.shape[1]),
+                (),
+                "SLSQP",
+                gradient,
+                constraints=limits,
+                options=options,
             )
             self.nit += int(min(max(1, result.nit), options["maxiter"]))
         return best
@@ -1987,7 +2441,9 @@ class _Descent(_Editor):
 
         def attempt(plan: _Plan, cost: float, size: _Array | None = None) -> _Plan:
             assert self.rows
-            return self.vary(plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * cost, size))
+            return self.vary(
+                plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * cost, size)
+            )
 
         best = first = attempt(plan, cost := plan.unit)
         size, noise = np.full_like(first.penalty.size, first.penalty.size.max()), 1e-9 * plan.J
@@ -1999,8 +2455,12 @@ class _Descent(_Editor):
                 best = trial
             elif trial.side.any() and effort > noise:
                 break
-        for _ in range(20 if best.J > 10 * plan.J or best is not first else 0):  # let both follow the new plan
-            scale = min(best.unit, max(10 * best.J, plan.unit))  # a violation that remains is no cost
+        for _ in range(
+            20 if best.J > 10 * plan.J or best is not first else 0
+        ):  # let both follow the new plan
+            scale = min(
+                best.unit, max(10 * best.J, plan.unit)
+            )  # a violation that remains is no cost
             if not 0.1 < abs(scale / cost - 1) < math.inf:
                 break
             best = attempt(best, cost := scale)
@@ -2024,29 +2484,42 @@ class _Descent(_Editor):
         lead = (rival - plan.value) / plan.unit if rival < math.inf else 0.0
         goal = max(tol, min(lead / 100, _ROUGH))
         feasible = measured.violation <= (max(goal, _FEASIBLE) if goal > self.tol else _FEASIBLE)
-        lost = plan.value == math.inf or plan.bulk > _CANCELLING * plan.unit and self.stretched(plan)
+        lost = (
+            plan.value == math.inf or plan.bulk > _CANCELLING * plan.unit and self.stretched(plan)
+        )
         beaten = lead < -(3 if self.options.guess else 100) * plan.hope
         return goal, feasible and measured.optimality <= goal or lost or beaten
 
-    def refine(self, plan: _Plan, tol: float, rival: float = math.inf, weight: float = _WEIGHT) -> _Plan:
+    def refine(
+        self, plan: _Plan, tol: float, rival: float = math.inf, weight: float = _WEIGHT
+    ) -> _Plan:
         """Restart SLSQP, and tighten the penalty, until our own checks hold to tol or nothing moves.
 
         Against the cost of a rival, stop as soon as it is clear which of the two is better.
         """
         radius, gain, tightener = 1.0, math.inf, self.rows and _Tightener(self.model, self.rows)
-        far = plan.optimality > max(tol, _ROUGH) and not self.options.guess  # from a minimum, so that regrids pay
+        far = (
+            plan.optimality > max(tol, _ROUGH) and not self.options.guess
+        )  # from a minimum, so that regrids pay
         most = len(plan.kinds)
         if tightener and not plan.penalty and plan.value < math.inf:
             plan = self.penalise(plan, weight)
         for _ in range(1000):
             measured = self.regrid_fully(plan, most) if far and rival == math.inf else plan
             plan = self.measure(measured, tightener, radius)
-            (goal, done), stalled = self.judge(measured, plan, tol, rival), radius < 1e-5 or not plan.steps
+            (goal, done), stalled = (
+                self.judge(measured, plan, tol, rival),
+                radius < 1e-5 or not plan.steps,
+            )
             if done or stalled and not tightener:
                 break
             if self.nit >= self.options.max_iter and plan.steps:
-                raise _Stop("Reached the iteration limit: raise max_iter, or pass this solution as guess.")
-            if tightener and (penalty := tightener.update(plan, measured.violation, goal, gain, stalled)):
+                raise _Stop(
+                    "Reached the iteration limit: raise max_iter, or pass this solution as guess."
+                )
+            if tightener and (
+                penalty := tightener.update(plan, measured.violation, goal, gain, stalled)
+            ):
                 if tightener.exhausted():
                     break
                 plan, radius = self.vary(plan, plan.delta, penalty), 1.0 if stalled else radius
@@ -2068,7 +2541,10 @@ def _insert(plan: _Plan, pairs: list[tuple[int, int]], inside: bool) -> tuple[_E
     K, (k, new) = len(plan.kinds), np.array(pairs).T
     split, delta = np.unique(k) if inside else k[:0], plan.delta.copy()
     delta[split] /= 2
-    order = np.argsort(np.concatenate((3 * np.arange(K), 3 * k + (1 if inside else -1), 3 * split + 2)), kind="stable")
+    order = np.argsort(
+        np.concatenate((3 * np.arange(K), 3 * k + (1 if inside else -1), 3 * split + 2)),
+        kind="stable",
+    )
     kinds = np.concatenate((plan.kinds, new, plan.kinds[split]))[order]
     delta = np.concatenate((delta, np.zeros(len(k)), delta[split]))[order]
     parents = np.concatenate((np.arange(K), np.minimum(k, K - 1), split))[order]
@@ -2098,9 +2574,16 @@ class _Search(_Descent):
             return [(k, kind) for k in places for kind in range(room * len(self.mode))]
         early = [-1, *_embed(kinds, slots)]
         late = [len(slots) - 1 - q for q in _embed(kinds[::-1], slots[::-1])][::-1] + [len(slots)]
-        return [(k, kind) for k in places for kind in set(slots[early[k + inside] + 1 : late[k]]) if self.hi[kind] > 0]
+        return [
+            (k, kind)
+            for k in places
+            for kind in set(slots[early[k + inside] + 1 : late[k]])
+            if self.hi[kind] > 0
+        ]
 
-    def promising(self, plan: _Plan, inside: bool, anywhere: bool = False) -> dict[tuple[int, int], float]:
+    def promising(
+        self, plan: _Plan, inside: bool, anywhere: bool = False
+    ) -> dict[tuple[int, int], float]:
         """Return the insertions (k, kind) that lower the cost at first order, best first, with the fraction promised.
 
         One sweep prices them all, as phases of no length. The slope of such a phase is the Hamiltonian minimised over
@@ -2108,8 +2591,12 @@ class _Search(_Descent):
         """
         kinds = plan.kinds.tolist()
         pairs = self.vacancies(kinds, inside, anywhere)
-        if (inside or not self.problem.B.size) and not self.capped:  # more of the same would change nothing
-            pairs = [(k, kind) for k, kind in pairs if kind not in kinds[max(0, k - 1 + inside) : k + 1]]
+        if (
+            inside or not self.problem.B.size
+        ) and not self.capped:  # more of the same would change nothing
+            pairs = [
+                (k, kind) for k, kind in pairs if kind not in kinds[max(0, k - 1 + inside) : k + 1]
+            ]
         if not pairs or not (above := plan.delta > self.lo[plan.kinds]).any():
             return {}
         between = above & (plan.delta < self.hi[plan.kinds])
@@ -2117,7 +2604,10 @@ class _Search(_Descent):
         level = slope[(plan.delta * between).argmax()] if between.any() else slope[above].max()
         edit, where = _insert(plan, pairs, inside)
         rate = (level - self.edit(plan, *edit).slope[where]) / plan.unit
-        promise = rate * (plan.delta if inside else np.convolve(plan.delta, [1, 1]))[[k for k, _ in pairs]]
+        promise = (
+            rate
+            * (plan.delta if inside else np.convolve(plan.delta, [1, 1]))[[k for k, _ in pairs]]
+        )
         worth = (rate * self.T > math.sqrt(self.tol)) & (anywhere | (promise >= promise.max() / 10))
         return {pairs[q]: promise[q] for q in np.argsort(-promise).tolist() if worth[q]}
 
@@ -2127,7 +2617,9 @@ class _Search(_Descent):
         for q in where.tolist() if self.dwell else ():
             beside, mode = [j for j in (q - 1, q + 1) if 0 <= j < len(kinds)], self.mode[kinds[q]]
             if mode not in self.mode[kinds[beside]]:
-                taken = delta[beside] * min(1, self.problem.min_dwell[mode] / (delta[beside].sum() or 1))
+                taken = delta[beside] * min(
+                    1, self.problem.min_dwell[mode] / (delta[beside].sum() or 1)
+                )
                 delta[beside], delta[q] = delta[beside] - taken, taken.sum()
         return kinds, delta, parents
 
@@ -2145,7 +2637,11 @@ class _Search(_Descent):
                         taken[k] = kind
                     else:
                         groups[k] = before
-            choices = [list(taken.items()), offers[:1]] if len(taken) > 1 else [[pair] for pair in taken.items()]
+            choices = (
+                [list(taken.items()), offers[:1]]
+                if len(taken) > 1
+                else [[pair] for pair in taken.items()]
+            )
             yield from self.plans(plan, (self.grow(plan, pairs, inside) for pairs in choices))
 
     def exchanges(self, plan: _Plan, count: int) -> Iterator[_Edit]:
@@ -2153,10 +2649,14 @@ class _Search(_Descent):
         offers = [self.promising(plan, inside, anywhere=True) for inside in (False, True)]
         K, stay = len(plan.kinds), _stays(plan.modes)
         if K > 16 and not self.dwell:
-            gains = [gain for each in offers for pair, gain in each.items() if not _extends(plan, *pair)]
+            gains = [
+                gain for each in offers for pair, gain in each.items() if not _extends(plan, *pair)
+            ]
             if max(gains, default=0) < _ROUGH:
                 return  # among so many phases only a new stay could gain much, and none promises to
-        runs = {tuple(np.flatnonzero(stay == s).tolist()) for s in stay} | {(k,) for k in range(K) if self.limit}
+        runs = {tuple(np.flatnonzero(stay == s).tolist()) for s in stay} | {
+            (k,) for k in range(K) if self.limit
+        }
         for run in map(list, sorted(runs)):
             if self.limit or not self.lo[plan.kinds[run]].any():
                 yield _remove(plan.kinds, plan.delta, np.arange(K), run)
@@ -2186,7 +2686,9 @@ class _Search(_Descent):
         yield from self.insertions(plan)
         if (self.limit or self.dwell and not self.options.guess) and self.converged(plan):
             count = max(3, (50 if self.rows else 200) // len(plan.kinds))
-            ranked = heapq.nsmallest(4 * count, self.plans(plan, self.exchanges(plan, count)), key=lambda p: p.value)
+            ranked = heapq.nsmallest(
+                4 * count, self.plans(plan, self.exchanges(plan, count)), key=lambda p: p.value
+            )
             distinct = {trial.kinds.tobytes(): trial for trial in reversed(ranked)}
             yield from sorted(distinct.values(), key=lambda p: p.value)[:count]
 
@@ -2197,7 +2699,9 @@ class _Search(_Descent):
     def improve(self, plan: _Plan) -> _Plan:
         """Take edits that help, refining each only roughly, until none does. Then refine fully, and look again."""
         sure = plan if self.converged(plan) else None
-        worth = max(self.tol, 100 * _FEASIBLE if self.rows else 0)  # a smaller gain may be a violation in disguise
+        worth = max(
+            self.tol, 100 * _FEASIBLE if self.rows else 0
+        )  # a smaller gain may be a violation in disguise
         while plan.violation <= self.rough:
             rival = plan.value - worth * plan.unit
             for trial in self.trials(plan) if rival > 0 else ():  # no cost is below 0
@@ -2209,7 +2713,11 @@ class _Search(_Descent):
                 if plan is sure:
                     break
                 plan = self.refine(plan, self.tol)
-                if not self.converged(plan) or sure and plan.value >= sure.value - self.tol * sure.unit:
+                if (
+                    not self.converged(plan)
+                    or sure
+                    and plan.value >= sure.value - self.tol * sure.unit
+                ):
                     break
                 sure = plan
         return sure or plan
@@ -2223,7 +2731,9 @@ class _Search(_Descent):
             gone = np.where(optional, delta, np.inf).argmin(axis=0, keepdims=True)
             if self.dwell:
                 members, dwell = self.stays(kinds)
-                share = np.where(members @ ~optional | members.all(axis=1), np.inf, members @ delta / dwell)
+                share = np.where(
+                    members @ ~optional | members.all(axis=1), np.inf, members @ delta / dwell
+                )
                 share[members @ np.minimum(self.hi[kinds], self.T) < dwell * (1 - 1e-12)] = -1
                 if share.min(initial=1) < (1 if fitted is None else 0.6):
                     gone, fitted = np.flatnonzero(members[share.argmin()]), None
@@ -2246,7 +2756,11 @@ class _Start(_Search):
     def first_plan(self, kinds: _Array, delta: _Array) -> _Plan:
         """Return a plan with durations in proportion to delta. If these phases cannot make one, use them all."""
         lo, hi = self.lo[kinds], self.hi[kinds]
-        whole = lo.sum() <= self.T if self.limit else np.count_nonzero(lo) == np.count_nonzero(self.problem.delta_min)
+        whole = (
+            lo.sum() <= self.T
+            if self.limit
+            else np.count_nonzero(lo) == np.count_nonzero(self.problem.delta_min)
+        )
         if not (whole and delta.any() and hi.sum() >= self.T):
             kinds, delta = self.sequence, np.ones(len(self.sequence))
         delta = _spread(delta * (self.T / delta.sum()), self.lo[kinds], self.hi[kinds], self.T)
@@ -2268,8 +2782,14 @@ class _Start(_Search):
 
     def random_plan(self, rng: np.random.Generator) -> _Plan:
         """Return random durations on a random part of the sequence, or under a limit on a random sequence."""
-        for _ in range(200 if self.dwell and self.capped else 1):  # then few parts can fill the horizon
-            kinds = rng.integers(len(self.mode), size=min(self.limit, _FIRST_PHASES)) if self.limit else self.sequence
+        for _ in range(
+            200 if self.dwell and self.capped else 1
+        ):  # then few parts can fill the horizon
+            kinds = (
+                rng.integers(len(self.mode), size=min(self.limit, _FIRST_PHASES))
+                if self.limit
+                else self.sequence
+            )
             share = min(rng.uniform(0.5, 1.5), _FIRST_PHASES / len(kinds))
             kinds = kinds[(rng.random(len(kinds)) < share) | (self.lo[kinds] > 0)]
             if len(kinds) and self.fit(kinds, self.lo[kinds]) is not None:
@@ -2281,7 +2801,9 @@ class _Start(_Search):
         positions, modes, delta = guess
         if self.limit:
             return self.first_plan(modes, delta)
-        in_place = positions[-1] < len(self.sequence) and (self.problem.modes[positions] == modes).all()
+        in_place = (
+            positions[-1] < len(self.sequence) and (self.problem.modes[positions] == modes).all()
+        )
         if self.interchangeable or not in_place:
             positions = np.array(_embed(modes.tolist(), self.problem.modes.tolist()), np.int64)
         return self.first_plan(self.sequence[positions], delta[: len(positions)])
@@ -2295,12 +2817,16 @@ class _Start(_Search):
             yield self.first_plan(kinds, np.ones(len(kinds)))
         rng, switched = np.random.default_rng(0), len(self.problem.A) > 1
         for _ in range(12 if self.moves_freely.any() else 0):
-            if switched or self.best and self.best.violation < 0.1:  # else only the grid is left to vary
+            if (
+                switched or self.best and self.best.violation < 0.1
+            ):  # else only the grid is left to vary
                 yield self.random_plan(rng)
 
     def descend(self, plan: _Plan, relax: bool = False, weight: float = _WEIGHT) -> _Plan:
         """Refine a first plan roughly. With relax, find the stays by first solving without dwell times."""
-        tol = self.tol if self.options.guess else self.rough  # few edits follow a guess, so go all the way at once
+        tol = (
+            self.tol if self.options.guess else self.rough
+        )  # few edits follow a guess, so go all the way at once
         if self.dwell and relax:
             if not self.best and (rounded := self.coarsen(plan)):
                 self.refine(rounded, math.inf)  # something to return, should the budget run out
@@ -2319,10 +2845,18 @@ class _Start(_Search):
         guess, max_phases = self.options.guess, self.options.max_phases or 0
         self.limit = max_phases if guess or seed is not None else 0
         if seed is not None:
-            return self.improve(self.descend(self.random_plan(np.random.default_rng(seed)), relax=True))
-        firsts = [min(map(self.guessed_plan, guess), key=lambda plan: plan.value)] if guess else self.default_plans()
+            return self.improve(
+                self.descend(self.random_plan(np.random.default_rng(seed)), relax=True)
+            )
+        firsts = (
+            [min(map(self.guessed_plan, guess), key=lambda plan: plan.value)]
+            if guess
+            else self.default_plans()
+        )
         found = [self.descend(plan, relax=not guess) for plan in firsts]
-        plan = self.rescue(self.improve(min(found, key=lambda plan: (max(plan.violation, _ROUGH), plan.value))))
+        plan = self.rescue(
+            self.improve(min(found, key=lambda plan: (max(plan.violation, _ROUGH), plan.value)))
+        )
         if self.limit == max_phases:
             return plan
         self.limit = max_phases  # only now edit the sequence, so that the cost can only fall
@@ -2331,7 +2865,11 @@ class _Start(_Search):
         if 2 * len(self.sequence) <= count:  # a few long phases can be too crude to grow from
             full = self.descend(self.even_plan(count), relax=True)
             if not self.converged(plan) or full.value < plan.value:
-                plan = min(plan, self.improve(full), key=lambda plan: (not self.converged(plan), self.rank(plan)))
+                plan = min(
+                    plan,
+                    self.improve(full),
+                    key=lambda plan: (not self.converged(plan), self.rank(plan)),
+                )
         return self.rescue(plan)
 
     def shorten(self, plan: _Plan) -> _Plan:
@@ -2348,11 +2886,15 @@ class _Start(_Search):
         """If rounding error, constraints or an overflow have defeated a plan, try others."""
         sound = self.converged(plan) and plan.bulk <= _CANCELLING * plan.unit
         best = self.best or plan
-        if sound and best.J < (1 - _ROUGH) * plan.J and self.stretched(best):  # it was given up for its length
+        if (
+            sound and best.J < (1 - _ROUGH) * plan.J and self.stretched(best)
+        ):  # it was given up for its length
             plan, self.shortened = min(plan, self.shorten(plan), key=self.rank), True
         elif plan.value < math.inf and self.stretched(plan, 2 if sound else 1.001):
             other = self.shorten(plan)
-            plan, self.shortened = (plan, False) if sound and other.J > 1.1 * plan.J else (other, other is not plan)
+            plan, self.shortened = (
+                (plan, False) if sound and other.J > 1.1 * plan.J else (other, other is not plan)
+            )
         if not self.converged(plan) and (self.rows or plan.violation > _FEASIBLE):
             for other in self.fallback_plans(plan.value == math.inf):
                 if self.converged(other := self.improve(self.descend(other, weight=100 * _WEIGHT))):
@@ -2367,7 +2909,9 @@ class _Start(_Search):
             plan = self.refine(self.coarsen(plan) or plan, math.inf)
         if _FEASIBLE < plan.violation < math.inf and self.problem.B.size:
             self.moves_freely, self.best = self.moves_freely & False, None
-            if (held := self.refine(self.vary(plan, plan.delta, plan.penalty), self.tol)).violation <= _FEASIBLE:
+            if (
+                held := self.refine(self.vary(plan, plan.delta, plan.penalty), self.tol)
+            ).violation <= _FEASIBLE:
                 held.optimality, plan = plan.optimality, held
         return plan
 
@@ -2381,7 +2925,9 @@ class _Start(_Search):
             return self.rank(plan), self.solution(plan, f"{stop} {self.diagnosis(plan)}".strip())
         if self.converged(plan) and not self.rank(plan)[0]:
             note = ", with unstable phases kept short to limit rounding error" * self.shortened
-            return self.rank(plan), self.solution(plan, f"Converged: feasible and locally optimal{note}.", True)
+            return self.rank(plan), self.solution(
+                plan, f"Converged: feasible and locally optimal{note}.", True
+            )
         plan = self.best or plan
         stalled = f"Stalled at optimality {plan.optimality:.1e}. Try more phases, more starts or a larger tol."
         return self.rank(plan), self.solution(plan, self.diagnosis(plan) or stalled)
@@ -2421,7 +2967,10 @@ def _shifted(problem: Problem, old: Trajectory) -> list[_Array]:
     if not old.t[0] <= problem.t0 < old.t[-1] or (old.t[0], old.t[-1]) == (problem.t0, problem.tf):
         return [old.delta]
     ends = old.t.clip(problem.t0, problem.tf)
-    kept, last = np.diff(np.where(old.t == old.t[-1], problem.tf, ends)), np.flatnonzero(old.delta)[-1]
+    kept, last = (
+        np.diff(np.where(old.t == old.t[-1], problem.tf, ends)),
+        np.flatnonzero(old.delta)[-1],
+    )
     ends[min(last + 2, len(old.delta)) :] = problem.tf
     return [kept, np.diff(ends) if problem.min_dwell.any() else old.delta]
 
@@ -2431,8 +2980,13 @@ def _read_guess(problem: Problem, guess: Any) -> list[_Guess]:
     modes = problem.modes
     if isinstance(guess, Trajectory):
         shapes = problem.B.shape, guess.problem.B.shape
-        _require(shapes[0] == shapes[1], "guess", f"(modes, states, inputs) = {shapes[0]}", shapes[1])
-        modes, ways = guess.modes, [guess.delta] if problem.delta_min.any() else _shifted(problem, guess)
+        _require(
+            shapes[0] == shapes[1], "guess", f"(modes, states, inputs) = {shapes[0]}", shapes[1]
+        )
+        modes, ways = (
+            guess.modes,
+            [guess.delta] if problem.delta_min.any() else _shifted(problem, guess),
+        )
     else:
         if isinstance(guess, tuple | list) and len(guess) == 2 and not all(map(np.isscalar, guess)):
             if guess[0] is not None and problem.B.size:
@@ -2440,7 +2994,10 @@ def _read_guess(problem: Problem, guess: Any) -> list[_Guess]:
             guess = guess[1]
         ways = [_durations("guess", guess, len(modes))]
     _require(ways[0].any(), "guess", "durations with a positive sum", "only zeros")
-    return [(used := np.flatnonzero(delta > 1e-12 * delta.max()), modes[used], delta[used]) for delta in ways]
+    return [
+        (used := np.flatnonzero(delta > 1e-12 * delta.max()), modes[used], delta[used])
+        for delta in ways
+    ]
 
 
 def _read_limit(problem: Problem, max_phases: Any) -> int | None:
@@ -2453,8 +3010,18 @@ def _read_limit(problem: Problem, max_phases: Any) -> int | None:
         return None
     limit = _integer("max_phases", max_phases, 1, _MAX_MOVING)
     expected = "a problem whose delta_min and delta_max are two different numbers, so that phases can come and go"
-    _require(not lo.ndim and not hi.ndim and lo < hi, "max_phases", expected, "per-phase or fixed durations")
-    _require(limit * hi >= problem.tf - problem.t0, "max_phases", "enough phases of delta_max to reach tf", limit)
+    _require(
+        not lo.ndim and not hi.ndim and lo < hi,
+        "max_phases",
+        expected,
+        "per-phase or fixed durations",
+    )
+    _require(
+        limit * hi >= problem.tf - problem.t0,
+        "max_phases",
+        "enough phases of delta_max to reach tf",
+        limit,
+    )
     return limit
 
 
@@ -2479,15 +3046,29 @@ class _Monitor:
         return self.stopped
 
 
-def _run_starts(problem: Problem, options: _Options, seeds: list[Any], workers: Any, monitor: _Monitor) -> list[Any]:
+def _run_starts(
+    problem: Problem, options: _Options, seeds: list[Any], workers: Any, monitor: _Monitor
+) -> list[Any]:
     """Run the starts here, in a pool of processes or through a map, and return their results in order."""
     results = []
     with ExitStack() as stack:
         if not callable(workers):
-            _require(count := _integer("workers", workers, -1), "workers", "a count, -1 or a map-like callable", 0)
+            _require(
+                count := _integer("workers", workers, -1),
+                "workers",
+                "a count, -1 or a map-like callable",
+                0,
+            )
             count = min(len(seeds), (os.cpu_count() or 1) if count < 0 else count)
-            ignore = signal.SIGINT, signal.SIG_IGN  # Ctrl-C reaches this process, which then ends the pool
-            workers = stack.enter_context(multiprocessing.Pool(count, signal.signal, ignore)).imap if count > 1 else map
+            ignore = (
+                signal.SIGINT,
+                signal.SIG_IGN,
+            )  # Ctrl-C reaches this process, which then ends the pool
+            workers = (
+                stack.enter_context(multiprocessing.Pool(count, signal.signal, ignore)).imap
+                if count > 1
+                else map
+            )
         if workers is map and (monitor.callback or monitor.verbose):
             options = options._replace(report=monitor)
         for result in workers(partial(_run_start, problem, options), seeds):
@@ -2496,7 +3077,10 @@ def _run_starts(problem: Problem, options: _Options, seeds: list[Any], workers: 
             if not failed and not options.report:
                 monitor(*result)
             if monitor.verbose:
-                print(f"start {len(results)} of {len(seeds)}: {result if failed else result[1]!r}", flush=True)
+                print(
+                    f"start {len(results)} of {len(seeds)}: {result if failed else result[1]!r}",
+                    flush=True,
+                )
             if monitor.stopped or isinstance(result, TimeoutError):
                 break
     if monitor.error or all(isinstance(result, Exception) for result in results):
@@ -2559,7 +3143,10 @@ def solve(
     (True, True)
     """
     _require(isinstance(problem, Problem), "problem", "a Problem", type(problem).__name__)
-    tol, seconds = _number("tol", tol), math.inf if time_limit is None else _number("time_limit", time_limit, math.inf)
+    tol, seconds = (
+        _number("tol", tol),
+        math.inf if time_limit is None else _number("time_limit", time_limit, math.inf),
+    )
     _require(tol > 0, "tol", "a positive number", tol)
     _require(seconds >= 0, "time_limit", "seconds, at least 0", seconds)
     max_iter, limit = _integer("max_iter", max_iter, 0), _read_limit(problem, max_phases)
@@ -2569,7 +3156,9 @@ def solve(
         seeds += np.random.default_rng(seed).integers(2**63, size=more, dtype=np.int64).tolist()
     options = _Options(guess, tol, max_iter, time.time() + seconds, limit, None)
     results = _run_starts(problem, options, seeds, workers, _Monitor(callback, verbose))
-    contenders = [result for result in results if result[0] <= results[0][0]]  # never worse than the first start
+    contenders = [
+        result for result in results if result[0] <= results[0][0]
+    ]  # never worse than the first start
     best = min(contenders, key=lambda result: (not result[1].success, result[0]))[1]
     best.nit, best.nfev = sum(s.nit for _, s in results), sum(s.nfev for _, s in results)
     best.problem = best.problem if limit else problem  # not the copy that a worker sent back

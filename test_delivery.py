@@ -19,9 +19,14 @@ import swclqr
 
 ROOT = Path(__file__).parent
 SOURCE = (ROOT / "swclqr.py").read_text("utf-8")
-EXAMPLE_3 = "print(round({0}solve({0}Problem([[[-1, 0], [1, 2]], [[1, 1], [1, -2]]], x0=[1, 1], tf=1, cycles=3)).J, 6))"
+EXAMPLE_3 = (
+    "print(round({0}solve({0}Problem([[[-1, 0], [1, 2]], [[1, 1], [1, -2]]], "
+    "x0=[1, 1], tf=1, cycles=3)).J, 6))"
+)
 EXPM = "print(round({0}expm([[1]])[0, 0], 6))"  # compiles the fewest kernels
-CLEAN = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA_", "PYTHONPATH"))} | {"MPLBACKEND": "agg"}
+CLEAN = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA_", "PYTHONPATH"))} | {
+    "MPLBACKEND": "agg"
+}
 
 
 def python(*args, cwd, stdin=None, **environment):
@@ -38,7 +43,11 @@ def test_renamed_and_then_inside_a_package(tmp_path):
     (package / "__init__.py").touch()
     (package / "lqr.py").write_text(SOURCE, "utf-8")
     assert python("-c", "import lqr;" + EXAMPLE_3.format("lqr."), cwd=package) == ["2.252397"]
-    code = "from vendor import lqr;" + EXAMPLE_3.format("lqr.") + "; print(len(lqr._fill_phases.stats.cache_hits))"
+    code = (
+        "from vendor import lqr;"
+        + EXAMPLE_3.format("lqr.")
+        + "; print(len(lqr._fill_phases.stats.cache_hits))"
+    )
     assert python("-c", code, cwd=tmp_path) == ["2.252397", "0"]
     assert python("-c", code, cwd=tmp_path) == ["2.252397", "1"]
 
@@ -49,8 +58,15 @@ def test_in_a_read_only_folder(tmp_path):
     blocker = tmp_path / "__pycache__"
     blocker.touch()
     tmp_path.chmod(0o555)
-    code = "import swclqr;" + EXAMPLE_3.format("swclqr.") + "; print(swclqr._fill_phases.stats.cache_path)"
-    assert python("-c", code, cwd=tmp_path, HOME=str(blocker), XDG_CACHE_HOME=str(blocker)) == ["2.252397", "None"]
+    code = (
+        "import swclqr;"
+        + EXAMPLE_3.format("swclqr.")
+        + "; print(swclqr._fill_phases.stats.cache_path)"
+    )
+    assert python("-c", code, cwd=tmp_path, HOME=str(blocker), XDG_CACHE_HOME=str(blocker)) == [
+        "2.252397",
+        "None",
+    ]
     tmp_path.chmod(0o755)
 
 
@@ -62,8 +78,13 @@ def test_in_a_notebook_cell_and_after_an_edit(tmp_path):
     edited = SOURCE.replace("C[i, j] = total", "C[i, j] = 0.0")
     cells = [SOURCE, EXAMPLE_3.format(""), edited, EXPM.format("").replace("[[1]]", "[[9]]")]
     code = "import sys, IPython; shell = IPython.InteractiveShell.instance()\n"
-    code += "for cell in eval(sys.stdin.read()): shell.run_cell(cell, store_history=True).raise_error()"
-    assert python("-c", code, cwd=tmp_path, stdin=ascii(cells), IPYTHONDIR=str(tmp_path)) == ["2.252397", "0.0"]
+    code += (
+        "for cell in eval(sys.stdin.read()): shell.run_cell(cell, store_history=True).raise_error()"
+    )
+    assert python("-c", code, cwd=tmp_path, stdin=ascii(cells), IPYTHONDIR=str(tmp_path)) == [
+        "2.252397",
+        "0.0",
+    ]
 
 
 def test_without_the_compiler_a_debugger_reaches_every_kernel():
@@ -75,9 +96,11 @@ sys.settrace(lambda frame, event, arg: entered.add(frame.f_code.co_name))
 solution = swclqr.solve(examples.paper_2().replace(sequence=[0, 0, 0, 1], cycles=1))
 swclqr.solve(swclqr.Problem([[0, 1], [0, 0]], [0, 1], x0=[0, 1], tf=3, cycles=2, x_max=[0.3, 9]))
 warnings.filterwarnings("ignore", "No feasible point")
-beyond = dict(u_min=-1, u_max=1, xf_min=[1, 0], xf_max=[1, 0])  # saturated inputs call for the line search
+# Saturated inputs call for the line search.
+beyond = dict(u_min=-1, u_max=1, xf_min=[1, 0], xf_max=[1, 0])
 swclqr.solve(swclqr.Problem([[0, 1], [0, 0]], [0, 1], x0=[0, 0], tf=1, cycles=10, **beyond))
-print(solution.success, abs(swclqr.simulate(solution.problem, solution.u, solution.delta).J / solution.J - 1) < 1e-9)
+replay = swclqr.simulate(solution.problem, solution.u, solution.delta)
+print(solution.success, abs(replay.J / solution.J - 1) < 1e-9)
 print(*entered)
 """
     success, agrees, *entered = python("-c", code, cwd=ROOT, NUMBA_DISABLE_JIT="1")
@@ -93,7 +116,8 @@ swclqr.solve(examples.paper_1())
 print(len(swclqr._scan.signatures), len(swclqr._sweep.signatures))
 for problem in examples.paper_2(), examples.paper_3(), examples.converter(), examples.cartpole():
     solution = swclqr.solve(problem)
-    swclqr.simulate(problem, solution.u, solution.delta).state(problem.tf), swclqr.expm(problem.A[0])
+    swclqr.simulate(problem, solution.u, solution.delta).state(problem.tf)
+    swclqr.expm(problem.A[0])
 print(max(len(f.signatures) for f in kernels.values()))
 """
     assert python("-c", code, cwd=ROOT) == ["0", "0", "1"]
@@ -106,10 +130,13 @@ def test_the_file_carries_its_version_licence_and_credit():
 
 @pytest.mark.parametrize("workers", [1, 2])
 def test_ctrl_c_stops_a_long_solve(workers):
-    code = f"import examples, swclqr; swclqr.solve(examples.paper_1(), starts=10**5, workers={workers}, verbose=True)"
+    code = f"swclqr.solve(examples.paper_1(), starts=10**5, workers={workers}, verbose=True)"
+    code = "import examples, swclqr;" + code
     code = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);" + code
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, env=CLEAN, start_new_session=True, **pipes) as child:
+    with subprocess.Popen(
+        [sys.executable, "-c", code], cwd=ROOT, env=CLEAN, start_new_session=True, **pipes
+    ) as child:
         try:
             assert "iteration" in child.stdout.readline()
             os.killpg(child.pid, signal.SIGINT)
@@ -129,31 +156,50 @@ def test_installed_outside_the_checkout(route, tmp_path):
         python("-m", "pip", "wheel", "--no-deps", "-w", tmp_path, source, cwd=tmp_path)
         target = next(tmp_path.glob(f"swclqr-{swclqr.__version__}-*.whl"))
     else:
-        for command in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=", "commit", "-m", "Test"]):
+        for command in (
+            ["init"],
+            ["add", "."],
+            ["-c", "user.name=test", "-c", "user.email=", "commit", "-m", "Test"],
+        ):
             subprocess.run(["git", *command], cwd=source, check=True, capture_output=True)
         target = f"git+{source.as_uri()}"
     python("-m", "pip", "install", "--no-deps", "--target", site, target, cwd=tmp_path)
     code = "import swclqr; print(swclqr.__file__);" + EXAMPLE_3.format("swclqr.")
-    assert python("-c", code, cwd=tmp_path, PYTHONPATH=str(site)) == [str(site / "swclqr.py"), "2.252397"]
+    assert python("-c", code, cwd=tmp_path, PYTHONPATH=str(site)) == [
+        str(site / "swclqr.py"),
+        "2.252397",
+    ]
 
 
 def test_examples_are_listed_run_and_saved(tmp_path):
-    assert {"paper_1", "paper_2", "paper_3", "cartpole", "converter"} <= set(python("examples.py", cwd=ROOT))
-    printed = " ".join(python("examples.py", "paper_1", "paper_3", "--save", tmp_path / "new", cwd=ROOT))
-    assert "J=28.2793" in printed and "published: J = 28.71" in printed and "[0.1, 0.297," in printed
+    assert {"paper_1", "paper_2", "paper_3", "cartpole", "converter"} <= set(
+        python("examples.py", cwd=ROOT)
+    )
+    printed = " ".join(
+        python("examples.py", "paper_1", "paper_3", "--save", tmp_path / "new", cwd=ROOT)
+    )
+    assert (
+        "J=28.2793" in printed and "published: J = 28.71" in printed and "[0.1, 0.297," in printed
+    )
     assert {path.name for path in (tmp_path / "new").iterdir()} == {"paper_1.png", "paper_3.png"}
 
 
 def test_a_pickle_in_format_1_still_opens():
     solution = pickle.loads((ROOT / "test_format_1.pickle").read_bytes())
-    assert solution.success and solution.problem.path[0].ub.tolist() == [2] and solution.problem.tf == 3
-    assert swclqr.simulate(solution.problem, solution.u, solution.delta).J == pytest.approx(solution.J, rel=1e-12)
+    assert (
+        solution.success
+        and solution.problem.path[0].ub.tolist() == [2]
+        and solution.problem.tf == 3
+    )
+    assert swclqr.simulate(solution.problem, solution.u, solution.delta).J == pytest.approx(
+        solution.J, rel=1e-12
+    )
     assert np.abs(solution.state(3)).max() < 1e-7
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/method.md", "docs/reference.md"])
 def test_snippets_run_and_print_what_they_show(page, capsys, tmp_path, monkeypatch):
-    """Run a page's Python blocks in order. A comment after print(...) is what that line must print."""
+    """Run a page's Python blocks in order. A comment after print(...) is what it must print."""
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     code = "".join(re.findall(r"(?s)```python\n(.*?)```", (ROOT / page).read_text("utf-8")))
@@ -168,6 +214,16 @@ def test_docstring_examples():
 
 
 def test_the_reference_covers_every_public_name():
-    page, solution = (ROOT / "docs/reference.md").read_text("utf-8"), swclqr.solve(swclqr.Problem(0, x0=1, tf=1))
-    names = {*swclqr.__all__, *dir(solution), *dir(solution.problem), *inspect.signature(swclqr.solve).parameters}
-    assert [name for name in names if name[0] != "_" and not re.search(rf"[`.]{name}\b", page)] == []
+    page, solution = (
+        (ROOT / "docs/reference.md").read_text("utf-8"),
+        swclqr.solve(swclqr.Problem(0, x0=1, tf=1)),
+    )
+    names = {
+        *swclqr.__all__,
+        *dir(solution),
+        *dir(solution.problem),
+        *inspect.signature(swclqr.solve).parameters,
+    }
+    assert [
+        name for name in names if name[0] != "_" and not re.search(rf"[`.]{name}\b", page)
+    ] == []

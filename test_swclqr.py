@@ -34,7 +34,11 @@ def random_case(seed, m=2):
     root = rng.normal(size=(M, n + m, n + m))
     W = root @ root.swapaxes(1, 2)
     cost = {"Q": W[:, :n, :n], "N": W[:, :n, n:], "R": W[:, n:, n:], "E": W[0, :n, :n]}
-    offsets = {"c": rng.normal(size=(M, n)), "x_ref": rng.normal(size=n), "u_ref": rng.normal(size=m)}
+    offsets = {
+        "c": rng.normal(size=(M, n)),
+        "x_ref": rng.normal(size=n),
+        "u_ref": rng.normal(size=m),
+    }
     A, B = rng.normal(size=(M, n, n)), rng.normal(size=(M, n, m))
     problem = Problem(A, B, x0=rng.normal(size=n), t0=1, tf=3, cycles=2, **cost, **offsets)
     delta = rng.random(6) * (np.arange(6) != seed % 6)
@@ -48,7 +52,10 @@ def checked(problem, **options):
     assert solution.success and solution.optimality <= 1e-10
     assert max(truth.violation, truth.defect) < 1e-7
     assert solution.J == pytest.approx(truth.J, rel=1e-8, abs=1e-20)
-    assert all(end - start >= problem.min_dwell[mode] * (1 - 1e-9) for mode, start, end in solution.schedule())
+    assert all(
+        end - start >= problem.min_dwell[mode] * (1 - 1e-9)
+        for mode, start, end in solution.schedule()
+    )
     return solution
 
 
@@ -67,7 +74,9 @@ def exact_phase(Z, W, t):
     """Return F and G to 60 digits, by Taylor's series on a tiny step and doubling."""
     with mpmath.workdps(80):
         p, doublings = len(Z), 40
-        block = mpmath.matrix(np.block([[-Z.T, W], [0 * Z, Z]]).tolist()) * (mpmath.mpf(t) / 2**doublings)
+        block = mpmath.matrix(np.block([[-Z.T, W], [0 * Z, Z]]).tolist()) * (
+            mpmath.mpf(t) / 2**doublings
+        )
         big = mpmath.expm(block)
         F = big[p:, p:]
         G = F.T * big[:p, p:]
@@ -80,7 +89,9 @@ def phase_errors(A, B, t, **weights):
     model = Problem(A, B, x0=np.ones(len(A)), tf=t or 1, **weights)._model
     F, G = swclqr._phases(model, np.zeros(1, np.int64), np.array([float(t)]))
     exact = exact_phase(model.Z[0], model.W[0], t)
-    return max(np.abs(X[0] - Y).max() / (np.abs(Y).max() or 1) for X, Y in zip((F, G), exact, strict=True))
+    return max(
+        np.abs(X[0] - Y).max() / (np.abs(Y).max() or 1) for X, Y in zip((F, G), exact, strict=True)
+    )
 
 
 @pytest.mark.parametrize("t", [0, 1e-9, 1e-4, 0.003, 0.02, 0.07, 0.15, 0.3, 0.45, 1, 4])
@@ -95,8 +106,18 @@ def test_each_pade_degree_agrees_with_mpmath(t):
 
 @pytest.mark.parametrize(
     "A",
-    [np.zeros((2, 2)), np.eye(5, k=1), 30 * np.eye(10, k=1), np.eye(3, k=1) - np.eye(3), [[3, 1], [0, 2]]]
-    + [[[0, 20], [-20, 0]], [[-1, 1e9], [-1e-9, -1]], np.random.default_rng(1).normal(size=(10, 10)) / 2],
+    [
+        np.zeros((2, 2)),
+        np.eye(5, k=1),
+        30 * np.eye(10, k=1),
+        np.eye(3, k=1) - np.eye(3),
+        [[3, 1], [0, 2]],
+    ]
+    + [
+        [[0, 20], [-20, 0]],
+        [[-1, 1e9], [-1e-9, -1]],
+        np.random.default_rng(1).normal(size=(10, 10)) / 2,
+    ],
 )
 def test_singular_defective_unstable_and_badly_scaled_modes(A):
     assert phase_errors(np.array(A, float), np.eye(len(A))[-1], 1.5) < 1e-13
@@ -158,7 +179,10 @@ def test_gradient_matches_differences(seed):
     def cost(v):
         return cost_and_gradient(problem, v[: u.size].reshape(u.shape), v[u.size :])[0]
 
-    forward = [(4 * cost(point + e) - cost(point + 2 * e) - 3 * J) / (2 * h) for e in h * np.eye(len(point))]
+    forward = [
+        (4 * cost(point + e) - cost(point + 2 * e) - 3 * J) / (2 * h)
+        for e in h * np.eye(len(point))
+    ]
     assert_allclose(np.append(du, ddelta), forward, rtol=1e-6, atol=1e-7 * J)
 
 
@@ -175,16 +199,33 @@ def test_slope_and_hessian_with_the_inputs_minimised_out(constrained):
     problem, _, delta = random_case(7)
     problem, delta = problem.replace(u_min=-1, u_max=1), (delta + 0.1) / 1.3
     if constrained:
-        problem = problem.replace(path=LinearConstraint([[1, 0, 1, 0.5, 0]], -0.2, 0.2), xf_min=[0, -INF, 1])
+        problem = problem.replace(
+            path=LinearConstraint([[1, 0, 1, 0.5, 0]], -0.2, 0.2), xf_min=[0, -INF, 1]
+        )
     start = swclqr._Start(problem, swclqr._Options(None, 1e-10, 0, INF, None, None))
     plan = start.first_plan(start.sequence, delta)
     if constrained:
-        plan = start.vary(plan, plan.delta, swclqr._Tightener(start.model, start.rows).first(plan, 10))
+        plan = start.vary(
+            plan, plan.delta, swclqr._Tightener(start.model, start.rows).first(plan, 10)
+        )
         assert (plan.r > 0).sum() > 3
-    pairs = [[start.vary(plan, plan.delta + e, plan.penalty) for e in (step, -step)] for step in 1e-6 * np.eye(6)]
+    pairs = [
+        [start.vary(plan, plan.delta + e, plan.penalty) for e in (step, -step)]
+        for step in 1e-6 * np.eye(6)
+    ]
     assert plan.side.any() and not plan.side[:, 4:].all()
-    assert_allclose(plan.slope, [(a.value - b.value) / 2e-6 for a, b in pairs], rtol=1e-6, atol=1e-7 * plan.value)
-    assert_allclose(plan.hessian(), [(a.slope - b.slope) / 2e-6 for a, b in pairs], rtol=1e-5, atol=1e-6 * plan.value)
+    assert_allclose(
+        plan.slope,
+        [(a.value - b.value) / 2e-6 for a, b in pairs],
+        rtol=1e-6,
+        atol=1e-7 * plan.value,
+    )
+    assert_allclose(
+        plan.hessian(),
+        [(a.slope - b.slope) / 2e-6 for a, b in pairs],
+        rtol=1e-5,
+        atol=1e-6 * plan.value,
+    )
 
 
 def test_scalar_case_by_hand():
@@ -202,26 +243,37 @@ def test_many_phases_approach_the_riccati_solution_from_above():
         return (A.T @ P + P @ A - P @ B @ B.T @ P + np.eye(2)).ravel()
 
     optimum = solve_ivp(rate, (0, 3), np.eye(2).ravel(), rtol=1e-12, atol=1e-12).y[0, -1] / 2
-    gaps = np.array([checked(Problem(A, B, x0=[1, 0], tf=3, E=1, cycles=K)).J / optimum - 1 for K in (10, 20, 80)])
+    gaps = np.array(
+        [
+            checked(Problem(A, B, x0=[1, 0], tf=3, E=1, cycles=K)).J / optimum - 1
+            for K in (10, 20, 80)
+        ]
+    )
     assert 0 < gaps[2] < gaps[1] / 12 < gaps[0] / 36 and gaps[2] < 1e-4
 
 
 @pytest.mark.parametrize(("cycles", "options"), [(60, {"max_iter": 10}), (1, {"max_phases": 60})])
 def test_the_grid_is_graded_as_quantisation_theory_says(cycles, options):
-    # The best continuous input is -exp(-t), at a cost of 1/2. K steps lose at least (∫ |u̇|^(2/3) dt)³ / (24 K²) of it.
+    # The best continuous input is -exp(-t), at a cost of 1/2.
+    # K steps lose at least (∫ |u̇|^(2/3) dt)³ / (24 K²) of it.
     solution = checked(Problem(0, 1, x0=1, tf=9, E=1, cycles=cycles), **options)
     assert solution.J - 0.5 == pytest.approx((1.5 * (1 - np.exp(-6))) ** 3 / (24 * 60**2), rel=0.01)
 
 
 def test_a_saturated_arc_takes_one_phase():
-    # The input stays at -1 until x = 1, which is at t = 2. From there the problem is the one without bounds.
+    # The input stays at -1 until x = 1, which is at t = 2.
+    # From there the problem is the one without bounds.
     solution = checked(Problem(0, 1, x0=3, tf=8, E=1, cycles=30, u_min=-1, u_max=1))
     assert solution.delta.all() and solution.u[0, 0] == -1 < solution.u[1:].min()
-    assert solution.tau[0] == pytest.approx(2, abs=0.05) and 0 < solution.J - (26 / 6 + 1 + 0.5) < 2e-4
+    assert (
+        solution.tau[0] == pytest.approx(2, abs=0.05) and 0 < solution.J - (26 / 6 + 1 + 0.5) < 2e-4
+    )
 
 
 def test_no_iterations_leave_the_default_durations():
-    assert_allclose(failed(Problem(0, 1, x0=1, tf=9, cycles=30), "iteration limit", max_iter=0).delta, 0.3)
+    assert_allclose(
+        failed(Problem(0, 1, x0=1, tf=9, cycles=30), "iteration limit", max_iter=0).delta, 0.3
+    )
 
 
 # ---- solve
@@ -253,15 +305,27 @@ def test_an_unstable_plant_keeps_its_digits():
 
 @pytest.mark.parametrize(("tf", "cycles"), [(5, 10), (20, 10), (25, 40), (40, 10), (40, 20)])
 def test_an_unstable_plant_over_a_long_horizon(tf, cycles):
-    # With a continuous input and no end to the horizon, the Riccati equation gives J = (1 + √2) / 2.
+    # With a continuous input and no end to the horizon, the Riccati equation gives
+    # J = (1 + √2) / 2.
     assert 1 < checked(Problem(1, 1, x0=1, tf=tf, cycles=cycles)).J / ((1 + np.sqrt(2)) / 2) < 1.1
 
 
 def test_a_better_plan_is_not_dropped_for_a_long_unstable_phase():
-    # An inserted phase leads from J = 11.8 to a far lower cost, by way of a phase that is too long to trust.
+    # An inserted phase leads from J = 11.8 to a far lower cost, by way of a phase that is too
+    # long to trust.
     A = [
-        [[-0.5, -0.5, 0.1, -0.3], [1.6, 0.9, 0.2, -0.1], [1.2, -1, -0.4, -0.2], [-1.3, 1.6, -0.7, -0.8]],
-        [[0.1, -0.2, -0.8, 0.6], [-1.3, 0.3, 0.6, -1.5], [0.2, -0.1, -0.7, -1.8], [1.2, 1, 0.2, 0.7]],
+        [
+            [-0.5, -0.5, 0.1, -0.3],
+            [1.6, 0.9, 0.2, -0.1],
+            [1.2, -1, -0.4, -0.2],
+            [-1.3, 1.6, -0.7, -0.8],
+        ],
+        [
+            [0.1, -0.2, -0.8, 0.6],
+            [-1.3, 0.3, 0.6, -1.5],
+            [0.2, -0.1, -0.7, -1.8],
+            [1.2, 1, 0.2, 0.7],
+        ],
     ]
     B = [[[-0.1], [-1.2], [-2.3], [-1.8]], [[-0.8], [-1.1], [-0.1], [1.4]]]
     assert checked(Problem(A, B, x0=[-0.95, -0.85, 2.05, 0.05], tf=25, cycles=10)).J < 3
@@ -271,7 +335,11 @@ def in_units(p, cost=1.0, clock=1.0, state=1.0, drive=1.0):
     """Return the same problem with J, t, x and u multiplied by these factors."""
     _, n, m = p.B.shape
     s, d = np.broadcast_to(state, n), np.broadcast_to(drive, m)
-    weights = {"Q": p.Q / np.outer(s, s) / clock, "R": p.R / np.outer(d, d) / clock, "E": p.E / np.outer(s, s)}
+    weights = {
+        "Q": p.Q / np.outer(s, s) / clock,
+        "R": p.R / np.outer(d, d) / clock,
+        "E": p.E / np.outer(s, s),
+    }
     bounds = {k: getattr(p, k) * s for k in ("x0", "x_min", "x_max", "xf_min", "xf_max")}
     bounds |= {"u_min": p.u_min * d, "u_max": p.u_max * d, "tf": p.tf * clock}
     A, B = s[:, None] * p.A / s / clock, s[:, None] * p.B / d / clock
@@ -279,11 +347,13 @@ def in_units(p, cost=1.0, clock=1.0, state=1.0, drive=1.0):
 
 
 def rest_to_rest():
-    return Problem(**CART, x0=[0, 0], tf=1, Q=0, cycles=8, x_max=[INF, 1.3], xf_min=[1, 0], xf_max=[1, 0])
+    return Problem(
+        **CART, x0=[0, 0], tf=1, Q=0, cycles=8, x_max=[INF, 1.3], xf_min=[1, 0], xf_max=[1, 0]
+    )
 
 
 def short_hop():
-    """Example 2 with so few phases that it has no other local minimum nearby, which rounding could select."""
+    """Example 2 with so few phases that rounding cannot select another local minimum nearby."""
     return examples.paper_2().replace(sequence=[0, 0, 0, 1], cycles=1)
 
 
@@ -293,7 +363,9 @@ def short_hop():
 def test_units_do_not_matter(build, kind, factor):
     problem = build()
     size = {"state": problem.B.shape[1], "drive": problem.B.shape[2]}.get(kind)
-    solution = solve(in_units(problem, **{kind: factor ** np.linspace(1, -0.3, size) if size else factor}))
+    solution = solve(
+        in_units(problem, **{kind: factor ** np.linspace(1, -0.3, size) if size else factor})
+    )
     assert solution.success
     J = solution.J / (factor if kind == "cost" else 1)
     assert J == pytest.approx(solve(problem).J, rel=1e-5 if build is examples.paper_2 else 1e-7)
@@ -303,7 +375,9 @@ def test_units_do_not_matter(build, kind, factor):
 def test_bounded_inputs_on_a_fixed_grid_match_least_squares(seed):
     rng, K = np.random.default_rng(seed), 8
     A, B = rng.normal(size=(2, 3, 3)), rng.normal(size=(2, 3, 2))
-    problem = Problem(A, B, x0=[1, -1, 2], tf=2, R=seed % 2, cycles=4, u_min=-1, u_max=0.5, delta_max=0.25)
+    problem = Problem(
+        A, B, x0=[1, -1, 2], tf=2, R=seed % 2, cycles=4, u_min=-1, u_max=0.5, delta_max=0.25
+    )
     J, g, _ = cost_and_gradient(problem, np.zeros((K, 2)), 0.25)
     H = [(cost_and_gradient(problem, e.reshape(K, 2), 0.25)[1] - g).ravel() for e in np.eye(2 * K)]
     L = np.linalg.cholesky(H)
@@ -313,7 +387,9 @@ def test_bounded_inputs_on_a_fixed_grid_match_least_squares(seed):
 
 def test_bounds_on_the_durations():
     problem = examples.paper_3().replace(cycles=1)
-    best = minimize_scalar(lambda t: simulate(problem, None, [t, 1 - t]).J, bounds=(0, 1), method="bounded")
+    best = minimize_scalar(
+        lambda t: simulate(problem, None, [t, 1 - t]).J, bounds=(0, 1), method="bounded"
+    )
     assert checked(problem).tau[0] == pytest.approx(best.x, abs=1e-4)
     assert checked(problem.replace(delta_min=0.4)).delta[0] == 0.4
     assert checked(problem.replace(delta_max=[0.1, INF])).delta[0] == 0.1
@@ -324,17 +400,27 @@ def test_bounds_on_the_durations():
 
 def test_a_cost_of_zero_is_optimal():
     assert checked(examples.paper_1().replace(x0=[0, 0, 0])).J == 0
-    assert checked(Problem(**CART, x0=[0.1, 0], tf=2, Q=0, R=0, E=1, cycles=9, u_min=-1, u_max=1)).J < 1e-20
-    assert checked(Problem([0, 0], c=[[1], [-1]], x0=0.3, tf=1, Q=0, E=1)).tau[0] == pytest.approx(0.35)
+    assert (
+        checked(Problem(**CART, x0=[0.1, 0], tf=2, Q=0, R=0, E=1, cycles=9, u_min=-1, u_max=1)).J
+        < 1e-20
+    )
+    assert checked(Problem([0, 0], c=[[1], [-1]], x0=0.3, tf=1, Q=0, E=1)).tau[0] == pytest.approx(
+        0.35
+    )
 
 
 def test_the_search_ends_at_a_cost_of_zero():
     A = [[[0, 1], [0, 0]], [[0, 1], [-1, 0]]]
-    solution = checked(Problem(A, [0, 1], x0=[0.1, 0], tf=2, Q=0, R=0, E=1, cycles=2, u_min=-1, u_max=1), max_phases=6)
+    solution = checked(
+        Problem(A, [0, 1], x0=[0.1, 0], tf=2, Q=0, R=0, E=1, cycles=2, u_min=-1, u_max=1),
+        max_phases=6,
+    )
     assert solution.J < 1e-20 and solution.nfev < 10
 
 
-@pytest.mark.parametrize("options", [{"max_iter": 0}, {"max_iter": 3}, {"time_limit": 0}, {"callback": lambda s: True}])
+@pytest.mark.parametrize(
+    "options", [{"max_iter": 0}, {"max_iter": 3}, {"time_limit": 0}, {"callback": lambda s: True}]
+)
 def test_a_spent_budget_returns_the_best_point_so_far(options):
     problem = examples.paper_1()
     solution = failed(problem, "iteration limit|time limit|callback", **options)
@@ -349,7 +435,11 @@ def test_success_does_not_rest_on_slsqp(monkeypatch):
 
     def claiming(iterations):
         def fake(*args, options, **keywords):
-            result = real(*args, options={**options, "maxiter": 2, "ftol": 1e-30 if iterations else 1e9}, **keywords)
+            result = real(
+                *args,
+                options={**options, "maxiter": 2, "ftol": 1e-30 if iterations else 1e9},
+                **keywords,
+            )
             result.update(status=0, success=True)
             return result
 
@@ -364,7 +454,11 @@ def test_success_does_not_rest_on_slsqp(monkeypatch):
 def test_callback_and_verbose(capsys):
     seen = []
     solution = solve(examples.paper_1(), starts=3, callback=lambda s: seen.append(s.J))
-    assert len(seen) > 2 and seen == sorted(seen, reverse=True) and seen[-1] == pytest.approx(solution.J)
+    assert (
+        len(seen) > 2
+        and seen == sorted(seen, reverse=True)
+        and seen[-1] == pytest.approx(solution.J)
+    )
     assert capsys.readouterr() == ("", "")
     solve(examples.paper_3(), starts=2, verbose=True)
     assert "start 2 of 2" in capsys.readouterr().out
@@ -393,7 +487,10 @@ def test_example_2_hops_once():
 
 def test_bounded_cartpole_holds_between_the_nodes():
     solution = checked(examples.cartpole())
-    assert solution.J < 20.755 and 1.999 < solution.state(np.linspace(0, 5, 20_001))[:, 1].max() < 2 + 1e-7
+    assert (
+        solution.J < 20.755
+        and 1.999 < solution.state(np.linspace(0, 5, 20_001))[:, 1].max() < 2 + 1e-7
+    )
 
 
 @pytest.mark.parametrize(("tf", "cycles"), [(17, 30), (20, 40)])
@@ -402,7 +499,9 @@ def test_grading_does_not_stretch_the_quiet_end_of_an_unstable_plant(tf, cycles)
 
 
 def test_bryson_denham_approaches_its_closed_form():
-    problem = Problem(**CART, x0=[0, 1], tf=1, Q=0, cycles=30, x_max=[1 / 9, INF], xf_min=[0, -1], xf_max=[0, -1])
+    problem = Problem(
+        **CART, x0=[0, 1], tf=1, Q=0, cycles=30, x_max=[1 / 9, INF], xf_min=[0, -1], xf_max=[0, -1]
+    )
     assert 4 < checked(problem).J < 4.0101
 
 
@@ -413,7 +512,9 @@ def test_the_worst_peak_of_a_fast_oscillation_is_found(omega):
     first = np.arctan2(omega, -0.5) / omega
     crest = 1 - (1 - first) % (2 * np.pi / omega)
     solution = failed(problem, r"x_max\[0\]")
-    assert solution.violation == pytest.approx(np.exp(crest / 2) * np.sin(omega * crest) - 1, rel=1e-8)
+    assert solution.violation == pytest.approx(
+        np.exp(crest / 2) * np.sin(omega * crest) - 1, rel=1e-8
+    )
     assert f"t = {crest:.6g}" in solution.message
 
 
@@ -437,20 +538,31 @@ def test_bounds_that_meet_fix_the_switch():
 
 def test_redundant_rows_and_more_equalities_than_variables():
     rows = LinearConstraint(np.arange(1, 9)[:, None] * [1, 1], np.arange(1, 9), np.arange(1, 9))
-    problem = Problem(0 * np.eye(2), c=[[1, 0], [0, 1]], x0=[0, 0], tf=1, terminal=rows, xf_min=[0.3, 0.7])
+    problem = Problem(
+        0 * np.eye(2), c=[[1, 0], [0, 1]], x0=[0, 0], tf=1, terminal=rows, xf_min=[0.3, 0.7]
+    )
     assert checked(problem.replace(xf_max=[0.3, 0.7])).tau[0] == pytest.approx(0.3, abs=1e-7)
 
 
 def test_a_path_row_on_the_input_matches_the_same_box():
     problem = Problem(**CART, x0=[3, 0], tf=3, R=0.1, cycles=10, delta_max=0.3)
     boxed = checked(problem.replace(u_min=-1, u_max=1))
-    assert checked(problem.replace(path=LinearConstraint([[0, 0, 2]], -2, 2))).J == pytest.approx(boxed.J, rel=1e-7)
+    assert checked(problem.replace(path=LinearConstraint([[0, 0, 2]], -2, 2))).J == pytest.approx(
+        boxed.J, rel=1e-7
+    )
 
 
 def test_an_infeasible_problem_says_where():
-    problem = Problem(**CART, x0=[0, 0], tf=1, cycles=10, u_min=-1, u_max=1, xf_min=[1, 0], xf_max=[1, 0])
-    solution = failed(problem, r"No feasible point was found: xf_m..\[.\] is violated by 0\.\d+ at t = 1\.")
-    assert solution.violation == pytest.approx(np.abs(solution.x[-1] - [1, 0]).max()) and solution.nit < 200
+    problem = Problem(
+        **CART, x0=[0, 0], tf=1, cycles=10, u_min=-1, u_max=1, xf_min=[1, 0], xf_max=[1, 0]
+    )
+    solution = failed(
+        problem, r"No feasible point was found: xf_m..\[.\] is violated by 0\.\d+ at t = 1\."
+    )
+    assert (
+        solution.violation == pytest.approx(np.abs(solution.x[-1] - [1, 0]).max())
+        and solution.nit < 200
+    )
 
 
 @pytest.mark.parametrize("margin", [1e-2, 1e-4])
@@ -458,7 +570,9 @@ def test_a_target_on_the_edge_of_reach(margin):
     # Bang-bang moves the cart from rest to rest by tf² / 4 at most.
     problem = Problem(**CART, x0=[0, 0], tf=1, cycles=7, u_min=-1, u_max=1)
     checked(problem.replace(xf_min=[0.25 - margin, 0], xf_max=[0.25 - margin, 0]))
-    failed(problem.replace(xf_min=[0.25 + margin, 0], xf_max=[0.25 + margin, 0]), "No feasible point")
+    failed(
+        problem.replace(xf_min=[0.25 + margin, 0], xf_max=[0.25 + margin, 0]), "No feasible point"
+    )
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -469,7 +583,9 @@ def test_random_feasible_problems(seed):
 def test_the_audit_sees_a_violation_between_the_nodes():
     problem = Problem(**CART, x0=[0, 1], tf=1, x_max=[0.2, INF])
     trajectory = simulate(problem, [[-2]], [1])
-    assert audit(problem, trajectory.u, trajectory.delta, trajectory.x).violation == pytest.approx(0.05 / 2)
+    assert audit(problem, trajectory.u, trajectory.delta, trajectory.x).violation == pytest.approx(
+        0.05 / 2
+    )
 
 
 @pytest.mark.parametrize("offset", [0, 300, 1e6])
@@ -485,16 +601,25 @@ def test_a_move_costs_the_same_anywhere(offset):
 def test_a_move_from_nearly_at_rest_costs_the_least_energy(n, gain, x0):
     # Over a fixed grid the end state is linear in the inputs, so least squares gives the answer.
     A, unit, h = np.eye(n, k=1), np.eye(n), 0.1 / 8
-    problem = Problem(A, gain * unit[-1], x0=x0 * unit[0], tf=0.1, Q=1, cycles=8, delta_min=h, delta_max=h)
+    problem = Problem(
+        A, gain * unit[-1], x0=x0 * unit[0], tf=0.1, Q=1, cycles=8, delta_min=h, delta_max=h
+    )
     effects = np.transpose([simulate(problem.replace(x0=0), u, h).x[-1] for u in np.eye(8)])
     scale = np.abs(effects).max(axis=1)
     u = np.linalg.lstsq(effects / scale[:, None], (1 - x0) * unit[0] / scale, rcond=None)[0]
     solution = checked(problem.replace(xf_min=unit[0], xf_max=unit[0]))
-    assert solution.J <= simulate(problem, u, h).J * (1 + 1e-6) and solution.J >= h * u @ u / 2 * (1 - 1e-6)
+    assert solution.J <= simulate(problem, u, h).J * (1 + 1e-6) and solution.J >= h * u @ u / 2 * (
+        1 - 1e-6
+    )
 
 
 def test_the_tolerance_follows_the_row_itself():
-    assert checked(Problem(**CART, x0=[0, 0], tf=3, cycles=10, x_ref=[1e6, 0], x_max=[1, INF])).violation < 1e-5
+    assert (
+        checked(
+            Problem(**CART, x0=[0, 0], tf=3, cycles=10, x_ref=[1e6, 0], x_max=[1, INF])
+        ).violation
+        < 1e-5
+    )
     with pytest.raises(ValueError, match="^x0: "):
         Problem(-np.eye(2), x0=[1.5e-3, 1e5], tf=1, x_max=[1e-3, INF])
     failed(Problem(-np.eye(2), x0=[5e-4, 1e5], tf=1, x_max=[0, INF]), "at t = 0")
@@ -550,8 +675,10 @@ def test_dwell_times():
 
 
 def trap():
-    """Turn for a time t, then rest: each turn has its own local minimum, and the best is the last."""
-    return Problem([[[-0.5, 40], [-40, -0.5]], np.zeros((2, 2))], x0=[1, 0], tf=1, Q=0, E=1, x_ref=[0.5, 0])
+    """Turn for a time t, then rest: each turn has its own local minimum, and the last is best."""
+    return Problem(
+        [[[-0.5, 40], [-40, -0.5]], np.zeros((2, 2))], x0=[1, 0], tf=1, Q=0, E=1, x_ref=[0.5, 0]
+    )
 
 
 def test_several_starts_escape_a_trap():
@@ -591,13 +718,21 @@ def test_the_result_does_not_depend_on_the_workers():
 def test_a_dask_cluster_runs_starts_and_problems():
     from dask.distributed import Client, LocalCluster
 
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     problems = [trap(), examples.paper_3()]
     with LocalCluster(**settings) as cluster, Client(cluster) as client:
         spread = solve(trap(), starts=6, workers=client.get_executor().map)
         assert_allclose(spread.delta, solve(trap(), starts=6).delta, atol=1e-7)
-        for remote, problem in zip(client.gather(client.map(solve, problems)), problems, strict=True):
-            assert_allclose(remote.delta, solve(problem).delta, atol=1e-7)  # Dask's BLAS has fewer threads
+        for remote, problem in zip(
+            client.gather(client.map(solve, problems)), problems, strict=True
+        ):
+            # Dask's BLAS has fewer threads.
+            assert_allclose(remote.delta, solve(problem).delta, atol=1e-7)
 
 
 def test_threads_solve_concurrently():
@@ -696,29 +831,48 @@ def test_ordinary_spellings_give_the_same_result(spell):
     A, B = np.array([[[0.0, 1], [-2, -1]], [[-1, 2], [0, 1]]]), np.array([[1.0], [2]])
     Q, x0 = np.array([[2.0, 1], [1, 3]]), np.array([[1.0], [2]])
     clean = Problem(A, B, x0=x0.ravel(), tf=1.0, Q=Q, cycles=2)
-    other = Problem([spell(X) for X in A], spell(B), x0=spell(x0), tf=np.int32(1), Q=spell(Q), cycles=np.int8(2))
+    other = Problem(
+        [spell(X) for X in A], spell(B), x0=spell(x0), tf=np.int32(1), Q=spell(Q), cycles=np.int8(2)
+    )
     assert_same(solve(other, starts=np.int64(2)), solve(clean, starts=2))
     u = np.array([[1.0], [2], [3], [4]])
-    assert cost_and_gradient(other, spell(u), spell(u))[0] == cost_and_gradient(clean, u, u.ravel())[0]
+    assert (
+        cost_and_gradient(other, spell(u), spell(u))[0] == cost_and_gradient(clean, u, u.ravel())[0]
+    )
 
 
 def test_short_forms():
     assert Problem(np.eye(2), [3, 4], x0=[1, 1], tf=1).B.tolist() == [[[3], [4]]]
     scalar = Problem([-1, 2], [3, 4], c=[5, 6], x0=5, tf=1)
     assert scalar.B.tolist() == [[[3]], [[4]]] and scalar.replace().c.tolist() == [[5], [6]]
-    assert Problem([np.eye(2)] * 2, c=[[[1], [2]], [[3], [4]]], x0=[1, 1], tf=1).c.tolist() == [[1, 2], [3, 4]]
-    assert Problem(np.eye(2), c=[[1, 0], [0, 1], [1, 1]], x0=[1, 1], tf=1).modes.tolist() == [0, 1, 2]
-    assert Problem(np.eye(2), x0=[1, 1], tf=1, Q=[[2, 1 + 1e-15], [1, 2]]).Q[0, 1, 0] == pytest.approx(1)
+    assert Problem([np.eye(2)] * 2, c=[[[1], [2]], [[3], [4]]], x0=[1, 1], tf=1).c.tolist() == [
+        [1, 2],
+        [3, 4],
+    ]
+    assert Problem(np.eye(2), c=[[1, 0], [0, 1], [1, 1]], x0=[1, 1], tf=1).modes.tolist() == [
+        0,
+        1,
+        2,
+    ]
+    assert Problem(np.eye(2), x0=[1, 1], tf=1, Q=[[2, 1 + 1e-15], [1, 2]]).Q[
+        0, 1, 0
+    ] == pytest.approx(1)
 
 
 def test_from_systems():
     import control
 
     A, B, C, D = [[0, 1], [-2, -1]], [[0], [1]], [[1, 0]], [[0]]
-    problem = Problem.from_systems([control.ss(A, B, C, D), scipy.signal.StateSpace(A, B, C, D)], x0=[1, 0], tf=1)
+    problem = Problem.from_systems(
+        [control.ss(A, B, C, D), scipy.signal.StateSpace(A, B, C, D)], x0=[1, 0], tf=1
+    )
     assert_same(solve(problem), solve(Problem([A, A], B, x0=[1, 0], tf=1)))
     assert Problem.from_systems(control.ss(A, B, C, D), x0=[1, 0], tf=1).A.tolist() == [A]
-    for discrete in (control.ss(A, B, C, D, 0.1), control.ss(A, B, C, D, True), scipy.signal.dlti(A, B, C, D)):
+    for discrete in (
+        control.ss(A, B, C, D, 0.1),
+        control.ss(A, B, C, D, True),
+        scipy.signal.dlti(A, B, C, D),
+    ):
         with pytest.raises(ValueError, match="continuous-time"):
             Problem.from_systems([discrete], x0=[1, 0], tf=1)
     with pytest.raises(ValueError, match="state-space"):
@@ -779,8 +933,22 @@ def test_bad_problems_name_the_argument(changes, message):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("tol", 0), ("max_iter", -1), ("time_limit", -1), ("starts", 0), ("seed", -1), ("workers", 0), ("callback", 3)]
-    + [("max_phases", 0), ("max_phases", 10**9), ("guess", [1, 2]), ("guess", np.zeros(6)), ("guess", -np.ones(6))],
+    [
+        ("tol", 0),
+        ("max_iter", -1),
+        ("time_limit", -1),
+        ("starts", 0),
+        ("seed", -1),
+        ("workers", 0),
+        ("callback", 3),
+    ]
+    + [
+        ("max_phases", 0),
+        ("max_phases", 10**9),
+        ("guess", [1, 2]),
+        ("guess", np.zeros(6)),
+        ("guess", -np.ones(6)),
+    ],
 )
 def test_bad_options_name_the_argument(name, value):
     with pytest.raises(ValueError, match=f"^{name}: expected"):
@@ -805,7 +973,11 @@ def test_huge_sizes_are_refused_before_they_are_allocated():
     problem = examples.paper_3()
     tracemalloc.start()
     try:
-        for changes in ({"cycles": 10**9}, {"sequence": range(10**10)}, {"A": scipy.sparse.eye(10**5)}):
+        for changes in (
+            {"cycles": 10**9},
+            {"sequence": range(10**10)},
+            {"A": scipy.sparse.eye(10**5)},
+        ):
             with pytest.raises(ValueError, match="at most"):
                 problem.replace(**changes)
         with pytest.raises(ValueError, match="SLSQP's workspace"):

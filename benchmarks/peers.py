@@ -48,17 +48,27 @@ def multiple_shooting(problem: Problem, solver: str, steps: int) -> Solver:
     variables, free = [], np.full(n + 1, np.inf)
 
     def bound(expression: Any, lo: Any, hi: Any) -> None:
-        rows.extend((expression[j], lo[j], hi[j]) for j in range(len(lo)) if np.isfinite([lo[j], hi[j]]).any())
+        rows.extend(
+            (expression[j], lo[j], hi[j])
+            for j in range(len(lo))
+            if np.isfinite([lo[j], hi[j]]).any()
+        )
 
     error = X[K][:n] - problem.x_ref
     cost = ca.bilin(ca.DM(problem.E), error, error) / 2
     for k, i in enumerate(problem.modes):
         u0 = np.clip(0, problem.u_min[i], problem.u_max[i])
         variables.append((X[k], -free, free, np.r_[problem.x0, T * k / K]))
-        variables.append((U[k], np.r_[problem.u_min[i], 0], np.r_[problem.u_max[i], T], np.r_[u0, T / K]))
+        variables.append(
+            (U[k], np.r_[problem.u_min[i], 0], np.r_[problem.u_max[i], T], np.r_[u0, T / K])
+        )
         states, phase_cost = phases[i](X[k][:n], U[k][:m] if m else ca.SX(0, 1), U[k][m])
         cost += phase_cost
-        bound(X[k + 1] - ca.vertcat(states[:, -1], X[k][n] + U[k][m]), np.zeros(n + 1), np.zeros(n + 1))
+        bound(
+            X[k + 1] - ca.vertcat(states[:, -1], X[k][n] + U[k][m]),
+            np.zeros(n + 1),
+            np.zeros(n + 1),
+        )
         if k == 0:
             bound(X[0], np.r_[problem.x0, 0], np.r_[problem.x0, 0])
         elif i != problem.modes[k - 1]:
@@ -75,7 +85,11 @@ def multiple_shooting(problem: Problem, solver: str, steps: int) -> Solver:
         options["ipopt"] = {"print_level": 0, "sb": "yes", "max_iter": 1000}
     else:
         equality = [bool(lo == hi) for lo, hi in zip(lbg, ubg, strict=True)]
-        options |= {"structure_detection": "auto", "equality": equality, "fatrop": {"print_level": 0, "max_iter": 1000}}
+        options |= {
+            "structure_detection": "auto",
+            "equality": equality,
+            "fatrop": {"print_level": 0, "max_iter": 1000},
+        }
     nlp = ca.nlpsol("nlp", solver, {"x": w, "f": cost, "g": ca.vertcat(*g)}, options)
     data = {"x0": start, "lbx": lbx, "ubx": ubx, "lbg": ca.DM(lbg), "ubg": ca.DM(ubg)}
 
@@ -87,7 +101,7 @@ def multiple_shooting(problem: Problem, solver: str, steps: int) -> Solver:
 
 
 def van_loan_blocks(problem: Problem) -> Any:
-    """Return [[-Zᵀ, W], [0, Z]] for each phase, with z = [x; u], and a constant if one is needed."""
+    """Return [[-Zᵀ, W], [0, Z]] for each phase, with z = [x; u], and a constant if needed."""
     M, n, m = problem.B.shape
     p = n + m + bool(problem.x_ref.any() or problem.c.any())
     Z, W = np.zeros((2, M, p, p))
@@ -148,7 +162,9 @@ def plain(problem: Problem) -> Solver:
         def fun(v: Any) -> Any:
             return sign * (forward(v)[2][nodes, :n].ravel() - bound)[mask]
 
-        return [{"type": kind, "fun": fun, "jac": lambda v: sign * state_jacobian(v)[mask]}] * bool(mask.any())
+        return [{"type": kind, "fun": fun, "jac": lambda v: sign * state_jacobian(v)[mask]}] * bool(
+            mask.any()
+        )
 
     total = np.r_[np.zeros(K * m), np.ones(K)]
     repeated = np.repeat(np.r_[modes[1:] == modes[:-1], np.zeros(K + 1, bool)], n)
@@ -158,7 +174,10 @@ def plain(problem: Problem) -> Solver:
         *state_rows("ineq", 1, lo, (lo < hi) & np.isfinite(lo) & ~repeated),
         *state_rows("ineq", -1, hi, (lo < hi) & np.isfinite(hi) & ~repeated),
     ]
-    bounds = np.c_[np.r_[problem.u_min[modes].ravel(), np.zeros(K)], np.r_[problem.u_max[modes].ravel(), np.full(K, T)]]
+    bounds = np.c_[
+        np.r_[problem.u_min[modes].ravel(), np.zeros(K)],
+        np.r_[problem.u_max[modes].ravel(), np.full(K, T)],
+    ]
     start = np.clip(total * T / K, *bounds.T)
 
     def run() -> tuple[Any, Any, Any]:

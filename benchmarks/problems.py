@@ -13,7 +13,7 @@ CART: dict[str, Any] = {"A": [[0, 1], [0, 0]], "B": [0, 1], "tf": 1}
 
 
 def regulator(A: Any, B: Any, x0: Any, R: float, limit: float) -> Problem:
-    """One mode with the infinite-horizon terminal weight. The data are from the paper's authors (OCSLC)."""
+    """One mode with the infinite-horizon terminal weight (data: the paper's authors' OCSLC)."""
     E = solve_continuous_are(A, np.transpose([B]), np.eye(3), R)
     return Problem(A, B, x0=x0, tf=10, R=R, E=E, cycles=40, u_min=-limit, u_max=limit)
 
@@ -26,24 +26,32 @@ def tracking() -> Problem:
 
 def three_modes() -> Problem:
     """Egerstedt's standard problem."""
-    return Problem([[[-1, 0], [1, 2]], [[1, 1], [1, -2]], [[1, -1], [1, 1]]], x0=[0.5, 0.5], tf=1, cycles=10)
+    return Problem(
+        [[[-1, 0], [1, 2]], [[1, 1], [1, -2]], [[1, -1], [1, 1]]], x0=[0.5, 0.5], tf=1, cycles=10
+    )
 
 
 def bryson_denham() -> Problem:
     """Bryson and Denham's bounded double integrator, which costs 4 with a continuous input."""
-    return Problem(**CART, x0=[0, 1], Q=0, cycles=30, x_max=[1 / 9, np.inf], xf_min=[0, -1], xf_max=[0, -1])
+    return Problem(
+        **CART, x0=[0, 1], Q=0, cycles=30, x_max=[1 / 9, np.inf], xf_min=[0, -1], xf_max=[0, -1]
+    )
 
 
 def example_1(cost: float = 1, clock: float = 1) -> Problem:
     """Example 1 with its cost and its time multiplied by these factors."""
     p = examples.paper_1()
-    return p.replace(A=p.A / clock, B=p.B / clock, Q=10 * cost / clock, R=10 * cost / clock, E=cost, tf=2 * clock)
+    return p.replace(
+        A=p.A / clock, B=p.B / clock, Q=10 * cost / clock, R=10 * cost / clock, E=cost, tf=2 * clock
+    )
 
 
 REFERENCE: dict[str, Callable[[], Problem]] = {
     "paper_1": examples.paper_1,
     "paper_3": examples.paper_3,
-    "one_switch": lambda: examples.paper_3().replace(cycles=1),  # from the tests of SwitchTimeOpt.jl
+    "one_switch": lambda: examples.paper_3().replace(
+        cycles=1
+    ),  # from the tests of SwitchTimeOpt.jl
     "tracking": tracking,
     "three_modes": three_modes,
     "oscillator": lambda: regulator(
@@ -56,14 +64,20 @@ REFERENCE: dict[str, Callable[[], Problem]] = {
     "paper_2": examples.paper_2,
     "cartpole_bounded": examples.cartpole,
     "bryson_denham": bryson_denham,
-    "unreachable": lambda: Problem(**CART, x0=[0, 0], cycles=10, u_min=-1, u_max=1, xf_min=[1, 0], xf_max=[1, 0]),
+    "unreachable": lambda: Problem(
+        **CART, x0=[0, 0], cycles=10, u_min=-1, u_max=1, xf_min=[1, 0], xf_max=[1, 0]
+    ),
     "paper_1_grown": lambda: examples.paper_1().replace(cycles=1),
     "paper_2_grown": examples.paper_2,
     "paper_1_long": lambda: examples.paper_1().replace(cycles=50),
 }
-OPTIONS: dict[str, dict[str, Any]] = {"paper_1_grown": {"max_phases": 20}, "paper_2_grown": {"max_phases": 60}}
+OPTIONS: dict[str, dict[str, Any]] = {
+    "paper_1_grown": {"max_phases": 20},
+    "paper_2_grown": {"max_phases": 60},
+}
 
-# The peers cannot skip a phase's constraints or edit a sequence, so here they are given a sequence that suits them.
+# The peers cannot skip a phase's constraints or edit a sequence, so here they are given a
+# sequence that suits them.
 FOR_PEERS: dict[str, dict[str, Any]] = {
     "paper_2": {"sequence": [0] * 30 + [1], "cycles": 1},
     "paper_2_grown": {"sequence": [0] * 59 + [1], "cycles": 1},

@@ -40,7 +40,10 @@ def random_problem(seed: int) -> swclqr.Problem:
     rng = np.random.default_rng(seed)
     M, n, m = (int(rng.integers(*span)) for span in ((1, 5), (1, 7), (0, 4)))
     cycles = int(rng.integers(2, 5) if M > 1 else rng.integers(4, 13))
-    A, B = random_modes(rng, M, n, ("stable", "unstable", "stiff")[seed % 3]), rng.normal(size=(M, n, m))
+    A, B = (
+        random_modes(rng, M, n, ("stable", "unstable", "stiff")[seed % 3]),
+        rng.normal(size=(M, n, m)),
+    )
     modes, x0, tf = np.tile(np.arange(M), cycles), rng.normal(size=n), rng.uniform(0.5, 2.5)
     u, delta = rng.uniform(-1, 1, (len(modes), m)), tf * rng.dirichlet(np.full(len(modes), 2))
     visited, x = [], x0
@@ -50,10 +53,17 @@ def random_problem(seed: int) -> swclqr.Problem:
         x = dense[1024, :n]
     everywhere = np.concatenate(visited)
     by_mode = [np.concatenate(visited[i::M]) for i in range(M)]
-    data: dict[str, Any] = {"Q": rng.uniform(0.1, 3, n), "R": 10 ** rng.uniform(-2, 0.5), "E": rng.choice([0, 1])}
+    data: dict[str, Any] = {
+        "Q": rng.uniform(0.1, 3, n),
+        "R": 10 ** rng.uniform(-2, 0.5),
+        "E": rng.choice([0, 1]),
+    }
     if rng.random() < 0.7:
         data.update(u_min=-1.2, u_max=1.2)
-    boxes = [around(rng, values[:, :n], 0.6) for values in (by_mode if rng.random() < 0.35 else [everywhere])]
+    boxes = [
+        around(rng, values[:, :n], 0.6)
+        for values in (by_mode if rng.random() < 0.35 else [everywhere])
+    ]
     data["x_min"], data["x_max"] = np.broadcast_to(boxes, (M, 2, n)).swapaxes(0, 1)
     if rng.random() < 0.5:
         C = rng.normal(size=(rng.integers(1, 3), n + m))

@@ -30,7 +30,9 @@ def main(names: list[str]) -> None:
     page = ROOT / "docs" / "performance.md"
     for name in names or parts:
         print(text := parts[name](), flush=True)
-        before, _, after = re.split(f"(?s)(<!-- {name} -->.*<!-- end of {name} -->)", page.read_text("utf-8"))
+        before, _, after = re.split(
+            f"(?s)(<!-- {name} -->.*<!-- end of {name} -->)", page.read_text("utf-8")
+        )
         page.write_text(f"{before}<!-- {name} -->\n{text}<!-- end of {name} -->{after}", "utf-8")
 
 

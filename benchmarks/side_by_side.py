@@ -33,7 +33,9 @@ class Run(NamedTuple):
     def describe(self) -> str:
         """Return a table cell."""
         steps = f", RK4 × {self.steps}" * bool(self.steps)
-        miss = f"; J {self.excess:+.0e}" * (not self.excess <= 1e-5) + f"; error {self.error:.0e}" * (self.error > 1e-5)
+        miss = f"; J {self.excess:+.0e}" * (
+            not self.excess <= 1e-5
+        ) + f"; error {self.error:.0e}" * (self.error > 1e-5)
         return f"{show(self.solve)} (+ {show(self.build)}{steps}){miss}"
 
 
@@ -45,18 +47,35 @@ def build_and_solve(problem: swclqr.Problem, options: Any) -> None:
 def run_peer(problem: swclqr.Problem, options: Any, changes: Any, peer: str, steps: int) -> Run:
     """Build and run a peer, race it against Problem plus solve, and audit both answers."""
     theirs, start = problem.replace(**changes), time.perf_counter()
-    solver = peers.plain(theirs) if peer == "plain" else peers.multiple_shooting(theirs, peer, steps)
+    solver = (
+        peers.plain(theirs) if peer == "plain" else peers.multiple_shooting(theirs, peer, steps)
+    )
     build, answers = time.perf_counter() - start, []
     solution = swclqr.solve(problem, **options)
     their_time, our_time = race(
         lambda: answers.append(solver()), partial(build_and_solve, problem, options), seconds=0.5
     )
-    truth, J = audit(theirs, *answers[0]), audit(solution.problem, solution.u, solution.delta, solution.x).J
-    return Run(steps, build, their_time, our_time, truth.J / J - 1, float(max(truth.violation, truth.defect)))
+    truth, J = (
+        audit(theirs, *answers[0]),
+        audit(solution.problem, solution.u, solution.delta, solution.x).J,
+    )
+    return Run(
+        steps,
+        build,
+        their_time,
+        our_time,
+        truth.J / J - 1,
+        float(max(truth.violation, truth.defect)),
+    )
 
 
-def best_run(problem: swclqr.Problem, options: Any, changes: Any, peer: str, seconds: float) -> Run | None:
-    """Return the run with the fewest RK4 steps that reaches our cost, else the quickest near miss or the closest."""
+def best_run(
+    problem: swclqr.Problem, options: Any, changes: Any, peer: str, seconds: float
+) -> Run | None:
+    """Return the run with the fewest RK4 steps that reaches our cost.
+
+    If none does, return the quickest near miss or the closest.
+    """
     runs: list[Run] = []
     timeouts = 0
     for steps in (0,) if peer == "plain" else (1, 2, 3, 4, 6, 8, 12):
@@ -69,7 +88,9 @@ def best_run(problem: swclqr.Problem, options: Any, changes: Any, peer: str, sec
     near = [run for run in runs if run.within(1e-3, 1e-3)]
     if near:
         return min(near, key=lambda run: run.solve)
-    return min(runs, key=lambda run: np.nan_to_num(max(run.excess, run.error), nan=np.inf), default=None)
+    return min(
+        runs, key=lambda run: np.nan_to_num(max(run.excess, run.error), nan=np.inf), default=None
+    )
 
 
 def reference_table() -> str:
@@ -81,7 +102,9 @@ def reference_table() -> str:
         runs = [best_run(problem, options, FOR_PEERS.get(name, {}), peer, 20) for peer in PEERS]
         done = [run for run in runs if run]
         exact, near = ([run for run in done if run.within(level, level)] for level in (1e-5, 1e-3))
-        rival = min(exact or near or done * (not solution.success), key=lambda run: run.solve, default=None)
+        rival = min(
+            exact or near or done * (not solution.success), key=lambda run: run.solve, default=None
+        )
         if rival:
             ratios[name] = rival.solve / rival.ours
         ratio = f"{ratios[name]:.3g}×" + " *" * (not exact) if rival else "no peer solves it"
@@ -101,8 +124,10 @@ def reference_table() -> str:
     four = isolated(run_peer, REFERENCE["paper_1"](), {}, {}, "ipopt", 4, seconds=60)
     return (
         table(["Problem", "J", "swclqr", *PEERS.values(), "Speed-up"], rows)
-        + f"\nThe geometric mean of the {len(others)} speed-ups after paper_1 is {np.exp(np.log(others).mean()):.2g}×. "
-        + f"On paper_1, IPOPT with four RK4 steps takes {four.solve / four.ours:.0f} times as long as swclqr.\n"
+        + f"\nThe geometric mean of the {len(others)} speed-ups after paper_1 "
+        + f"is {np.exp(np.log(others).mean()):.2g}×. "
+        + f"On paper_1, IPOPT with four RK4 steps takes {four.solve / four.ours:.0f} "
+        + "times as long as swclqr.\n"
     )
 
 
@@ -110,7 +135,9 @@ def sweep_table(picture: Path) -> str:
     """Sweep each dimension, with four RK4 steps for the peers, and draw the times."""
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(1, len(SWEEPS), figsize=(11, 3.2), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(
+        1, len(SWEEPS), figsize=(11, 3.2), sharey=True, layout="constrained"
+    )
     rows = []
     for ax, (dimension, (build, sizes)) in zip(axes, SWEEPS.items(), strict=True):
         problems = [build(size) for size in sizes]
@@ -121,19 +148,33 @@ def sweep_table(picture: Path) -> str:
             runs: list[Run] = []
             while len(runs) < len(sizes):
                 if not (
-                    run := isolated(run_peer, problems[len(runs)], {}, {}, peer, 4 * (peer != "plain"), seconds=20)
+                    run := isolated(
+                        run_peer,
+                        problems[len(runs)],
+                        {},
+                        {},
+                        peer,
+                        4 * (peer != "plain"),
+                        seconds=20,
+                    )
                 ):
                     break
                 runs.append(run)
             ax.loglog(sizes[: len(runs)], [run.solve for run in runs], ".--", label=label)
-            columns.append([f"{show(run.solve)}; J {run.excess:+.0e}" for run in runs] + ["over 20 s"] * len(sizes))
+            columns.append(
+                [f"{show(run.solve)}; J {run.excess:+.0e}" for run in runs]
+                + ["over 20 s"] * len(sizes)
+            )
         rows += [
-            [f"{size} {dimension}", show(t), *cells] for size, t, *cells in zip(sizes, ours, *columns, strict=False)
+            [f"{size} {dimension}", show(t), *cells]
+            for size, t, *cells in zip(sizes, ours, *columns, strict=False)
         ]
         ax.set_xticks(sizes, sizes)
         ax.set_xticks([], minor=True)
         ax.set_xlabel(dimension)
     axes[0].set_ylabel("seconds to solve")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncol=4, frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncol=4, frameon=False
+    )
     figure.savefig(picture, dpi=100)
     return table(["Size", "swclqr", *PEERS.values()], rows)

@@ -10,7 +10,7 @@ import numpy as np
 
 
 def race(*calls: Callable[[], Any], seconds: float = 1.0) -> list[float]:
-    """Call the functions in turn, in short bursts, for about this long. Return the median time of each."""
+    """Call the functions in turn, in short bursts, for about this long. Return their medians."""
     times: list[list[float]] = [[] for _ in calls]
     end = time.perf_counter() + seconds
     while not times[0] or time.perf_counter() < end:
@@ -29,7 +29,10 @@ def quietly(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def isolated(function: Callable[..., Any], *args: Any, seconds: float) -> Any:
-    """Call a function in a forked process. Return None if it takes longer: Fatrop can loop for ever on a NaN."""
+    """Call a function in a forked process. Return None if it takes longer.
+
+    Fatrop can loop for ever on a NaN.
+    """
     with multiprocessing.get_context("fork").Pool(1) as pool:
         try:
             return pool.apply_async(quietly, (function, *args)).get(seconds)

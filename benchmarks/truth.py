@@ -81,7 +81,9 @@ def audit(problem: Problem, u: Any, delta: Any, x: Any) -> Audit:
     J += (state - problem.x_ref) @ problem.E @ (state - problem.x_ref) / 2
     worst = max(worst, excess(state, problem.xf_min, problem.xf_max))
     if problem.terminal:
-        worst = max(worst, excess(problem.terminal.A @ state, problem.terminal.lb, problem.terminal.ub))
+        worst = max(
+            worst, excess(problem.terminal.A @ state, problem.terminal.lb, problem.terminal.ub)
+        )
     size = max(np.abs(x).max(), np.abs(u[delta > 0]).max(initial=0)) or 1.0
     timing = max(abs(delta.sum() - T), excess(delta, problem.delta_min, problem.delta_max)) / T
     return Audit(float(J), max(worst / size, timing), defect / size)
