@@ -87,7 +87,7 @@ def cartpole() -> swclqr.Problem:
 def converter() -> swclqr.Problem:
     """A boost converter from 12 V to 24 V, with a 4 A limit and 50 µs or more between switches."""
     # The state is the inductor's current and the output voltage.
-    L, C, load, supply = (470e-6, 220e-6, 20, 12)
+    L, C, load, supply = 470e-6, 220e-6, 20, 12
     closed, opened = [[0, 0], [0, -1 / (load * C)]], [[0, -1 / L], [1 / C, -1 / (load * C)]]
     problem = swclqr.Problem([closed, opened], c=[supply / L, 0], x0=[0.6, 18], tf=500e-6, cycles=6)
     return problem.replace(

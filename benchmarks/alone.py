@@ -156,7 +156,6 @@ def thread_row(name: str) -> list[str]:
 
 def ratios_table() -> str:
     """Measure everything that needs no peer."""
-    # Type: ignore[misc].
     short, long = race(
         *(
             lambda name=name: swclqr.solve(REFERENCE[name]())
