@@ -35,17 +35,18 @@ Examples
 
 import heapq
 import math
-import multiprocessing
+import operator
 import os
 import signal
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, nullcontext, suppress
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager, nullcontext, suppress
+from functools import cached_property, partial, reduce
+from itertools import islice
+from typing import Any, NamedTuple, SupportsIndex
 
 import numba
 import numpy as np
@@ -1096,77 +1097,225 @@ class _Tightener:
         return self.stalls > 6 or self.idle > 100
 
 
-# ---- Problem ---------------------------------------------------------------------------------------------------------
+# ---- Reading arguments ---------------------------------------------------------------------------
+#
+# Every refusal is a ValueError that reads "name: expected ..., got ...". A reader returns a new
+# array, so the caller's own is never changed or kept.
 
-_MAX_PHASES = 1_000_000
-_MAX_BYTES = 2**32  # for the matrices of all phases and modes, and again for SLSQP's workspace
+_MAX_PHASES = 1_000_000  # also the most items taken from an iterator, which may be endless
+_MAX_BYTES = 2**32  # for one argument, and again for the matrices of all phases and of all modes
 _MODE_BYTES = 750  # times p²: the powers of Van Loan's block, while _shared_terms forms them
+_PHASE_BYTES = 32  # times p²: four matrices of floats
 _MAX_RADIANS = 1e7  # of oscillation over the horizon, under state constraints
-_MATLAB = ": the mode must come first, so pass np.moveaxis({}, -1, 0)"
+
+_LAST_DIGIT = 4e-16  # relative: two units in the last place of a float
+_DOUBLE_ROUNDING = 1e-12  # relative: what a short computation in float64 can lose
+_SINGLE_ROUNDING = 3e-7  # the same in float32, where it is about three units in the last place
+_RUNNING_SUM = 100  # how many times more a time can lose when it is a sum of many steps
+
+_ASYMMETRY = 1e-6  # of a weight's diagonal: what float32, or seven printed digits, can leave
+_INDEFINITE = -1e-6  # the same allowance for an eigenvalue, once the diagonal is scaled to 1
+_ENTRY_NOISE = 1e-14  # of a weight's largest entry: what a matrix product leaves in place of 0
+_EIGENVALUE_NOISE = 1e-15  # of a weight's largest entry: the error of a computed eigenvalue
 
 
-def _require(holds: Any, name: str, expected: str, got: Any) -> None:
-    """Refuse an argument, saying what was expected and what came."""
+def _refusal(name: str, expected: str, got: object) -> ValueError:
+    """Return the error for a bad argument."""
+    return ValueError(f"{name}: expected {expected}, got {got}")
+
+
+def _require(holds: object, name: str, expected: str, got: object) -> None:
+    """Refuse an argument unless a condition holds."""
     if not holds:
-        raise ValueError(f"{name}: expected {expected}, got {got}")
+        raise _refusal(name, expected, got)
+
+
+def _mode_first_hint(name: str) -> str:
+    """Return the advice for a stack in MATLAB's order."""
+    return f": the mode must come first, so pass np.moveaxis({name}, -1, 0)"
+
+
+def _precision(*arrays: ArrayLike) -> float:
+    """Return the relative error to forgive in these numbers: more, if one came from a float32.
+
+    The digits tell, since the type is lost in a list, a LinearConstraint or a pickle. Such a
+    number fits in 24 bits. Whole numbers and short fractions such as 0.375 fit too, but are exact.
+    """
+    numbers = np.concatenate([np.ravel(array) for array in arrays])
+    mantissa, _ = np.frexp(numbers[numbers != np.round(numbers)])
+    fits_single = mantissa * 2**24 % 1 == 0
+    is_short = mantissa * 2**12 % 1 == 0
+    if (fits_single & ~is_short).any():
+        return _SINGLE_ROUNDING
+    return _DOUBLE_ROUNDING
+
+
+def _nearly_equal(a: float, b: float) -> bool:
+    """Return whether two finite numbers differ by rounding error at most."""
+    return abs(a - b) <= _precision(a, b) * max(abs(a), abs(b))
+
+
+def _whole_number(value: Any) -> int | None:
+    """Return the integer that value stands for, or None if there is none."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bool | np.bool_ | str | bytes | complex | np.complexfloating):
+        return None
+    with suppress(TypeError):
+        return operator.index(value)
+    with suppress(TypeError, ValueError, OverflowError):
+        nearest = round(float(value))
+        if _nearly_equal(float(value), float(nearest)):  # as 0.3 / 0.1 is to 3
+            return nearest
+    return None
 
 
 def _integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
-    """Return value as an int."""
-    whole = isinstance(value, int | np.integer) or isinstance(value, float) and value.is_integer()
-    expected = f"an integer of at least {least}" + f" and at most {most:,}" * (most < math.inf)
-    _require(
-        whole and not isinstance(value, bool) and least <= value <= most,
-        name,
-        expected,
-        repr(value),
-    )
-    return int(value)
+    """Return value as an int from least to most."""
+    number = value if type(value) is int else _whole_number(value)
+    if number is not None and least <= number <= most:
+        return number
+    expected = f"an integer of at least {least}"
+    if most < math.inf:
+        expected += f" and at most {most:,}"
+    raise _refusal(name, expected, repr(value))
 
 
-def _converted(name: str, value: Any) -> _Array:
-    """Return anything like an array, a sparse matrix or a list of them as a new C-ordered float array."""
-    _require(value is not None, name, "real numbers", None)
-    parts = value if isinstance(value, list | tuple) and len(value) else [value]
-    size = (
-        len(value)
-        if isinstance(value, range)
-        else len(parts) * math.prod(getattr(parts[0], "shape", ()))
-    )
-    _require(8 * size <= _MAX_BYTES, name, "an array of at most 4 GiB", f"{size} entries")
-    if issparse(parts[0]) or issparse(parts[-1]):
-        value = (
-            [part.toarray() if issparse(part) else part for part in parts]
-            if parts is value
-            else value.toarray()
-        )
+def _is_collection(value: object) -> bool:
+    """Return whether value holds items, as a list, an array or a generator does."""
+    if isinstance(value, np.ndarray):
+        return value.ndim > 0
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes)
+
+
+def _listed(name: str, items: Any) -> list[Any]:
+    """Return the items of a collection, in order."""
+    if isinstance(items, Mapping):
+        raise _refusal(name, "items in order", f"a {type(items).__name__}: pass its .values()")
+    if isinstance(items, set | frozenset):
+        raise _refusal(name, "items in order", "a set")
+    if isinstance(items, np.ndarray):
+        items = np.asarray(items)  # the rows of an np.matrix would be matrices again
+        if items.dtype == object and items.ndim == 2 and 1 in items.shape:
+            if not all(item is None or np.isscalar(item) for item in items.flat):
+                items = items.ravel()  # a MATLAB cell array, as scipy.io.loadmat returns it
+    listed = list(islice(items, _MAX_PHASES + 1))
+    if len(listed) > _MAX_PHASES:
+        raise _refusal(name, f"at most {_MAX_PHASES:,} items", "more")
+    return listed
+
+
+def _check_size(name: str, value: Any) -> None:
+    """Refuse a range, a sparse matrix or a list of views that would be huge as a dense array."""
+    if isinstance(value, range):
+        entries = len(value)
+    elif isinstance(value, (list, tuple)) and value:
+        entries = len(value) * math.prod(getattr(value[0], "shape", ()))
+    else:
+        entries = math.prod(getattr(value, "shape", ()))
+    if 8 * entries > _MAX_BYTES:
+        raise _refusal(name, "an array of at most 4 GiB", f"{entries} entries")
+
+
+class _Ragged(Exception):
+    """Data that no array can hold."""
+
+
+def _stacked(parts: Any) -> _Array:
+    """Return parts as one array, of whatever type numpy finds."""
+    try:
+        return np.asarray(parts)
+    except (ValueError, TypeError) as error:
+        raise _Ragged(error) from None
+
+
+def _unpacked(name: str, value: Any, blank: float) -> _Array:
+    """Return an array, even from what numpy cannot read: iterators, sparse matrices and None.
+
+    None becomes blank, in the shape of the items beside it.
+    """
+    _check_size(name, value)
+    if not isinstance(value, list) and issparse(value):
+        return value.toarray()
     try:
         array = np.asarray(value)
-        if array.dtype.kind in "biufO":
-            return np.array(array, float, order="C")
+    except (ValueError, TypeError):
+        pass  # it may only look ragged, as [None, [1, 2]] does
+    else:
+        if array.dtype.kind != "O":
+            return array
+        if hasattr(value, "__array__"):  # iterating over a table would give its column names
+            value = array
+    if not _is_collection(value):
+        return _stacked(value)
+    items = _listed(name, value)
+    _check_size(name, items)
+    parts = {k: _unpacked(name, item, blank) for k, item in enumerate(items) if item is not None}
+    shape = next((part.shape for part in parts.values()), ())
+    filler = np.full(shape, blank)
+    return _stacked([parts.get(k, filler) for k in range(len(items))])
+
+
+def _converted(name: str, value: Any, blank: float) -> _Array:
+    """Return anything that holds real numbers as a new C-ordered float array."""
+    _require(value is not None, name, "real numbers", None)
+    expected = "real numbers in rows of equal length"
+    try:
+        array = _unpacked(name, value, blank)
+    except (_Ragged, RecursionError) as error:
+        raise _refusal(name, expected, f"ragged data: {error}") from None
+    if array.dtype.kind == "c":
+        hint = "take .real, if the imaginary part is only rounding error"
+        raise _refusal(name, "real numbers", f"{array.dtype.name}: {hint}")
+    if array.dtype.kind not in "biufO":
+        raise _refusal(name, "real numbers", array.dtype.name)
+    try:
+        return np.array(array, float, order="C")
     except (ValueError, TypeError, OverflowError) as error:
-        raise ValueError(
-            f"{name}: expected real numbers in rows of equal length, got ragged data: {error}"
-        ) from None
-    hint = ": take .real, if the imaginary part is only rounding error" * (array.dtype.kind == "c")
-    raise ValueError(f"{name}: expected real numbers, got {array.dtype.name}{hint}")
+        raise _refusal(name, "real numbers", f"something else: {error}") from None
 
 
-def _real(name: str, value: Any, infinite: float = 0.0) -> _Array:
-    """Return a new C-ordered float array whose entries are finite, or equal to infinite."""
-    clean = type(value) is np.ndarray and value.dtype == float and value.nbytes <= _MAX_BYTES
-    array = (
-        np.array(value, float, order="C")
-        if clean or type(value) in (int, float)
-        else _converted(name, value)
-    )
-    if array.ndim or not (math.isfinite(array) or float(array) == infinite):
-        if (
-            not (finite := np.isfinite(array)).all()
-            and (bad := array[~finite & (array != infinite)]).size
-        ):
-            _require(False, name, "finite numbers" + f" or {infinite}" * bool(infinite), bad[0])
-    return array
+def _real(name: str, value: Any, blank: float = math.nan) -> _Array:
+    """Return a new C-ordered float array of finite numbers.
+
+    For a bound, blank is the value that means no bound. It may be infinite, and None stands for it.
+    """
+    if type(value) is float or type(value) is int and value.bit_length() < sys.float_info.max_exp:
+        array = np.array(value, float)
+    elif type(value) is np.ndarray and value.dtype == float and value.nbytes <= _MAX_BYTES:
+        array = value.copy()
+    else:
+        array = _converted(name, value, blank)
+    if array.ndim == 0:  # most arguments are single numbers, which math checks faster than numpy
+        number = float(array)
+        if math.isfinite(number) or number == blank:
+            return array
+    finite = np.isfinite(array)
+    if np.count_nonzero(finite) == array.size:
+        return array
+    bad = array[~finite & (array != blank)]
+    if bad.size == 0:
+        return array
+    if math.isinf(blank):
+        raise _refusal(name, f"finite numbers or {blank}", bad[0])
+    raise _refusal(name, "finite numbers", bad[0])
+
+
+def _same_vector(got: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Return whether two shapes hold the same vector, each flat or as a row or a column."""
+    lengths = [length for length in shape if length != 1]
+    if len(lengths) > 1 or len(got) > 2:
+        return False
+    return lengths == [length for length in got if length != 1]
+
+
+def _vector_by_mode(got: tuple[int, ...], shape: tuple[int, ...], M: int) -> bool:
+    """Return whether got holds a vector of this shape, or its only entry, for each of M modes."""
+    if math.prod(shape) == 1 and _same_vector(got, (M,)):
+        return True
+    if len(got) == 3 and len(shape) == 2:  # a stack of matrices is never transposed
+        return False
+    return len(got) > 1 and got[0] == M and _same_vector(got[1:], shape)
 
 
 def _shaped(
@@ -1174,63 +1323,157 @@ def _shaped(
 ) -> _Array:
     """Return array with the given shape, or with M > 0 as a stack of one for each mode.
 
-    A vector may come as a row or a column. With fill, one number stands for every entry.
+    A vector may come as a row or a column. With fill, one number stands for every entry; without
+    it, only 0 does.
     """
-    full, got = (M, *shape) if M else shape, array.shape
-    if (
-        got == full or len(full) == 2 == len(got) - 1 and M and got == (*full, 1)
-    ):  # or a column for each mode
+    got = array.shape
+    full = (M, *shape) if M else shape
+    if got == full:
+        return array
+    if got == shape or got == () and (fill or array == 0):
+        single = array
+    elif _same_vector(got, shape):
+        single = array.reshape(shape)
+    elif M and _vector_by_mode(got, shape, M):
         return array.reshape(full)
-    if (
-        0 < len(got) < 3
-        and (len(got) < 2 or len(shape) < 2)
-        and array.squeeze().shape == tuple(k for k in shape if k != 1)
-    ):
-        array = array.reshape(shape)
-    if array.shape != shape and (got or not (fill or array == 0 or shape in ((1,), (1, 1)))):
-        expected = (
-            "a number or " * fill + f"shape {shape}" if shape else "a number"
-        ) + f", or {full}" * bool(M)
-        _require(
-            False, name, expected, f"shape {got}" + _MATLAB.format(name) * (got == (*shape, M))
-        )
-    out = np.empty(full)
-    out[...] = array
-    return out
+    else:
+        raise _shape_refusal(name, got, shape, M, fill)
+    result = np.empty(full)
+    result[...] = single
+    return result
 
 
-def _number(name: str, value: Any, infinite: float = 0.0) -> float:
+def _shape_refusal(
+    name: str, got: tuple[int, ...], shape: tuple[int, ...], M: int, fill: bool
+) -> ValueError:
+    """Return the error for an array that _shaped cannot read."""
+    if not shape:
+        expected = "a number"
+    elif fill:
+        expected = f"a number or shape {shape}"
+    else:
+        expected = f"shape {shape}"
+    if M:
+        expected += f", or {(M, *shape)}"
+    if got == (*shape, M):
+        return _refusal(name, expected, f"shape {got}{_mode_first_hint(name)}")
+    return _refusal(name, expected, f"shape {got}")
+
+
+def _number(name: str, value: Any, blank: float = math.nan) -> float:
     """Return value as a float."""
-    return float(_shaped(name, _real(name, value, infinite), ()))
+    return float(_shaped(name, _real(name, value, blank), ()))
+
+
+def _nonnegative(name: str, times: _Array, what: str, horizon: float = 0.0) -> _Array:
+    """Return lengths of time, with 0 for those that rounding has made negative."""
+    least = times.min()
+    if least >= 0:
+        return times
+    if least < -_precision(times) * max(times.max(), horizon):
+        raise _refusal(name, f"{what} of at least 0", least)
+    return np.maximum(times, 0)
+
+
+def _uncrossed(low: str, lo: _Array, high: str, hi: _Array) -> _Array:
+    """Return the lower bounds, equal to the upper ones where only rounding has crossed them."""
+    crossed = lo > hi
+    if not np.count_nonzero(crossed):
+        return lo
+    for index in np.argwhere(crossed).tolist():
+        at = tuple(index)
+        if not _nearly_equal(lo[at], hi[at]):
+            got = f"{lo[at]} > {hi[at]} at index {index}"
+            raise _refusal(low, f"values no greater than {high}", got)
+    return np.minimum(lo, hi)
 
 
 def _lowest_eigenvalue(X: _Array) -> float:
-    """Return the lowest eigenvalue of X (..., n, n) scaled to a unit diagonal, so that units do not count."""
+    """Return the lowest eigenvalue of X (..., n, n), scaled to a unit diagonal to cancel units."""
     diagonal = X.diagonal(0, -1, -2)
-    if np.count_nonzero(X) == np.count_nonzero(diagonal) and diagonal.min(initial=0) >= 0:
-        return float(diagonal.all())
-    root = np.sqrt(np.where(diagonal > 0, diagonal, 1e-9 * np.abs(X).max()))
+    is_diagonal = np.count_nonzero(X) == np.count_nonzero(diagonal)
+    if is_diagonal and diagonal.min(initial=0) >= 0:
+        return 1.0 if diagonal.all() else 0.0
+    floor = _EIGENVALUE_NOISE / -_INDEFINITE * np.abs(X).max()  # so that noise stays forgiven
+    root = np.sqrt(np.where(diagonal > 0, diagonal, floor))
     return float(np.linalg.eigvalsh(X / root[..., None] / root[..., None, :]).min())
+
+
+def _diagonal_weight(name: str, diagonal: _Array, size: int) -> _Array:
+    """Return the weight (size, size) that a number or a diagonal stands for."""
+    least = diagonal.min(initial=0)
+    if least < 0:
+        if least < -_EIGENVALUE_NOISE * diagonal.max():
+            raise _refusal(name, "a positive semidefinite weight", diagonal)
+        diagonal = np.maximum(diagonal, 0)
+    return np.eye(size) * diagonal
+
+
+def _symmetrised(name: str, X: _Array) -> _Array:
+    """Return X (..., n, n), which must be symmetric but for rounding, as exactly symmetric."""
+    mirrored = X.swapaxes(-1, -2)
+    if not np.count_nonzero(X != mirrored):
+        return X
+    gap = np.abs(X - mirrored)
+    root = np.sqrt(np.abs(X.diagonal(0, -1, -2)))
+    allowed = _ASYMMETRY * root[..., None] * root[..., None, :] + _ENTRY_NOISE * np.abs(X).max()
+    if (gap > allowed).any():
+        hint = f"pass ({name} + {name}.T) / 2, if that is what you mean"
+        got = f"mirrored entries {gap.max():.3g} apart: {hint}"
+        raise _refusal(name, "a symmetric matrix", got)
+    return X / 2 + mirrored / 2
 
 
 def _weight(name: str, X: _Array, size: int, M: int = 0) -> _Array:
     """Return a symmetric semidefinite weight, from a number, a diagonal, a matrix or a stack."""
-    if X.shape in ((), (size,)):
-        _require(X.min(initial=0) >= 0, name, "a positive semidefinite weight", X)
-        return _shaped(name, np.eye(size) * X, (size, size), M)
-    X = _shaped(name, X, (size, size), M)
-    skew, top, root = (
-        np.abs(X - X.swapaxes(-1, -2)),
-        np.abs(X).max(initial=0),
-        np.abs(X.diagonal(0, -1, -2)) ** 0.5,
-    )
-    if (skew > 1e-6 * root[..., None] * root[..., None, :] + 1e-14 * top).any():
-        got = f"mirrored entries {skew.max():.3g} apart: pass ({name} + {name}.T) / 2, if that is what you mean"
-        _require(False, name, "a symmetric matrix", got)
-    X = (X + X.swapaxes(-1, -2)) / 2
-    if _lowest_eigenvalue(X) < -1e-6 and (lowest := np.linalg.eigvalsh(X).min()) < -1e-15 * top:
-        _require(False, name, "a positive semidefinite weight", f"an eigenvalue of {lowest:.3g}")
+    shape = (size, size)
+    if X.ndim == 0:
+        return _shaped(name, _diagonal_weight(name, X, size), shape, M)
+    if X.shape != shape and _same_vector(X.shape, (size,)):
+        return _shaped(name, _diagonal_weight(name, X.ravel(), size), shape, M)
+    X = _symmetrised(name, _shaped(name, X, shape, M))
+    if _lowest_eigenvalue(X) < _INDEFINITE:
+        lowest = np.linalg.eigvalsh(X).min()
+        if lowest < -_EIGENVALUE_NOISE * np.abs(X).max():
+            raise _refusal(name, "a positive semidefinite weight", f"an eigenvalue of {lowest:.3g}")
     return X
+
+
+def _linear_bound(name: str, given: Any, blank: float, rows: int) -> _Array:
+    """Return one side (rows,) of a LinearConstraint. scipy stores a None there as NaN."""
+    bound = _converted(name, given, blank)
+    bound[np.isnan(bound)] = blank
+    return _shaped(name, _real(name, bound, blank), (rows,))
+
+
+def _linear_parts(
+    name: str, given: LinearConstraint, width: int, on: str
+) -> tuple[_Array, _Array, _Array]:
+    """Return the matrix (r, width) and the bounds (r,) of a LinearConstraint."""
+    C = np.atleast_2d(_real(name, given.A))
+    if C.shape[1:] != (width,):
+        raise _refusal(name, f"a matrix with {width} columns, on {on}", f"shape {C.shape}")
+    lo = _linear_bound(f"{name}.lb", given.lb, -np.inf, len(C))
+    hi = _linear_bound(f"{name}.ub", given.ub, np.inf, len(C))
+    lo = _uncrossed(f"{name}.lb", lo, f"{name}.ub", hi)
+    can_hold = C.any(axis=1) | (lo <= 0) & (hi >= 0)
+    _require(can_hold.all(), name, "rows that can hold", "zeros, bounded away from 0")
+    return C, lo, hi
+
+
+def _linear(name: str, given: Any, width: int, on: str) -> LinearConstraint | None:
+    """Return a checked copy of a LinearConstraint, or of several with their rows stacked."""
+    if given is None:
+        return None
+    items = _listed(name, given) if _is_collection(given) else [given]
+    items = [item for item in items if item is not None]
+    if not all(isinstance(item, LinearConstraint) for item in items):
+        raise _refusal(name, "a scipy.optimize.LinearConstraint", type(given).__name__)
+    if not items:
+        return None
+    parts = [_linear_parts(name, item, width, on) for item in items]
+    C, lo, hi = map(np.concatenate, zip(*parts, strict=True))
+    return LinearConstraint(C, lo, hi)
 
 
 def _stays(modes: _Array) -> _Array:
@@ -1238,37 +1481,197 @@ def _stays(modes: _Array) -> _Array:
     return np.append(0, (modes[1:] != modes[:-1]).cumsum())
 
 
-def _ordered(low: str, lo: _Array, high: str, hi: _Array) -> None:
-    """Refuse crossed bounds."""
-    if np.count_nonzero(lo > hi):
-        at = tuple(np.argwhere(lo > hi)[0].tolist())
-        _require(
-            False, low, f"values no greater than {high}", f"{lo[at]} > {hi[at]} at index {list(at)}"
-        )
+# ---- Problem -------------------------------------------------------------------------------------
+
+_Arguments = dict[str, Any]  # those of Problem, by name
+
+# What None stands for in each optional array of Problem. In a bound, so does an entry of None.
+_NO_BOUND = {
+    "u_min": -math.inf,
+    "u_max": math.inf,
+    "x_min": -math.inf,
+    "x_max": math.inf,
+    "xf_min": -math.inf,
+    "xf_max": math.inf,
+    "delta_min": 0.0,
+    "delta_max": math.inf,
+    "min_dwell": 0.0,
+}
+_DEFAULTS = {
+    "t0": 0.0,
+    "Q": 1.0,
+    "R": 1.0,
+    "N": 0.0,
+    "E": 0.0,
+    "c": 0.0,
+    "x_ref": 0.0,
+    "u_ref": 0.0,
+}
+
+_AMBIGUOUS_B = (
+    "B: a list of {n} flat arrays is read as the rows of one matrix with {n} inputs. Pass "
+    "np.array(B) to say so, or [b[:, None] for b in B] if each is the single input of one mode."
+)
 
 
-def _linear(name: str, given: Any, width: int, on: str) -> tuple[_Array, _Array, _Array]:
-    """Return the matrix (r, width) and the bounds (r,) of a LinearConstraint."""
-    _require(
-        isinstance(given, LinearConstraint),
-        name,
-        "a scipy.optimize.LinearConstraint",
-        type(given).__name__,
-    )
-    C = np.atleast_2d(_real(name, given.A))
-    _require(
-        C.shape[1:] == (width,), name, f"a matrix with {width} columns, on {on}", f"shape {C.shape}"
-    )
-    lo = _shaped(f"{name}.lb", _real(f"{name}.lb", given.lb, -np.inf), C.shape[:1])
-    hi = _shaped(f"{name}.ub", _real(f"{name}.ub", given.ub, np.inf), C.shape[:1])
-    _ordered(f"{name}.lb", lo, f"{name}.ub", hi)
-    _require(
-        (C.any(axis=1) | (lo <= 0) & (hi >= 0)).all(),
-        name,
-        "rows that can hold",
-        "zeros, bounded away from 0",
-    )
-    return C, lo, hi
+class _Constraint(NamedTuple):
+    """The rows lo ≤ C v ≤ hi, where v is x or [x; u]."""
+
+    mode: int  # in which they hold, or M for the end of the horizon
+    low: str  # the name of lo, for messages
+    high: str
+    C: _Array  # (r, n) or (r, n + m)
+    lo: _Array  # (r,)
+    hi: _Array  # (r,)
+
+
+def _read_arrays(arguments: _Arguments) -> _Arguments:
+    """Return the arguments of Problem with each array checked and copied, but not yet shaped."""
+    given = dict(arguments)
+    for name in ("A", "x0", "tf"):
+        given[name] = _real(name, given[name])
+    for name in ("B", "sequence"):
+        if given[name] is not None:
+            given[name] = _real(name, given[name])
+    for name, default in _DEFAULTS.items():
+        value = given[name]
+        given[name] = _real(name, default if value is None else value)
+    for name, blank in _NO_BOUND.items():
+        value = given[name]
+        given[name] = _real(name, blank if value is None else value, blank)
+    return given
+
+
+def _is_vector(X: _Array) -> bool:
+    """Return whether X holds several numbers, flat or as a row or a column."""
+    return X.size > 1 and _same_vector(X.shape, (X.size,))
+
+
+def _has_one_state(A: _Array, x0: _Array) -> bool:
+    """Return whether A is a number, a stack of them, or a list of them that x0 bears out."""
+    if _is_vector(A):
+        return x0.size == 1
+    return A.size == 1 or A.shape[1:] == (1, 1)
+
+
+def _scalar_matrices(X: _Array) -> _Array:
+    """Return A or B of a system with one state, from a number or from one for each mode."""
+    if X.size > 1:
+        return X.reshape(-1, 1, 1)
+    return X.reshape(1, X.size)
+
+
+def _stack_scalar_modes(given: _Arguments) -> None:
+    """With one state, reshape each list that has a number for each mode into a stack."""
+    if given["A"].ndim < 2 or _is_vector(given["A"]):
+        given["A"] = _scalar_matrices(given["A"])
+    B = given["B"]
+    if B is not None and (B.ndim < 2 or B.shape[1:] == (1,)):  # a row is several inputs
+        B = given["B"] = _scalar_matrices(B)
+    matrices = ["Q"]
+    vectors = ["c", "x_min", "x_max"]
+    if B is not None and B.shape[-1] == 1:
+        matrices += ["R", "N"]
+        vectors += ["u_min", "u_max"]
+    for name in matrices:
+        if _is_vector(given[name]):
+            given[name] = given[name].reshape(-1, 1, 1)
+    for name in vectors:
+        if _is_vector(given[name]):
+            given[name] = given[name].reshape(-1, 1)
+
+
+def _count_states(A: _Array) -> int:
+    """Return n."""
+    if A.ndim in (2, 3) and A.shape[-1] == A.shape[-2] and A.size:
+        return A.shape[-1]
+    got = f"shape {A.shape}"
+    if A.ndim == 3 and A.shape[0] == A.shape[1]:
+        got += _mode_first_hint("A")
+    raise _refusal("A", "shape (n, n) or (M, n, n)", got)
+
+
+def _count_inputs(A: _Array, B: _Array | None, n: int) -> int:
+    """Return m. For a stack in MATLAB's order, return the m that was meant, for the message."""
+    if B is None:
+        return 0
+    if B.ndim < 2 or B.shape == (1, n):
+        return 1
+    if B.ndim == 3 and B.shape[::2] == (n, len(A)) and B.shape[:2] != (len(A), n):
+        return B.shape[1]
+    return B.shape[-1]
+
+
+def _count_modes(given: _Arguments, n: int, m: int) -> int | None:
+    """Return M from the first argument that has an entry for each mode, or None if none has."""
+    for name in ("A", "B", "Q", "R", "N"):
+        X = given[name]
+        if X is not None and X.ndim == 3:
+            return max(1, len(X))
+    for name, size in (("c", n), ("x_min", n), ("x_max", n), ("u_min", m), ("u_max", m)):
+        X = given[name]
+        if X.ndim > 1 and len(X) > 1 and _same_vector(X.shape[1:], (size,)):
+            return len(X)
+    return None
+
+
+def _holds_objects(value: object) -> bool:
+    """Return whether value is a collection like a list, rather than an array of numbers."""
+    if value is None:
+        return False
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and value.ndim == 1
+    is_array = hasattr(value, "__array__") or issparse(value) or isinstance(value, memoryview)
+    return _is_collection(value) and not is_array
+
+
+def _is_flat_arrays(B: object) -> bool:
+    """Return whether B is a list of several flat arrays, which may be rows or may be modes."""
+    if not isinstance(B, list) or len(B) < 2:
+        return False
+    return all(isinstance(item, np.ndarray) and item.ndim == 1 for item in B)
+
+
+def _settle_flat_arrays(given: _Arguments) -> None:
+    """Read B's flat arrays as the rows of a matrix, or if they cannot be, as one for each mode."""
+    n = _count_states(given["A"])
+    B = given["B"]
+    if B.shape[1:] != (n,):
+        return
+    modes = _count_modes(given, n, n)
+    if len(B) != n:
+        if modes in (None, len(B)):
+            given["B"] = B[:, :, None]
+    elif modes in (None, n) and given["R"].shape[-2:] != (n, n):
+        warnings.warn(_AMBIGUOUS_B.format(n=n), UserWarning, stacklevel=_caller_level())
+
+
+def _caller_level() -> int:
+    """Return the stacklevel at which a warning names the line that built the Problem."""
+    level = 1
+    frame = sys._getframe(1)
+    while frame.f_back and frame.f_globals is globals() and frame.f_code.co_name != "<module>":
+        frame = frame.f_back
+        level += 1
+    return level
+
+
+def _read_sequence(given: _Array | None, M: int) -> _Array:
+    """Return the modes of one cycle."""
+    if given is None:
+        return np.arange(M, dtype=np.int64)
+    order = np.atleast_1d(given.squeeze())
+    if order.ndim != 1 or not order.size:
+        raise _refusal("sequence", "a flat list of modes", f"shape {order.shape}")
+    for value in sorted(set(order.tolist()) - set(range(M))):
+        mode = _whole_number(value)
+        if mode is not None and 0 <= mode < M:
+            continue
+        got = str(value if mode is None else mode)
+        if mode == M == order.max() and 0 not in order:
+            got += ": modes count from 0, so subtract 1"
+        raise _refusal("sequence", f"modes from 0 to {M - 1}", got)
+    return order.round().astype(np.int64)
 
 
 class Problem:
@@ -1280,6 +1683,7 @@ class Problem:
         subject to  ẋ = A x + B u_k + c in phase k,  Σ δ_k = tf - t0,  and the bounds
 
     A problem is immutable. Each argument is also an attribute, in the fullest shape listed.
+    None stands for the default of any optional argument, and in a bound for no bound.
 
     Parameters
     ----------
@@ -1335,186 +1739,234 @@ class Problem:
         *,
         x0: ArrayLike,
         tf: float,
-        t0: float = 0,
+        t0: float | None = 0,
         Q: Any = 1,
         R: Any = 1,
         N: Any = 0,
         E: Any = 0,
-        c: ArrayLike = 0,
-        x_ref: ArrayLike = 0,
-        u_ref: ArrayLike = 0,
-        sequence: ArrayLike | None = None,
-        cycles: int = 1,
-        u_min: ArrayLike = -np.inf,
-        u_max: ArrayLike = np.inf,
-        delta_min: ArrayLike = 0,
-        delta_max: ArrayLike = np.inf,
-        x_min: ArrayLike = -np.inf,
-        x_max: ArrayLike = np.inf,
-        xf_min: ArrayLike = -np.inf,
-        xf_max: ArrayLike = np.inf,
+        c: Any = 0,
+        x_ref: ArrayLike | None = 0,
+        u_ref: ArrayLike | None = 0,
+        sequence: Any = None,
+        cycles: SupportsIndex | None = 1,
+        u_min: Any = -np.inf,
+        u_max: Any = np.inf,
+        delta_min: Any = 0,
+        delta_max: Any = np.inf,
+        x_min: Any = -np.inf,
+        x_max: Any = np.inf,
+        xf_min: Any = -np.inf,
+        xf_max: Any = np.inf,
         path: Any = None,
         terminal: Any = None,
-        min_dwell: ArrayLike = 0,
+        min_dwell: Any = 0,
     ) -> None:
-        self._given = given = {name: value for name, value in locals().items() if name != "self"}
-        for name, value in given.items():
-            if name not in ("cycles", "path", "terminal") and (
-                value is not None or name not in ("B", "sequence")
-            ):
-                given[name] = _real(
-                    name, value, {"_min": -np.inf, "_max": np.inf}.get(name[-4:], 0.0)
-                )
-        M, n, m = self._read_dynamics(given)
-        self.x0 = _shaped("x0", given["x0"], (n,), fill=False)
-        self.Q, self.R = _weight("Q", given["Q"], n, M), _weight("R", given["R"], m, M)
-        self.N, self.E = (
-            _shaped("N", given["N"], (n, m), M, fill=False),
-            _weight("E", given["E"], n),
-        )
-        self.x_ref, self.u_ref = (
-            _shaped("x_ref", given["x_ref"], (n,)),
-            _shaped("u_ref", given["u_ref"], (m,)),
-        )
-        self.u_min, self.u_max = self._read_box("u", m, M)
-        self.x_min, self.x_max = self._read_box("x", n, M)
-        self.xf_min, self.xf_max = self._read_box("xf", n)
-        self._read_phases(given, M, n + 1 + m)
-        self._read_durations(given, M)
-        self._model = self._build_model(M, n, m)
-        self._rows = self._build_rows(self._read_constraints(M, n, m), M, n, m)
+        arguments = dict(locals())
+        del arguments["self"]
+        with np.errstate(all="ignore"):  # sums of huge bounds, such as 1e308, may overflow
+            self._read(arguments)
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
         self._frozen = True
 
-    def _read_dynamics(self, given: dict[str, Any]) -> tuple[int, int, int]:
-        """Set A, B and c. Return M, n and m, with M from the first argument that has an entry for each mode."""
+    def _read(self, arguments: _Arguments) -> None:
+        """Set every attribute. _given keeps the arguments in short form, for replace and pickle."""
+        if _holds_objects(arguments["B"]):
+            arguments["B"] = _listed("B", arguments["B"])
+        given = self._given = _read_arrays(arguments)
+        if _has_one_state(given["A"], given["x0"]):
+            _stack_scalar_modes(given)
+        elif _is_flat_arrays(arguments["B"]):
+            _settle_flat_arrays(given)
+        M, n, m = self._read_dynamics()
+        self._read_cost(M, n, m)
+        self.u_min, self.u_max = self._read_box("u_min", "u_max", m, M)
+        self.x_min, self.x_max = self._read_box("x_min", "x_max", n, M)
+        self.xf_min, self.xf_max = self._read_box("xf_min", "xf_max", n)
+        self._read_phases(M, n + 1 + m)
+        self._read_horizon()
+        self._read_durations()
+        self._read_dwell(M)
+        self._model = self._build_model(M, n, m)
+        constraints = self._box_constraints(M, n) + self._read_path(M, n, m)
+        constraints += self._read_terminal(M, n)
+        self._rows = self._build_rows(constraints, M, n, m)
+
+    def _read_dynamics(self) -> tuple[int, int, int]:
+        """Set A, B, c and x0. Return M, n and m."""
+        given = self._given
         A, B = given["A"], given["B"]
-        if (
-            A.shape[-1:] in ((), (1,)) or A.ndim == 1 == given["x0"].size
-        ):  # one state: a flat list is by mode
-            A, B = (
-                X
-                if X is None or X.ndim > 1
-                else X.reshape([-1] * (X.size > 1) + [1, min(1, X.size)])
-                for X in (A, B)
-            )
-            for name, shape in (
-                ("Q", (-1, 1, 1)),
-                ("c", (-1, 1)),
-                ("x_min", (-1, 1)),
-                ("x_max", (-1, 1)),
-            ):
-                given[name] = (
-                    given[name].reshape(shape)
-                    if given[name].ndim == 1 < given[name].size
-                    else given[name]
-                )
-        got = f"shape {A.shape}" + _MATLAB.format("A") * (A.ndim == 3 and A.shape[0] == A.shape[1])
-        _require(
-            A.ndim in (2, 3) and A.shape[-1] == A.shape[-2] and A.size,
-            "A",
-            "shape (n, n) or (M, n, n)",
-            got,
-        )
-        n = A.shape[-1]
-        B = np.zeros((n, 0)) if B is None else B
-        mode_last = B.ndim == 3 and B.shape[::2] == (n, len(A)) and B.shape[:2] != (len(A), n)
-        m = 1 if B.ndim < 2 else B.shape[1 if mode_last else -1]
-        stacks = [X for X in (A, B, given["Q"], given["R"], given["N"]) if X.ndim == 3]
-        stacks += [given[name] for name in ("c", "x_min", "x_max") if given[name].shape[1:] == (n,)]
-        stacks += [given[name] for name in ("u_min", "u_max") if given[name].shape[1:] == (m,)]
-        M = max(1, len(stacks[0])) if stacks else 1
-        _require(
-            _MODE_BYTES * M * (n + 1 + m) ** 2 <= _MAX_BYTES,
-            "A",
-            "(M, n, m) that fit in 4 GiB",
-            (M, n, m),
-        )
-        self.A, self.B = _shaped("A", A, (n, n), M), _shaped("B", B, (n, m), M, fill=False)
+        n = _count_states(A)
+        m = _count_inputs(A, B, n)
+        M = _count_modes(given, n, m) or 1
+        fits = _MODE_BYTES * M * (n + 1 + m) ** 2 <= _MAX_BYTES
+        _require(fits, "A", "(M, n, m) that fit in 4 GiB", (M, n, m))
+        if B is None:
+            B = np.zeros((n, 0))
+        self.A = _shaped("A", A, (n, n), M)
+        self.B = _shaped("B", B, (n, m), M, fill=False)
         self.c = _shaped("c", given["c"], (n,), M)
+        self.x0 = _shaped("x0", given["x0"], (n,), fill=False)
         return M, n, m
 
-    def _read_box(self, name: str, size: int, M: int = 0) -> tuple[_Array, _Array]:
-        """Return the pair of bounds name_min and name_max."""
-        low, high = f"{name}_min", f"{name}_max"
-        lo, hi = (
-            _shaped(low, self._given[low], (size,), M),
-            _shaped(high, self._given[high], (size,), M),
-        )
-        _ordered(low, lo, high, hi)
-        return lo, hi
+    def _read_cost(self, M: int, n: int, m: int) -> None:
+        """Set the weights and the references."""
+        given = self._given
+        self.Q = _weight("Q", given["Q"], n, M)
+        self.R = _weight("R", given["R"], m, M)
+        self.N = _shaped("N", given["N"], (n, m), M, fill=False)
+        self.E = _weight("E", given["E"], n)
+        self.x_ref = _shaped("x_ref", given["x_ref"], (n,))
+        self.u_ref = _shaped("u_ref", given["u_ref"], (m,))
 
-    def _read_phases(self, given: dict[str, Any], M: int, p: int) -> None:
+    def _read_box(self, low: str, high: str, size: int, M: int = 0) -> tuple[_Array, _Array]:
+        """Return the pair of bounds with these names."""
+        lo = _shaped(low, self._given[low], (size,), M)
+        hi = _shaped(high, self._given[high], (size,), M)
+        return _uncrossed(low, lo, high, hi), hi
+
+    def _read_phases(self, M: int, p: int) -> None:
         """Set the sequence, the cycles and the mode of each phase."""
-        order = (
-            np.arange(M)
-            if given["sequence"] is None
-            else np.atleast_1d(given["sequence"].squeeze())
-        )
-        _require(
-            order.ndim == 1 and order.size,
-            "sequence",
-            "a flat list of modes",
-            f"shape {order.shape}",
-        )
-        self.cycles, most = (
-            _integer("cycles", given["cycles"], 1),
-            min(_MAX_PHASES, _MAX_BYTES // (32 * p * p)),
-        )
-        K = len(order) * self.cycles
-        _require(
-            K <= most,
-            "cycles",
-            f"at most {most:,} phases in all (len(sequence) * cycles)",
-            f"{K:,}",
-        )
-        if unknown := set(order.tolist()) - set(range(M)):
-            hint = ": modes count from 0, so subtract 1" * (unknown == {M} and 0 not in order)
-            _require(False, "sequence", f"modes from 0 to {M - 1}", f"{unknown.pop():g}{hint}")
-        self.sequence = order.astype(np.int64)
+        cycles = self._given["cycles"]
+        self.cycles = self._given["cycles"] = 1 if cycles is None else _integer("cycles", cycles, 1)
+        self.sequence = _read_sequence(self._given["sequence"], M)
+        K = len(self.sequence) * self.cycles
+        most = min(_MAX_PHASES, _MAX_BYTES // (_PHASE_BYTES * p * p))
+        if K > most:
+            expected = f"at most {most:,} phases in all (len(sequence) * cycles)"
+            raise _refusal("cycles", expected, f"{K:,}")
         self.modes = self.sequence[None].repeat(self.cycles, axis=0).ravel()
 
-    def _read_durations(self, given: dict[str, Any], M: int) -> None:
-        """Set the horizon, and the bounds on the durations and the stays that must fill it."""
-        self.t0, self.tf = (
-            float(_shaped("t0", given["t0"], ())),
-            float(_shaped("tf", given["tf"], ())),
-        )
-        T = self.tf - self.t0
-        _require(0 < T < math.inf, "tf", f"a time after t0 = {self.t0}", self.tf)
-        lo, hi = self.delta_min, self.delta_max = self._read_box("delta", len(self.modes))
-        rounding = self._rounding = 1e-12 * T + 4e-16 * abs(self.tf)
-        _require((least := lo.min()) >= 0, "delta_min", "durations of at least 0", least)
-        _require(
-            (total := lo.sum()) <= T + rounding,
-            "delta_min",
-            f"a sum of at most tf - t0 = {T}",
-            total,
-        )
-        _require(
-            (total := hi.sum()) >= T - rounding,
-            "delta_max",
-            f"a sum of at least tf - t0 = {T}",
-            total,
-        )
-        dwell = self.min_dwell = _shaped("min_dwell", given["min_dwell"], (M,))
-        if dwell.any():
-            _require(dwell.min() >= 0, "min_dwell", "times of at least 0", dwell.min())
-            need, forced = dwell[self.sequence].min(), self.modes[lo > 0]
-            if len(forced):
-                firsts = np.flatnonzero(np.diff(forced, prepend=-1))
-                need = np.maximum(np.add.reduceat(lo[lo > 0], firsts), dwell[forced[firsts]]).sum()
-            _require(
-                need <= T + rounding,
-                "min_dwell",
-                f"stays that fit in tf - t0 = {T}",
-                f"a need for {need}",
-            )
+    def _read_horizon(self) -> None:
+        """Set t0 and tf, and _rounding: the most by which durations that fill it may miss it."""
+        self.t0 = float(_shaped("t0", self._given["t0"], ()))
+        self.tf = float(_shaped("tf", self._given["tf"], ()))
+        horizon = self.tf - self.t0
+        if not 0 < horizon < math.inf:
+            raise _refusal("tf", f"a time after t0 = {self.t0}", self.tf)
+        self._rounding = _DOUBLE_ROUNDING * horizon + _LAST_DIGIT * abs(self.tf)
+
+    def _nearly_fills(self, total: float, *terms: ArrayLike) -> bool:
+        """Return whether a total of these lengths of time is the horizon, but for rounding."""
+        horizon = self.tf - self.t0
+        miss = abs(total - horizon) - self._rounding
+        if miss > _SINGLE_ROUNDING * horizon:
+            return False
+        return miss <= 0 or miss <= _precision(self.t0, self.tf, *terms) * horizon
+
+    def _read_durations(self) -> None:
+        """Set the bounds on the durations, scaled to fill the horizon if they miss by rounding."""
+        lo, hi = self._read_box("delta_min", "delta_max", len(self.modes))
+        horizon = self.tf - self.t0
+        lo = _nonnegative("delta_min", lo, "durations", horizon)
+        hi = np.maximum(hi, lo)
+        least, most = lo.sum(), hi.sum()
+        if least > horizon + self._rounding:
+            if not self._nearly_fills(least, lo):
+                raise _refusal("delta_min", f"a sum of at most tf - t0 = {horizon}", least)
+            shrunk = lo * (horizon / least)
+            lo, hi = shrunk, np.where(lo == hi, shrunk, hi)
+        elif most < horizon - self._rounding:
+            if not self._nearly_fills(most, hi):
+                raise _refusal("delta_max", f"a sum of at least tf - t0 = {horizon}", most)
+            stretched = hi * (horizon / most)
+            lo, hi = np.where(lo == hi, stretched, lo), stretched
+        self.delta_min, self.delta_max = lo, hi
+
+    def _read_dwell(self, M: int) -> None:
+        """Set min_dwell, which must leave room for the stays that cannot be skipped."""
+        dwell = self.min_dwell = _shaped("min_dwell", self._given["min_dwell"], (M,))
+        if not np.count_nonzero(dwell):
+            return
+        horizon = self.tf - self.t0
+        dwell = self.min_dwell = _nonnegative("min_dwell", dwell, "times", horizon)
+        forced = self.delta_min > 0
+        if forced.any():
+            modes = self.modes[forced]
+            firsts = np.flatnonzero(np.diff(modes, prepend=-1))
+            by_phases = np.add.reduceat(self.delta_min[forced], firsts)
+            by_dwell = dwell[modes[firsts]]
+        else:  # one stay is enough
+            by_phases = np.zeros(1)
+            by_dwell = dwell[self.sequence].min(keepdims=True)
+        need = np.maximum(by_phases, by_dwell).sum()
+        if need <= horizon + self._rounding:
+            return
+        if not self._nearly_fills(need, dwell):
+            expected = f"stays that fit in tf - t0 = {horizon}"
+            raise _refusal("min_dwell", expected, f"a need for {need}")
+        binding = by_dwell[by_dwell > by_phases].sum()
+        self.min_dwell = dwell * (1 - (need - horizon) / binding)
+
+    def _box_constraints(self, M: int, n: int) -> list[_Constraint]:
+        """List the bounds on the state as constraints."""
+        constraints = []
+        if np.count_nonzero(np.isfinite((self.x_min, self.x_max))):
+            for mode in range(M):
+                lo, hi = self.x_min[mode], self.x_max[mode]
+                constraints.append(_Constraint(mode, "x_min", "x_max", np.eye(n), lo, hi))
+        if np.count_nonzero(np.isfinite((self.xf_min, self.xf_max))):
+            self._fit_target()
+            lo, hi = self.xf_min, self.xf_max
+            constraints.append(_Constraint(M, "xf_min", "xf_max", np.eye(n), lo, hi))
+        return constraints
+
+    def _fit_target(self) -> None:
+        """Move a target onto a bound that it misses by rounding. Refuse one that no mode allows."""
+        lo, hi = self.xf_min, self.xf_max
+        outside = (lo > self.x_max) | (hi < self.x_min)
+        if not np.count_nonzero(outside):
+            return
+        lo, hi = lo.copy(), hi.copy()
+        for mode, j in np.argwhere(outside).tolist():
+            if lo[j] > self.x_max[mode, j]:
+                edge, bound = lo[j], self.x_max[mode, j]
+            else:
+                edge, bound = hi[j], self.x_min[mode, j]
+            if math.isfinite(edge + bound) and _nearly_equal(edge, bound):
+                outside[mode, j] = False
+                if lo[j] == edge:
+                    lo[j] = bound
+                if hi[j] == edge:
+                    hi[j] = bound
+        if outside.any(axis=1).all():
+            expected = "a target that x_min and x_max allow in some mode"
+            raise _refusal("xf_min and xf_max", expected, f"{lo.tolist()} to {hi.tolist()}")
+        self.xf_min, self.xf_max = lo, hi
+
+    def _read_path(self, M: int, n: int, m: int) -> list[_Constraint]:
+        """Set path, and list its constraints."""
+        given = self._given["path"]
+        self.path: Any
+        if given is not None and _is_collection(given):
+            items = _listed("path", given)
+            if len(items) not in (0, M):
+                hint = "to impose several, stack their rows in one LinearConstraint"
+                raise _refusal("path", f"a list of {M}, one for each mode ({hint})", len(items))
+            names = [f"path[{mode}]" for mode in range(len(items))]
+            each = [_linear(names[mode], item, n + m, "[x; u]") for mode, item in enumerate(items)]
+            self.path = tuple(each) or None
+        else:
+            self.path = _linear("path", given, n + m, "[x; u]")
+            names, each = ["path"] * M, [self.path] * M
+        self._given["path"] = self.path
+        return [
+            _Constraint(mode, f"{names[mode]}.lb", f"{names[mode]}.ub", rows.A, rows.lb, rows.ub)
+            for mode, rows in enumerate(each)
+            if rows is not None
+        ]
+
+    def _read_terminal(self, M: int, n: int) -> list[_Constraint]:
+        """Set terminal, and list its constraint."""
+        rows = _linear("terminal", self._given["terminal"], n, "x(tf)")
+        self.terminal = self._given["terminal"] = rows
+        if rows is None:
+            return []
+        return [_Constraint(M, "terminal.lb", "terminal.ub", rows.A, rows.lb, rows.ub)]
 
     def _build_model(self, M: int, n: int, m: int) -> _Model:
-        """Stack the data as z = [x - x_ref; 1; u - u_ref] needs them, and check the cost as a whole."""
+        """Stack the data as z = [x - x_ref; 1; u - u_ref] needs them, and check the cost."""
         p, x, u, T = n + 1 + m, slice(n), slice(n + 1, None), self.tf - self.t0
         Z, W, E = np.zeros((M, p, p)), np.zeros((M, p, p)), np.zeros((p, p))
         box, start = np.zeros((M, 2, p)), np.zeros(p)
@@ -1554,33 +2006,7 @@ class Problem:
             weights = (T * W.max(axis=0) + E).diagonal().copy()
             return _Model(n, T, Z, W, E, weights, ridge, start, box, _shared_terms(Z, W, n, T))
 
-    def _read_constraints(self, M: int, n: int, m: int) -> list[Any]:
-        """Set path and terminal. List each constraint: its mode (M at tf), two names, a matrix and two bounds."""
-        path, blocks = self._given["path"], []
-        if np.isfinite((self.x_min, self.x_max)).any():
-            blocks += [
-                (i, "x_min", "x_max", np.eye(n), self.x_min[i], self.x_max[i]) for i in range(M)
-            ]
-        if np.isfinite((self.xf_min, self.xf_max)).any():
-            blocks.append((M, "xf_min", "xf_max", np.eye(n), self.xf_min, self.xf_max))
-            if ((self.xf_min > self.x_max) | (self.xf_max < self.x_min)).any(axis=1).all():
-                expected = "a target that x_min and x_max allow in some mode"
-                _require(False, "xf_min and xf_max", expected, f"{self.xf_min} to {self.xf_max}")
-        listed = isinstance(path, list | tuple)
-        each = [*(path if listed else [path] * M), self._given["terminal"]]
-        expected = f"a list of {M}, one for each mode (to impose several, stack their rows in one LinearConstraint)"
-        _require(len(each) == M + 1, "path", expected, len(each) - 1)
-        for i, constraint in enumerate(each):
-            if constraint is not None:
-                name = "terminal" if i == M else f"path[{i}]" if listed else "path"
-                parts = _linear(name, constraint, *((n, "x(tf)") if i == M else (n + m, "[x; u]")))
-                blocks.append((i, f"{name}.lb", f"{name}.ub", *parts))
-                each[i] = LinearConstraint(*parts)
-        self.path, self.terminal = tuple(each[:M]) if listed else each[0], each[M]
-        self._given.update(path=self.path, terminal=self.terminal)
-        return blocks
-
-    def _build_rows(self, blocks: list[Any], M: int, n: int, m: int) -> _Rows | None:
+    def _build_rows(self, blocks: list[_Constraint], M: int, n: int, m: int) -> _Rows | None:
         """Turn the constraints into distinct rows aᵀz ≤ 0, and check x0 against them."""
         found: dict[tuple[Any, ...], tuple[str, list[int]]] = {}
         for i, low, high, C, lo, hi in blocks:
@@ -1653,19 +2079,16 @@ class Problem:
         **keywords
             The other arguments of `Problem`.
         """
-        systems = list(systems) if isinstance(systems, list | tuple | Iterator) else [systems]
+        if _is_collection(systems) and not hasattr(systems, "dt") and not hasattr(systems, "B"):
+            systems = _listed("systems", systems)
+        else:
+            systems = [systems]
         _require(systems, "systems", "at least one system", "none")
-        for i, system in enumerate(systems):
-            name, dt = f"systems[{i}]", getattr(system, "dt", None)
-            expected = (
-                "a state-space object with A and B (see control.ss, or to_ss in scipy.signal)"
-            )
-            _require(
-                hasattr(system, "A") and hasattr(system, "B"), name, expected, type(system).__name__
-            )
-            _require(not dt, name, "a continuous-time system", f"a discrete-time one with dt={dt}")
-        A, B = [system.A for system in systems], [system.B for system in systems]
-        return cls(A, B, **keywords) if len(systems) > 1 else cls(A[0], B[0], **keywords)
+        for mode, system in enumerate(systems):
+            _check_system(f"systems[{mode}]", system)
+        if len(systems) == 1:
+            return cls(systems[0].A, systems[0].B, **keywords)
+        return cls([system.A for system in systems], [system.B for system in systems], **keywords)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_frozen" in self.__dict__:
@@ -1684,10 +2107,39 @@ class Problem:
 
     def __repr__(self) -> str:
         M, n, m = self.B.shape
-        return f"Problem(modes={M}, states={n}, inputs={m}, phases={len(self.modes)}, t0={self.t0:g}, tf={self.tf:g})"
+        sizes = f"modes={M}, states={n}, inputs={m}, phases={len(self.modes)}"
+        if f"{self.t0:g}" == f"{self.tf:g}":  # a short horizon, late on the clock
+            return f"Problem({sizes}, t0={self.t0}, tf={self.tf})"
+        return f"Problem({sizes}, t0={self.t0:g}, tf={self.tf:g})"
 
 
-# ---- Trajectory and Solution -----------------------------------------------------------------------------------------
+def _check_system(name: str, system: Any) -> None:
+    """Refuse anything but a continuous-time state-space object."""
+    if not hasattr(system, "A") or not hasattr(system, "B"):
+        expected = "a state-space object with A and B (see control.ss, or to_ss in scipy.signal)"
+        raise _refusal(name, expected, type(system).__name__)
+    dt = getattr(system, "dt", None)
+    if dt:
+        raise _refusal(name, "a continuous-time system", f"a discrete-time one with dt={dt}")
+
+
+def _check_problem(problem: object) -> None:
+    """Refuse anything but a Problem."""
+    _require(isinstance(problem, Problem), "problem", "a Problem", type(problem).__name__)
+
+
+# ---- Trajectory and Solution ---------------------------------------------------------------------
+
+_BATCH = 1024  # times for which state() forms transitions at once, to bound its memory
+
+
+def _phase_ends(problem: Problem, delta: _Array) -> _Array:
+    """Return the times (K + 1,) at which phases meet. A horizon that is filled ends on tf."""
+    t = problem.t0 + np.append(0, delta.cumsum())
+    allowed = _RUNNING_SUM * _DOUBLE_ROUNDING * (problem.tf - problem.t0)
+    if abs(t[-1] - problem.tf) <= allowed or problem._nearly_fills(t[-1] - problem.t0, delta):
+        t[t >= min(t[-1], problem.tf)] = problem.tf
+    return t
 
 
 class Trajectory:
@@ -1707,112 +2159,100 @@ class Trajectory:
     """
 
     def __init__(self, problem: Problem, J: float, u: _Array, delta: _Array, x: _Array) -> None:
-        self.problem, self.J, self.u, self.delta, self.x = problem, float(J), u, delta, x
+        self.problem = problem
+        self.J = float(J)
+        self.u = u
+        self.delta = delta
+        self.x = x
         self.modes = problem.modes.copy()
-        self.t = problem.t0 + np.append(0, delta.cumsum())
-        if abs(self.t[-1] - problem.tf) <= 1e-10 * (problem.tf - problem.t0):
-            self.t[self.t >= min(self.t[-1], problem.tf)] = problem.tf
+        self.t = _phase_ends(problem, delta)
         self.tau = self.t[1:-1]
+
+    def _read_times(self, t: ArrayLike) -> _Array:
+        """Return times within the horizon. One that misses it by rounding moves to its end."""
+        times = _real("t", t)
+        first, last = self.t[0], self.t[-1]
+        outside = times[(times < first) | (times > last)]
+        if not outside.size:
+            return times
+        allowed = _RUNNING_SUM * _precision(outside, first, last) * (last - first)
+        allowed += _RUNNING_SUM * _LAST_DIGIT * max(abs(first), abs(last))
+        refused = outside[(outside < first - allowed) | (outside > last + allowed)]
+        if refused.size:
+            raise _refusal("t", f"times within the horizon [{first}, {last}]", refused[:1].tolist())
+        return times.clip(first, last)
 
     def _locate(self, t: ArrayLike) -> tuple[_Array, _Array]:
         """Return the phase that runs at each time, and for how long it has run."""
-        times = _real("t", t)
-        first, last = self.t[0], self.t[-1]
-        rounding = 4e-16 * max(abs(first), abs(last))
-        outside = times[(times < first - rounding) | (times > last + rounding)]
-        _require(not outside.size, "t", f"times within the horizon [{first}, {last}]", outside[:1])
-        used = np.flatnonzero(self.delta) if self.delta.any() else np.zeros(1, int)
-        k = used[np.searchsorted(self.t[used[1:]], times, side="right")]
-        return k, np.maximum(times - self.t[k], 0)
+        times = self._read_times(t)
+        used = np.flatnonzero(self.delta)
+        if not used.size:
+            used = np.zeros(1, int)
+        phase = used[np.searchsorted(self.t[used[1:]], times, side="right")]
+        return phase, np.maximum(times - self.t[phase], 0)
 
     def state(self, t: ArrayLike) -> _Array:
         """Return the exact state, (n,) or (..., n), at a time or an array of times."""
-        k, elapsed = self._locate(t)
-        shape, k, elapsed = np.shape(k), np.ravel(k), np.ravel(elapsed)
-        model, x = self.problem._model, np.empty((len(k), self.x.shape[1]))
-        z = np.c_[
-            self.x[:-1] - self.problem.x_ref, np.ones(len(self.u)), self.u - self.problem.u_ref
-        ]
-        for first in range(0, len(k), 1024):  # in batches, to bound the memory
-            batch = slice(first, first + 1024)
-            F, _ = _phases(model, self.modes[k[batch]], elapsed[batch])
-            x[batch] = np.einsum("kij,kj->ki", F[:, : model.n], z[k[batch]])
-        return x.reshape(*shape, model.n) + self.problem.x_ref
+        phase, elapsed = self._locate(t)
+        shape = np.shape(phase)
+        phase, elapsed = np.ravel(phase), np.ravel(elapsed)
+        problem = self.problem
+        n = len(problem.x0)
+        ones = np.ones((len(self.u), 1))
+        z = np.hstack([self.x[:-1] - problem.x_ref, ones, self.u - problem.u_ref])
+        x = np.empty((len(phase), n))
+        for first in range(0, len(phase), _BATCH):
+            batch = slice(first, first + _BATCH)
+            F, _ = _phases(problem._model, self.modes[phase[batch]], elapsed[batch])
+            x[batch] = np.einsum("kij,kj->ki", F[:, :n], z[phase[batch]])
+        return x.reshape(*shape, n) + problem.x_ref
 
     def input(self, t: ArrayLike) -> _Array:
         """Return the input, (m,) or (..., m). At a switching instant the new phase counts."""
-        return self.u.take(self._locate(t)[0], axis=0)
+        phase, _ = self._locate(t)
+        return self.u.take(phase, axis=0)
 
     def mode(self, t: ArrayLike) -> Any:
         """Return the mode, an int or an array. At a switching instant the new phase counts."""
-        modes = self.modes[self._locate(t)[0]]
+        phase, _ = self._locate(t)
+        modes = self.modes[phase]
         return modes if modes.ndim else int(modes)
 
     def schedule(self) -> list[tuple[int, float, float]]:
         """Return the stays as (mode, start, end): skipped phases dropped, neighbours merged."""
         used = np.flatnonzero(self.delta)
-        first = used[np.diff(self.modes[used], prepend=-1) != 0]
-        edges = [*self.t[first].tolist(), float(self.t[-1])]
-        return list(zip(self.modes[first].tolist(), edges[:-1], edges[1:], strict=True))
+        firsts = used[np.diff(self.modes[used], prepend=-1) != 0]
+        edges = [*self.t[firsts].tolist(), float(self.t[-1])]
+        return list(zip(self.modes[firsts].tolist(), edges[:-1], edges[1:], strict=True))
 
-    def plot(self) -> Any:
-        """Draw the states with their bounds and the inputs, over a band for each stay.
+    def plot(
+        self,
+        state_names: Iterable[str] | None = None,
+        input_names: Iterable[str] | None = None,
+        mode_names: Iterable[str] | None = None,
+    ) -> Any:
+        """Draw the states and the inputs, with their bounds, the references and the modes.
+
+        Curves share a panel unless that would draw one of them flat.
+
+        Parameters
+        ----------
+        state_names, input_names, mode_names : iterable of str, optional
+            A name for each state, input and mode, for the legends.
 
         Returns
         -------
         matplotlib.figure.Figure
-        """
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
-        problem, M, driven = self.problem, len(self.problem.A), bool(self.u.size)
-        figure = plt.figure(figsize=(8, 3.8 + 1.6 * driven), layout="constrained")
-        axes = figure.subplots(1 + driven, sharex=True, squeeze=False)[:, 0]
-        times, edges = (
-            np.union1d(np.linspace(self.t[0], self.t[-1], 2001), self.t),
-            np.unique(self.t),
-        )
-        axes[0].plot(times, self.state(times))
-        self._dress(axes[0], "state", "x", problem.x_min, problem.x_max)
-        if driven:
-            axes[1].step(edges, self.input(edges), where="post")
-            self._dress(axes[1], "input", "u", problem.u_min, problem.u_max)
-        colours, bands = plt.get_cmap("Set3" if M <= 12 else "turbo", max(12, M)), {}
-        for mode, start, end in sorted(self.schedule()):
-            for ax in axes:
-                bands[f"mode {mode}"] = ax.axvspan(
-                    start, end, color=colours(mode), alpha=0.45, linewidth=0
-                )
-        figure.legend(
-            bands.values(), list(bands), loc="outside upper center", ncol=6, frameon=False
-        )
-        axes[-1].set_xlabel("time")
-        return figure
 
-    def _dress(self, ax: Any, title: str, symbol: str, lo: _Array, hi: _Array) -> None:
-        """Name the curves of a panel, and add their bounds lo and hi (M, size) as dashed steps."""
-        edges, size = np.unique(self.t), lo.shape[1]
-        names = [f"{symbol}[{j}]" for j in range(size)]
-        ax.legend(
-            ax.lines[:size],
-            names,
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-            frameon=False,
-            ncol=1 + size // 10,
-        )
-        ax.set(ylabel=title, xlim=edges[[0, -1]], ylim=ax.get_ylim())  # far bounds stay out of view
-        for j, bound in enumerate(np.hstack([lo, hi])[self.mode(edges)].T):
-            if np.isfinite(bound).any():
-                ax.step(
-                    edges,
-                    bound,
-                    "--",
-                    color=ax.lines[j % size].get_color(),
-                    where="post",
-                    linewidth=1,
-                )
+        Raises
+        ------
+        ImportError
+            Without matplotlib 3.7 or later.
+        """
+        M, n, m = self.problem.B.shape
+        states = _state_curves(self, _read_names("state_names", state_names, n, "x[{}]"))
+        inputs = _input_curves(self, _read_names("input_names", input_names, m, "u[{}]"))
+        return _draw(self, states, inputs, _read_names("mode_names", mode_names, M, "mode {}"))
 
     def _summary(self) -> str:
         """Return the cost and the number of phases in use, for a repr."""
@@ -1847,10 +2287,274 @@ class Solution(Trajectory):
     nfev: int
 
     def __repr__(self) -> str:
-        return f"Solution(success={self.success}, {self._summary()}, nit={self.nit}, message={self.message!r})"
+        verdict = f"nit={self.nit}, message={self.message!r}"
+        return f"Solution(success={self.success}, {self._summary()}, {verdict})"
 
 
-def _finite(*results: _Array) -> None:
+# ---- Plots ---------------------------------------------------------------------------------------
+
+_MATPLOTLIB = (3, 7)  # the first release that can put a figure's legend outside its panels
+_SAMPLES = 2001  # times at which the states are drawn, besides the switchings: two to a pixel
+_LEAST_SHARE = 0.2  # of a panel's height, below which a curve looks flat beside the others
+_REFERENCE_SHARE = 0.05  # the share that a curve may shrink to, to bring its reference into view
+_CONSTANT = 1e-9  # a curve that varies by less than this fraction of its value is flat anyway
+_LARGEST_DRAWN = 1e300  # beyond this, matplotlib overflows as it places the ticks
+_MAX_PANELS = 6  # for the states, and again for the inputs: more would not fit on a screen
+_MAX_BANDS = 30  # stays. More bands would be stripes across the curves
+_MARGIN = 0.08  # of a panel's range, left free above and below
+_PANEL_INCHES = 1.6
+_LEGEND_ROWS = 6  # the most that fit beside a panel
+_BOUND_STYLE = {"linestyle": "--", "linewidth": 1}
+_REFERENCE_STYLE = {"linestyle": ":", "linewidth": 1.5}
+_END_STYLE = {"linestyle": "", "marker": "o", "markerfacecolor": "none", "clip_on": False}
+
+
+class _Curve(NamedTuple):
+    """One state or input, ready to draw."""
+
+    name: str
+    colour: str
+    times: _Array
+    values: _Array
+    drawstyle: str
+    bounds: _Array  # (M, 2), lower and upper, in each mode
+    reference: _Array  # (M,), or NaN in a mode that does not weigh it
+    end_reference: float  # of the terminal cost, or NaN
+
+
+def _read_names(name: str, given: Any, count: int, pattern: str) -> list[str]:
+    """Return count names: those given, or else the pattern with each index."""
+    if given is None:
+        return [pattern.format(j) for j in range(count)]
+    names = _listed(name, given) if _is_collection(given) else [given]
+    _require(len(names) == count, name, f"a list of {count}", f"{len(names)}: {names}")
+    return [str(item) for item in names]
+
+
+def _state_curves(trajectory: Trajectory, names: list[str]) -> list[_Curve]:
+    """Return a curve for each state."""
+    problem, t = trajectory.problem, trajectory.t
+    times = np.union1d(np.linspace(t[0], t[-1], _SAMPLES), t)
+    with np.errstate(all="ignore"):  # a solution that overflowed is drawn as far as it goes
+        x = trajectory.state(times)
+    x[np.abs(x) > _LARGEST_DRAWN] = np.nan
+    bounds = np.stack([problem.x_min, problem.x_max], axis=2)
+    running = np.where(problem.Q.diagonal(0, 1, 2) > 0, problem.x_ref, np.nan)
+    final = np.where(problem.E.diagonal() > 0, problem.x_ref, np.nan)
+    return [
+        _Curve(name, f"C{j}", times, x[:, j], "default", bounds[:, j], running[:, j], final[j])
+        for j, name in enumerate(names)
+    ]
+
+
+def _input_curves(trajectory: Trajectory, names: list[str]) -> list[_Curve]:
+    """Return a curve for each input."""
+    problem = trajectory.problem
+    edges = np.unique(trajectory.t)
+    u = trajectory.input(edges)
+    bounds = np.stack([problem.u_min, problem.u_max], axis=2)
+    no_reference = np.full(len(bounds), np.nan)
+    return [
+        _Curve(name, f"C{j}", edges, u[:, j], "steps-post", bounds[:, j], no_reference, np.nan)
+        for j, name in enumerate(names)
+    ]
+
+
+class _Extent(NamedTuple):
+    """The room that a curve, or a panel of curves, needs on its axis."""
+
+    low: float
+    high: float
+    span: float  # the range of the curve that varies least, or inf if all are constant
+
+    def joined(self, other: "_Extent") -> "_Extent":
+        """Return the extent of both on one axis."""
+        low, high = min(self.low, other.low), max(self.high, other.high)
+        return _Extent(low, high, min(self.span, other.span))
+
+    def shows(self, share: float) -> bool:
+        """Return whether every curve that varies fills this share of the height."""
+        return self.span >= share * (self.high - self.low)
+
+
+def _extent(curve: _Curve) -> _Extent:
+    """Return the range of a curve, and of its references unless they would flatten it."""
+    values = curve.values[np.isfinite(curve.values)]
+    if not values.size:
+        return _Extent(0.0, 0.0, math.inf)
+    low, high = float(values.min()), float(values.max())
+    varies = high - low > _CONSTANT * max(abs(low), abs(high))
+    extent = _Extent(low, high, high - low if varies else math.inf)
+    references = np.append(curve.reference, curve.end_reference)
+    for reference in references[np.isfinite(references)].tolist():
+        wider = extent.joined(_Extent(reference, reference, math.inf))
+        if wider.shows(_REFERENCE_SHARE):
+            extent = wider
+    return extent
+
+
+def _panels(curves: list[_Curve], share: float = _LEAST_SHARE) -> list[list[_Curve]]:
+    """Put each curve into the first panel where it neither looks flat nor flattens another."""
+    panels: list[list[_Curve]] = []
+    extents: list[_Extent] = []
+    for curve in curves:
+        own = _extent(curve)
+        for k, extent in enumerate(extents):
+            if extent.joined(own).shows(share) or share == 0:
+                panels[k].append(curve)
+                extents[k] = extent.joined(own)
+                break
+        else:
+            panels.append([curve])
+            extents.append(own)
+    if len(panels) > _MAX_PANELS:
+        return _panels(curves, share / 2 if share > _CONSTANT else 0)
+    return panels
+
+
+def _limits(curves: list[_Curve]) -> tuple[float, float]:
+    """Return the bottom and the top of a panel."""
+    low, high, span = reduce(_Extent.joined, map(_extent, curves))
+    height = high - low
+    if span == math.inf:
+        height = max(height, abs(low), abs(high)) or 1.0
+    return low - _MARGIN * height, high + _MARGIN * height
+
+
+def _draw_panel(ax: Any, trajectory: Trajectory, curves: list[_Curve]) -> set[str]:
+    """Draw curves with the bounds and references that are in view. Return which kinds those are."""
+    bottom, top = _limits(curves)
+    ax.set_ylim(bottom, top)
+    lines = []
+    for curve in curves:
+        style = {"color": curve.colour, "drawstyle": curve.drawstyle, "label": curve.name}
+        lines += ax.plot(curve.times, curve.values, **style)
+    names = [curve.name for curve in curves]
+    columns = math.ceil(len(curves) / _LEGEND_ROWS)
+    ax.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncol=columns)
+
+    edges = np.unique(trajectory.t)
+    modes = trajectory.mode(edges)
+    drawn = set()
+    for curve in curves:
+        lower, upper = curve.bounds[modes].T
+        guides = [
+            ("bound", lower, _BOUND_STYLE),
+            ("bound", upper, _BOUND_STYLE),
+            ("reference", curve.reference[modes], _REFERENCE_STYLE),
+        ]
+        for kind, levels, guide_style in guides:
+            in_view = (bottom <= levels) & (levels <= top)
+            if in_view.any():
+                times, steps = _level_steps(edges, np.where(in_view, levels, np.nan))
+                ax.plot(times, steps, color=curve.colour, **guide_style)
+                drawn.add(kind)
+        if bottom <= curve.end_reference <= top:
+            ax.plot(edges[-1], curve.end_reference, color=curve.colour, **_END_STYLE)
+            drawn.add("final reference")
+    return drawn
+
+
+def _level_steps(edges: _Array, levels: _Array) -> tuple[_Array, _Array]:
+    """Return the corners of a line that holds each level from its edge to the next."""
+    return edges.repeat(2)[1:-1], levels[:-1].repeat(2)
+
+
+def _draw_bands(axes: Any, stays: list[tuple[int, float, float]], colours: Any) -> dict[int, Any]:
+    """Shade each stay behind the curves. Return a patch for each mode."""
+    patches = {}
+    for mode, start, end in stays:
+        for ax in axes:
+            patches[mode] = ax.axvspan(start, end, color=colours(mode), alpha=0.4, linewidth=0)
+    return patches
+
+
+def _draw_strip(ax: Any, stays: list[tuple[int, float, float]], colours: Any) -> dict[int, Any]:
+    """Draw the stays in a panel of their own, one row to a mode. Return a patch for each mode."""
+    patches = {}
+    for row, mode in enumerate(sorted({mode for mode, _, _ in stays})):
+        bars = [(start, end - start) for other, start, end in stays if other == mode]
+        patches[mode] = ax.broken_barh(bars, (row, 1), facecolor=colours(mode), linewidth=0)
+    ax.set(ylabel="mode", yticks=[], ylim=(len(patches), 0))
+    return patches
+
+
+def _draw_key(figure: Any, drawn: set[str]) -> None:
+    """Say below the panels what the dashes, the dots and the rings stand for."""
+    from matplotlib.lines import Line2D
+
+    styles: dict[str, dict[str, Any]] = {
+        "bound": _BOUND_STYLE,
+        "reference": _REFERENCE_STYLE,
+        "final reference": _END_STYLE,
+    }
+    kinds = [kind for kind in styles if kind in drawn]
+    samples = [Line2D([], [], color="grey", **styles[kind]) for kind in kinds]
+    if kinds:
+        figure.legend(samples, kinds, loc="outside lower center", ncol=len(kinds), frameon=False)
+
+
+def _pyplot() -> Any:
+    """Import matplotlib, which nothing but a plot needs."""
+    needs = "plot() needs matplotlib 3.7 or later"
+    try:
+        import matplotlib
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(f"{needs}: pip install matplotlib") from error
+    version = matplotlib.__version__
+    if tuple(int(part) for part in version.split(".")[:2]) < _MATPLOTLIB:
+        raise ImportError(f"{needs}, not {version}: pip install matplotlib --upgrade")
+    return plt
+
+
+def _draw(
+    trajectory: Trajectory, states: list[_Curve], inputs: list[_Curve], mode_names: list[str]
+) -> Any:
+    """Return the figure: panels of states, panels of inputs, and a strip if the stays are many."""
+    plt = _pyplot()
+    panels = [("state", curves) for curves in _panels(states)]
+    panels += [("input", curves) for curves in _panels(inputs)]
+    stays = trajectory.schedule()
+    has_strip = len(stays) > _MAX_BANDS
+    heights = [_PANEL_INCHES] * len(panels)
+    if has_strip:
+        heights.append(_PANEL_INCHES / 3)
+    figure = plt.figure(figsize=(8, 2.2 + sum(heights)), layout="constrained")
+    axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+
+    drawn: set[str] = set()
+    for ax, (title, curves) in zip(axes, panels, strict=False):
+        drawn |= _draw_panel(ax, trajectory, curves)
+        ax.set_ylabel(title)
+    colours = plt.get_cmap("Set3")
+    if len(mode_names) > colours.N:
+        colours = plt.get_cmap("turbo", len(mode_names))
+    elif has_strip and len(mode_names) <= plt.get_cmap("Dark2").N:
+        colours = plt.get_cmap("Dark2")  # thin bars need stronger colours than bands do
+    if has_strip:
+        patches = _draw_strip(axes[-1], stays, colours)
+    else:
+        patches = _draw_bands(axes, stays, colours)
+    if stays:
+        modes = sorted(patches)
+        names = [mode_names[mode] for mode in modes]
+        handles = [patches[mode] for mode in modes]
+        figure.legend(handles, names, loc="outside upper center", ncol=6, frameon=False)
+    _draw_key(figure, drawn)
+    if trajectory.t[0] < trajectory.t[-1]:
+        axes[-1].set_xlim(trajectory.t[0], trajectory.t[-1])
+    axes[-1].set_xlabel("time")
+    figure.align_ylabels()
+    return figure
+
+
+# ---- expm, cost_and_gradient and simulate --------------------------------------------------------
+
+_EXPM_HORIZON = 1e-9  # lets _shared_terms take a step of 1 at once where X is nilpotent or tiny
+
+
+def _check_finite(*results: _Array) -> None:
     """Refuse results that have overflowed."""
     for result in results:
         if np.count_nonzero(np.isfinite(result)) < result.size:
@@ -1879,45 +2583,67 @@ def expm(X: ArrayLike) -> _Array:
     >>> swclqr.expm([[0, 2], [0, 0]]).tolist()
     [[1.0, 2.0], [0.0, 1.0]]
     """
-    Z = np.atleast_2d(_real("X", X))[None]
-    n = Z.shape[1]
-    _require(Z.shape == (1, n, n) and n, "X", "a square matrix", f"shape {Z.shape[1:]}")
-    _require(
-        _MODE_BYTES * n * n <= _MAX_BYTES,
-        "X",
-        "a matrix whose powers fit in 4 GiB",
-        f"shape {Z.shape[1:]}",
-    )
+    matrix = np.atleast_2d(_real("X", X))
+    n = len(matrix)
+    if matrix.shape != (n, n) or n == 0:
+        raise _refusal("X", "a square matrix", f"shape {matrix.shape}")
+    if _MODE_BYTES * n * n > _MAX_BYTES:
+        raise _refusal("X", "a matrix whose powers fit in 4 GiB", f"shape {matrix.shape}")
+    Z = matrix[None]
     F = np.empty((n, n))
+    no_gramian = F[:0]
     with np.errstate(all="ignore"):
-        _phase(_shared_terms(Z, 0 * Z, n, 1e-9), 0, 1.0, F, F[:0], np.empty((4, n, n)))
-    _finite(F)
+        shared = _shared_terms(Z, np.zeros_like(Z), n, _EXPM_HORIZON)
+        _phase(shared, 0, 1.0, F, no_gramian, np.empty((4, n, n)))
+    _check_finite(F)
     return F
 
 
-def _durations(name: str, delta: Any, K: int) -> _Array:
-    """Return K durations."""
-    delta = _shaped(name, _real(name, delta), (K,))
-    _require((least := delta.min()) >= 0, name, "durations of at least 0", least)
-    return delta
+def _read_inputs(name: str, u: Any, K: int, m: int) -> _Array:
+    """Return inputs (K, m). An autonomous system takes None, or anything empty."""
+    if m == 0 and u is None:
+        return np.zeros((K, 0))
+    inputs = _real(name, u)
+    if m == 0 and inputs.size == 0:
+        return np.zeros((K, 0))
+    return _shaped(name, inputs, (K, m))
 
 
-def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
-    """Check a schedule and sweep it. Return J, u, delta, z, ∂J/∂u and ∂J/∂δ."""
-    _require(isinstance(problem, Problem), "problem", "a Problem", type(problem).__name__)
-    model, modes = (
-        problem._model,
-        problem.modes.copy(),
-    )  # a read-only array would be compiled for anew
+def _read_delta(name: str, delta: Any, K: int) -> _Array:
+    """Return durations (K,)."""
+    return _nonnegative(name, _shaped(name, _real(name, delta), (K,)), "durations")
+
+
+def _read_schedule(problem: Problem, u: Any, delta: Any) -> tuple[_Array, _Array]:
+    """Return the inputs (K, m) and the durations (K,) of a problem's phases."""
+    _check_problem(problem)
+    K, m = len(problem.modes), len(problem.u_ref)
+    return _read_inputs("u", u, K, m), _read_delta("delta", delta, K)
+
+
+class _OpenLoop(NamedTuple):
+    """What one sweep tells of a schedule."""
+
+    J: float
+    x: _Array  # (K + 1, n), measured from x_ref
+    dJ_du: _Array  # (K, m)
+    dJ_ddelta: _Array  # (K,)
+
+
+def _open_loop(problem: Problem, u: _Array, delta: _Array) -> _OpenLoop:
+    """Sweep a schedule with its inputs held."""
+    model = problem._model
+    modes = problem.modes.copy()  # numba would compile anew for a read-only array
     K, n, p = len(modes), model.n, len(model.E)
-    u = _real("u", () if u is None and p == n + 1 else u)
-    u = u.reshape(K, 0) if p == n + 1 and not u.size else u
-    u, delta = _shaped("u", u, (K, p - n - 1)), _durations("delta", delta, K)
-    z, dz, ddelta = np.ones((K + 1, p)), np.zeros((K + 2, p)), np.empty(K)
-    z[0], z[:K, n + 1 :] = model.start, u - problem.u_ref
-    J = _sweep(model.system, modes, *_phases(model, modes, delta), z, dz, ddelta)
-    _finite(np.array(J), dz, ddelta)
-    return float(J), u, delta, z, dz[:K, n + 1 :].copy(), ddelta
+    z = np.ones((K + 1, p))
+    z[0] = model.start
+    z[:K, n + 1 :] = u - problem.u_ref
+    dJ_dz = np.zeros((K + 2, p))
+    dJ_ddelta = np.empty(K)
+    F, G = _phases(model, modes, delta)
+    J = _sweep(model.system, modes, F, G, z, dJ_dz, dJ_ddelta)
+    _check_finite(np.array(J), dJ_dz, dJ_ddelta)
+    return _OpenLoop(float(J), z[:, :n], dJ_dz[:K, n + 1 :].copy(), dJ_ddelta)
 
 
 def cost_and_gradient(
@@ -1952,8 +2678,9 @@ def cost_and_gradient(
     >>> round(J, 6)
     0.666667
     """
-    J, _, _, _, dJ_du, dJ_ddelta = _open_loop(problem, u, delta)
-    return J, dJ_du, dJ_ddelta
+    inputs, durations = _read_schedule(problem, u, delta)
+    swept = _open_loop(problem, inputs, durations)
+    return swept.J, swept.dJ_du, swept.dJ_ddelta
 
 
 def simulate(problem: Problem, u: ArrayLike | None, delta: ArrayLike) -> Trajectory:
@@ -1968,8 +2695,9 @@ def simulate(problem: Problem, u: ArrayLike | None, delta: ArrayLike) -> Traject
     -------
     Trajectory
     """
-    J, inputs, durations, z, _, _ = _open_loop(problem, u, delta)
-    return Trajectory(problem, J, inputs, durations, z[:, : len(problem.x0)] + problem.x_ref)
+    inputs, durations = _read_schedule(problem, u, delta)
+    swept = _open_loop(problem, inputs, durations)
+    return Trajectory(problem, swept.J, inputs, durations, swept.x + problem.x_ref)
 
 
 # ---- solve: the durations of a fixed list of phases ------------------------------------------------------------------
@@ -2947,8 +3675,175 @@ class _Start(_Search):
         return ""
 
 
-def _run_start(problem: Problem, options: _Options, seed: int | None) -> Any:
-    """Return one start's rank and solution, or the error that ended it, so that it takes no other start with it."""
+# ---- solve: guesses and options ------------------------------------------------------------------
+
+_NEGLIGIBLE = 1e-12  # of the longest phase of a guess: a shorter one counts as skipped
+_MAX_STARTS = 1_000_000  # their seeds and their results are all kept in memory
+_DEFAULT_TOL = 1e-10
+_DEFAULT_MAX_ITER = 10_000
+
+
+def _shifted(problem: Problem, old: Trajectory) -> list[_Array]:
+    """Return ways to carry durations (K,) over to a horizon that has receded.
+
+    In the first, the phases end when they did, and the last one grows. In the second, the durations
+    stay as they are. Dwell times would not let those adapt, so then the next phase opens instead.
+    """
+    overlaps = old.t[0] <= problem.t0 < old.t[-1]
+    same_horizon = old.t[0] == problem.t0 and old.t[-1] == problem.tf
+    if same_horizon or not overlaps:
+        return [old.delta]
+    ends = old.t.clip(problem.t0, problem.tf)
+    last_grown = np.diff(np.where(old.t == old.t[-1], problem.tf, ends))
+    if not problem.min_dwell.any():
+        return [last_grown, old.delta]
+    last_used = np.flatnonzero(old.delta)[-1]
+    ends[min(last_used + 2, len(old.delta)) :] = problem.tf
+    return [last_grown, np.diff(ends)]
+
+
+def _is_pair(guess: Any, K: int) -> bool:
+    """Return whether a guess is (u, delta), rather than two durations."""
+    if not isinstance(guess, tuple | list) or len(guess) != 2:
+        return False
+    if all(np.isscalar(part) for part in guess):
+        return False
+    with suppress(_Ragged):  # as most pairs are
+        array = _stacked(guess)
+        if K == 2 and array.size == 2 and array.dtype != object:
+            return False  # a column of two durations
+    return True
+
+
+def _guessed_durations(problem: Problem, guess: Any) -> _Array:
+    """Return the durations (K,) of a guess that is (u, delta) or delta."""
+    K, m = len(problem.modes), len(problem.u_ref)
+    if not _is_pair(guess, K):
+        return _read_delta("guess", guess, K)
+    u, delta = guess
+    if u is not None and m > 0:
+        _read_inputs("guess's u", u, K, m)  # only checked: the best inputs follow from delta
+    return _read_delta("guess", delta, K)
+
+
+def _phases_used(modes: _Array, delta: _Array) -> _Guess:
+    """Return the positions, the modes and the durations of the phases that are not skipped."""
+    used = np.flatnonzero(delta > _NEGLIGIBLE * delta.max())
+    return used, modes[used], delta[used]
+
+
+def _read_guess(problem: Problem, guess: Any) -> list[_Guess]:
+    """Check a guess, and return the phases that it uses, in each way of reading it."""
+    if guess is None:
+        return []
+    if isinstance(guess, Trajectory):
+        if guess.problem.B.shape != problem.B.shape:
+            expected = f"(modes, states, inputs) = {problem.B.shape}"
+            raise _refusal("guess", expected, guess.problem.B.shape)
+        modes = guess.modes
+        if problem.delta_min.any():  # a shift would skip phases that must stay
+            ways = [guess.delta]
+        else:
+            ways = _shifted(problem, guess)
+    else:
+        modes = problem.modes
+        ways = [_guessed_durations(problem, guess)]
+    _require(ways[0].any(), "guess", "durations with a positive sum", "only zeros")
+    return [_phases_used(modes, delta) for delta in ways]
+
+
+def _check_phase_count(problem: Problem) -> None:
+    """Refuse a solve that is too large for SLSQP."""
+    K = len(problem.modes)
+    if K <= _MAX_MOVING:
+        return
+    if (problem.delta_min < problem.delta_max).any() or problem.min_dwell.any():
+        reason = "so that SLSQP's workspace fits in 4 GiB"
+        expected = f"at most {_MAX_MOVING:,} phases, {reason}, or a fixed grid"
+        raise _refusal("problem", expected, f"{K:,} (len(sequence) * cycles)")
+
+
+def _read_max_phases(problem: Problem, max_phases: Any) -> tuple[Problem, int | None]:
+    """Return the problem to solve, and max_phases.
+
+    The problem is the one given, unless so many phases of delta_max miss tf by rounding.
+    """
+    if max_phases is None:
+        return problem, None
+    limit = _integer("max_phases", max_phases, 1, _MAX_MOVING)
+    lo, hi = problem._given["delta_min"], problem._given["delta_max"]
+    if lo.ndim or hi.ndim or lo >= hi:
+        expected = (
+            "a problem whose delta_min and delta_max are two different numbers, "
+            "so that phases can come and go"
+        )
+        raise _refusal("max_phases", expected, "per-phase or fixed durations")
+    horizon = problem.tf - problem.t0
+    reach = limit * float(hi)
+    if reach >= horizon:
+        return problem, limit
+    if not problem._nearly_fills(reach, hi):
+        raise _refusal("max_phases", "enough phases of delta_max to reach tf", limit)
+    return problem.replace(delta_max=np.nextafter(horizon / limit, np.inf)), limit
+
+
+def _read_tol(tol: Any) -> float:
+    """Return tol."""
+    if tol is None:
+        return _DEFAULT_TOL
+    number = _number("tol", tol)
+    _require(number > 0, "tol", "a positive number", number)
+    return number
+
+
+def _read_deadline(time_limit: Any) -> float:
+    """Return when to stop, by time.time(): the one clock that workers on other machines share."""
+    if time_limit is None:
+        return math.inf
+    seconds = _number("time_limit", time_limit, math.inf)
+    _require(seconds >= 0, "time_limit", "seconds, at least 0", seconds)
+    return time.time() + seconds
+
+
+def _read_seeds(starts: Any, seed: Any) -> list[int | None]:
+    """Return a seed for each start. That of the first, the guess or the default, is None."""
+    if seed is not None:
+        seed = _integer("seed", seed, 0)
+    count = 1 if starts is None else _integer("starts", starts, 1, _MAX_STARTS)
+    if count == 1:
+        return [None]
+    others = np.random.default_rng(seed).integers(2**63, size=count - 1, dtype=np.int64)
+    return [None, *others.tolist()]
+
+
+def _read_workers(workers: Any, starts: int) -> Any:
+    """Return a map, or a number of processes of at least 2."""
+    if callable(workers):
+        return workers
+    count = 1 if workers is None else _integer("workers", workers, -1)
+    _require(count != 0, "workers", "a count, -1 or a map-like callable", 0)
+    if count == -1:
+        count = os.cpu_count() or 1
+    if min(count, starts) == 1:
+        return map
+    return min(count, starts)
+
+
+# ---- solve: starts and workers -------------------------------------------------------------------
+
+_MAP_BATCH = 1000  # starts given to a map at once, since an executor queues all before it yields
+
+_Result = tuple[_Rank, Solution]  # the lower rank is the better
+_Outcome = _Result | Exception
+_Run = Callable[[int | None], _Outcome]  # runs the start with this seed
+
+
+class _WorkerDied(RuntimeError):
+    """A worker process ended while it had a start to run."""
+
+
+def _run_start(problem: Problem, options: _Options, seed: int | None) -> _Outcome:
+    """Return one start's result, or the error that ended it, so that it takes no other with it."""
     if seed is not None and time.time() > options.deadline:
         return TimeoutError()
     try:
@@ -2958,158 +3853,216 @@ def _run_start(problem: Problem, options: _Options, seed: int | None) -> Any:
         return error
 
 
-def _shifted(problem: Problem, old: Trajectory) -> list[_Array]:
-    """Return ways to carry durations (K,) over to a horizon that has receded.
+def _serve(pipe: Any) -> None:
+    """Be a worker: receive a function, then answer each seed, for as long as the parent lives."""
+    from multiprocessing import connection, parent_process
 
-    The phase ends keep their times and the last phase grows. Or the durations stay as they are; dwell times would not
-    let those adapt, so then the next phase opens instead.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends its workers
+    parent = parent_process()
+    assert parent is not None
+    with suppress(EOFError, ConnectionError):
+        run = pipe.recv()
+        while parent.sentinel not in connection.wait([pipe, parent.sentinel]):
+            pipe.send(run(pipe.recv()))
+
+
+@contextmanager
+def _worker_processes(count: int) -> Iterator[dict[Any, Any]]:
+    """Start workers, and give each one's process by its pipe. On leaving, kill them at once.
+
+    The standard pools will not do: multiprocessing.Pool waits for ever for a worker that has died,
+    and concurrent.futures cannot end one that is busy.
     """
-    if not old.t[0] <= problem.t0 < old.t[-1] or (old.t[0], old.t[-1]) == (problem.t0, problem.tf):
-        return [old.delta]
-    ends = old.t.clip(problem.t0, problem.tf)
-    kept, last = (
-        np.diff(np.where(old.t == old.t[-1], problem.tf, ends)),
-        np.flatnonzero(old.delta)[-1],
+    import multiprocessing
+
+    processes = {}
+    try:
+        for _ in range(count):
+            ours, theirs = multiprocessing.Pipe()
+            with theirs:  # closed here, so that the pipe breaks when the worker dies
+                processes[ours] = multiprocessing.Process(target=_serve, args=[theirs], daemon=True)
+                processes[ours].start()
+        yield processes
+    finally:
+        started = [process for process in processes.values() if process.pid is not None]
+        for process in started:
+            process.kill()
+        for process in started:
+            process.join()
+        for pipe in processes:
+            pipe.close()
+
+
+def _death(process: Any) -> _WorkerDied:
+    """Return the error for a worker whose pipe has broken."""
+    process.join(timeout=1)  # its exit code follows within moments
+    return _WorkerDied(
+        f"A worker process died, with exit code {process.exitcode}. It may have been killed or "
+        "have run out of memory. Where Python spawns its workers, guard the script with "
+        '`if __name__ == "__main__":`, and import swclqr from a file.'
     )
-    ends[min(last + 2, len(old.delta)) :] = problem.tf
-    return [kept, np.diff(ends) if problem.min_dwell.any() else old.delta]
 
 
-def _read_guess(problem: Problem, guess: Any) -> list[_Guess]:
-    """Check a guess, and return the phases that it uses, in each way of reading it."""
-    modes = problem.modes
-    if isinstance(guess, Trajectory):
-        shapes = problem.B.shape, guess.problem.B.shape
-        _require(
-            shapes[0] == shapes[1], "guess", f"(modes, states, inputs) = {shapes[0]}", shapes[1]
-        )
-        modes, ways = (
-            guess.modes,
-            [guess.delta] if problem.delta_min.any() else _shifted(problem, guess),
-        )
+def _in_processes(
+    run: _Run, seeds: list[int | None], count: int
+) -> Generator[_Outcome, None, None]:
+    """Yield the outcomes in order, from count processes that each hold one start at a time.
+
+    If a worker dies, yield the outcomes that have come, and last a _WorkerDied.
+    """
+    from multiprocessing.connection import wait
+
+    waiting = enumerate(seeds)
+    running: dict[Any, int] = {}  # the number of the start that each pipe's worker holds
+    finished: dict[int, _Outcome] = {}
+
+    def hand_out(pipe: Any) -> None:
+        for number, seed in islice(waiting, 1):
+            running[pipe] = number
+            pipe.send(seed)
+
+    with _worker_processes(count) as processes:
+        try:
+            for pipe in processes:
+                pipe.send(run)
+                hand_out(pipe)
+            for number in range(len(seeds)):
+                while number not in finished:
+                    ready: list[Any] = wait(list(running))
+                    for pipe in ready:
+                        finished[running.pop(pipe)] = pipe.recv()
+                        hand_out(pipe)
+                yield finished.pop(number)
+            return
+        except (EOFError, OSError):
+            death = _death(processes[pipe])
+    for number in sorted(finished):
+        yield finished[number]
+    yield death
+
+
+def _outcomes(run: _Run, seeds: list[int | None], workers: Any) -> Generator[_Outcome, None, None]:
+    """Yield the outcome of each start, in order. Closing this drops the starts that remain."""
+    if callable(workers):
+        for first in range(0, len(seeds), _MAP_BATCH):
+            yield from workers(run, seeds[first : first + _MAP_BATCH])
     else:
-        if isinstance(guess, tuple | list) and len(guess) == 2 and not all(map(np.isscalar, guess)):
-            if guess[0] is not None and problem.B.size:
-                _shaped("guess's u", _real("guess's u", guess[0]), (len(modes), problem.B.shape[2]))
-            guess = guess[1]
-        ways = [_durations("guess", guess, len(modes))]
-    _require(ways[0].any(), "guess", "durations with a positive sum", "only zeros")
-    return [
-        (used := np.flatnonzero(delta > 1e-12 * delta.max()), modes[used], delta[used])
-        for delta in ways
-    ]
+        yield from _in_processes(run, seeds, workers)
 
 
-def _read_limit(problem: Problem, max_phases: Any) -> int | None:
-    """Return max_phases, and refuse a solve that is too large for SLSQP."""
-    K, lo, hi = len(problem.modes), problem._given["delta_min"], problem._given["delta_max"]
-    if K > _MAX_MOVING and ((lo < hi).any() or problem.min_dwell.any()):
-        expected = f"at most {_MAX_MOVING:,} phases, so that SLSQP's workspace fits in 4 GiB, or a fixed grid"
-        _require(False, "problem", expected, f"{K:,} (len(sequence) * cycles)")
-    if max_phases is None:
-        return None
-    limit = _integer("max_phases", max_phases, 1, _MAX_MOVING)
-    expected = "a problem whose delta_min and delta_max are two different numbers, so that phases can come and go"
-    _require(
-        not lo.ndim and not hi.ndim and lo < hi,
-        "max_phases",
-        expected,
-        "per-phase or fixed durations",
-    )
-    _require(
-        limit * hi >= problem.tf - problem.t0,
-        "max_phases",
-        "enough phases of delta_max to reach tf",
-        limit,
-    )
-    return limit
+def _is_true(answer: object) -> bool:
+    """Return whether a callback's answer is True itself, Python's or numpy's."""
+    if isinstance(answer, np.ndarray) and answer.size == 1:
+        answer = answer.item()
+    return answer is True or answer is np.True_
 
 
 class _Monitor:
-    """Shows progress and runs the callback. Whatever the callback raises is kept, to end the whole solve."""
+    """Shows progress and runs the callback. What the callback raises is kept, to end the solve."""
 
-    def __init__(self, callback: Any, verbose: bool) -> None:
-        _require(callback is None or callable(callback), "callback", "a function", repr(callback))
-        self.callback, self.verbose, self.stopped = callback, verbose, False
+    def __init__(self, callback: Callable[[Solution], Any] | None, verbose: bool | None) -> None:
+        if callback is not None and not callable(callback):
+            raise _refusal("callback", "a function", repr(callback))
+        self.callback = callback
+        self.verbose = bool(verbose)
+        self.stopped = False
         self.error: Exception | None = None
-        self.best: tuple[_Rank, Solution] | None = None
+        self.best: _Result | None = None
 
-    def __call__(self, rank: _Rank, s: Solution) -> bool:
-        self.best = (rank, s) if not self.best or rank <= self.best[0] else self.best
+    def __call__(self, rank: _Rank, solution: Solution) -> bool:
+        """Take a report, and return whether to stop."""
+        if self.best is None or rank <= self.best[0]:
+            self.best = rank, solution
         if self.verbose:
-            figures = f"J {s.J:<16.10g}optimality {s.optimality:<9.1e}violation {s.violation:.1e}"
-            print(f"  iteration {s.nit:5}  {figures}", flush=True)
+            print(
+                f"  iteration {solution.nit:5}  J {solution.J:<16.10g}"
+                f"optimality {solution.optimality:<9.1e}violation {solution.violation:.1e}",
+                flush=True,
+            )
+        if self.callback is None:
+            return False
         try:
-            self.stopped = bool(self.callback and self.callback(self.best[1]))
+            self.stopped = _is_true(self.callback(self.best[1]))
+        except StopIteration:
+            self.stopped = True
         except Exception as error:
-            self.stopped, self.error = True, None if isinstance(error, StopIteration) else error
+            self.stopped = True
+            self.error = error
         return self.stopped
+
+    def announce(self, number: int, count: int, outcome: _Outcome) -> None:
+        """Show how a start ended."""
+        if self.verbose:
+            shown = outcome if isinstance(outcome, Exception) else outcome[1]
+            print(f"start {number} of {count}: {shown!r}", flush=True)
 
 
 def _run_starts(
-    problem: Problem, options: _Options, seeds: list[Any], workers: Any, monitor: _Monitor
-) -> list[Any]:
-    """Run the starts here, in a pool of processes or through a map, and return their results in order."""
-    results = []
-    with ExitStack() as stack:
-        if not callable(workers):
-            _require(
-                count := _integer("workers", workers, -1),
-                "workers",
-                "a count, -1 or a map-like callable",
-                0,
-            )
-            count = min(len(seeds), (os.cpu_count() or 1) if count < 0 else count)
-            ignore = (
-                signal.SIGINT,
-                signal.SIG_IGN,
-            )  # Ctrl-C reaches this process, which then ends the pool
-            workers = (
-                stack.enter_context(multiprocessing.Pool(count, signal.signal, ignore)).imap
-                if count > 1
-                else map
-            )
-        if workers is map and (monitor.callback or monitor.verbose):
-            options = options._replace(report=monitor)
-        for result in workers(partial(_run_start, problem, options), seeds):
-            results.append(result)
-            failed = isinstance(result, Exception)
-            if not failed and not options.report:
-                monitor(*result)
-            if monitor.verbose:
-                print(
-                    f"start {len(results)} of {len(seeds)}: {result if failed else result[1]!r}",
-                    flush=True,
-                )
-            if monitor.stopped or isinstance(result, TimeoutError):
+    problem: Problem, options: _Options, seeds: list[int | None], workers: Any, monitor: _Monitor
+) -> list[_Result]:
+    """Return the results of the starts, in order. Raise an error only if none has a result."""
+    if workers is map and (monitor.callback is not None or monitor.verbose):
+        options = options._replace(report=monitor)  # in this process, a start reports as it goes
+    results: list[_Result] = []
+    errors: list[Exception] = []
+    with closing(_outcomes(partial(_run_start, problem, options), seeds, workers)) as outcomes:
+        for number, outcome in enumerate(outcomes, 1):
+            if isinstance(outcome, Exception):
+                errors.append(outcome)
+            else:
+                results.append(outcome)
+                if options.report is None:
+                    monitor(*outcome)
+            monitor.announce(number, len(seeds), outcome)
+            if monitor.stopped or isinstance(outcome, TimeoutError):
                 break
-    if monitor.error or all(isinstance(result, Exception) for result in results):
-        raise monitor.error or results[0]
-    return [result for result in results if not isinstance(result, Exception)]
+    if monitor.error is not None:
+        raise monitor.error
+    if errors and isinstance(errors[-1], _WorkerDied):
+        if not results:
+            raise RuntimeError(str(errors[-1]))
+        kept = f"The result is the best of the {len(results)} of {len(seeds)} starts that finished."
+        warnings.warn(f"{errors[-1]} {kept}", RuntimeWarning, stacklevel=3)
+    if not results:
+        raise errors[0]
+    return results
+
+
+def _best_solution(results: list[_Result]) -> Solution:
+    """Return the best solution, a success if there is one that is no worse than the first start."""
+    first_rank, _ = results[0]
+    contenders = [(rank, solution) for rank, solution in results if rank <= first_rank]
+    successes = [(rank, solution) for rank, solution in contenders if solution.success]
+    _, best = min(successes or contenders, key=lambda result: result[0])
+    best.nit = sum(solution.nit for _, solution in results)
+    best.nfev = sum(solution.nfev for _, solution in results)
+    return best
 
 
 def solve(
     problem: Problem,
     *,
     guess: Any = None,
-    tol: float = 1e-10,
-    max_iter: int = 10_000,
+    tol: float | None = _DEFAULT_TOL,
+    max_iter: SupportsIndex | None = _DEFAULT_MAX_ITER,
     time_limit: float | None = None,
-    starts: int = 1,
-    max_phases: int | None = None,
-    seed: int | None = 0,
-    workers: int | Callable[..., Iterable[Any]] = 1,
+    starts: SupportsIndex | None = 1,
+    max_phases: SupportsIndex | None = None,
+    seed: SupportsIndex | None = 0,
+    workers: SupportsIndex | Callable[..., Iterable[Any]] | None = 1,
     callback: Callable[[Solution], Any] | None = None,
-    verbose: bool = False,
+    verbose: bool | None = False,
 ) -> Solution:
     """Find the inputs, the switching times and the mode order of a local minimum.
+
+    None stands for the default of any option but seed.
 
     Parameters
     ----------
     problem : Problem
     guess : Trajectory, (u, delta) or delta, optional
-        The modes and durations to start from; the best inputs follow from them. A trajectory that began earlier is
-        shifted in time, as a receding horizon needs.
+        The modes and durations to start from; the best inputs follow from them. A trajectory that
+        began earlier is shifted in time, as a receding horizon needs.
     tol : float
         The largest `Solution.optimality` that counts as a success.
     max_iter : int
@@ -3119,11 +4072,12 @@ def solve(
     starts : int
         The number of starts. The first is the guess or the default, and the others are random.
     max_phases : int, optional
-        Lets the solver edit the sequence, up to this many phases. `solution.problem` has the result.
+        Lets the solver edit the sequence, up to this many phases. `solution.problem` has the
+        result.
     seed : int, optional
-        Seeds the random starts.
+        Seeds the random starts. None draws fresh ones.
     workers : int or callable
-        The number of processes for the starts (-1 for all cores), or a map such as `executor.map`.
+        The number of processes for the starts (-1 for all cores), or a map like `executor.map`.
     callback : callable, optional
         Gets the best `Solution` so far after each run of SLSQP or, with workers, after each start.
         It stops the solve by returning True or raising StopIteration.
@@ -3135,33 +4089,38 @@ def solve(
     Solution
         The best point found. If it falls short, `success` is False and a RuntimeWarning is issued.
 
+    Raises
+    ------
+    RuntimeError
+        If a worker process dies before any start has finished.
+
     Examples
     --------
-    >>> problem = swclqr.Problem([[0, 1], [0, 0]], [0, 1], x0=[1, 0], tf=3, cycles=10, xf_min=0, xf_max=0)
+    >>> A, B = [[0, 1], [0, 0]], [0, 1]
+    >>> problem = swclqr.Problem(A, B, x0=[1, 0], tf=3, cycles=10, xf_min=0, xf_max=0)
     >>> solution = swclqr.solve(problem)
     >>> solution.success, bool(abs(solution.state(3)).max() < 1e-8)
     (True, True)
     """
-    _require(isinstance(problem, Problem), "problem", "a Problem", type(problem).__name__)
-    tol, seconds = (
-        _number("tol", tol),
-        math.inf if time_limit is None else _number("time_limit", time_limit, math.inf),
+    _check_problem(problem)
+    _check_phase_count(problem)
+    problem, limit = _read_max_phases(problem, max_phases)
+    if max_iter is None:
+        max_iter = _DEFAULT_MAX_ITER
+    options = _Options(
+        guess=_read_guess(problem, guess),
+        tol=_read_tol(tol),
+        max_iter=_integer("max_iter", max_iter, 0),
+        deadline=_read_deadline(time_limit),
+        max_phases=limit,
+        report=None,
     )
-    _require(tol > 0, "tol", "a positive number", tol)
-    _require(seconds >= 0, "time_limit", "seconds, at least 0", seconds)
-    max_iter, limit = _integer("max_iter", max_iter, 0), _read_limit(problem, max_phases)
-    guess = [] if guess is None else _read_guess(problem, guess)
-    seeds, seed = [None], seed if seed is None else _integer("seed", seed, 0)
-    if more := _integer("starts", starts, 1, 1_000_000) - 1:
-        seeds += np.random.default_rng(seed).integers(2**63, size=more, dtype=np.int64).tolist()
-    options = _Options(guess, tol, max_iter, time.time() + seconds, limit, None)
-    results = _run_starts(problem, options, seeds, workers, _Monitor(callback, verbose))
-    contenders = [
-        result for result in results if result[0] <= results[0][0]
-    ]  # never worse than the first start
-    best = min(contenders, key=lambda result: (not result[1].success, result[0]))[1]
-    best.nit, best.nfev = sum(s.nit for _, s in results), sum(s.nfev for _, s in results)
-    best.problem = best.problem if limit else problem  # not the copy that a worker sent back
+    seeds = _read_seeds(starts, seed)
+    mapper = _read_workers(workers, len(seeds))
+    results = _run_starts(problem, options, seeds, mapper, _Monitor(callback, verbose))
+    best = _best_solution(results)
+    if limit is None:
+        best.problem = problem  # not the copy that a worker sent back
     if not best.success:
         warnings.warn(best.message, RuntimeWarning, stacklevel=2)
     return best

@@ -141,6 +141,8 @@ def test_ctrl_c_stops_a_long_solve(workers):
             assert "iteration" in child.stdout.readline()
             os.killpg(child.pid, signal.SIGINT)
             assert child.communicate(timeout=30)[1].count("KeyboardInterrupt") == 1
+            with pytest.raises(ProcessLookupError):  # no worker is left in its group
+                os.killpg(child.pid, 0)
         finally:
             child.kill()
 

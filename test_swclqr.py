@@ -1,19 +1,10 @@
-"""Tests of the library, against closed forms, mpmath, scipy's integrators and published values."""
-
-import copy
-import multiprocessing
-import pickle
-import sys
-import tracemalloc
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+"""Tests of the method, against closed forms, mpmath, scipy's integrators and published values."""
 
 import enumeration
 import mpmath
 import numpy as np
 import pytest
 import reliability
-import scipy.signal
-import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 from scipy.optimize import LinearConstraint, lsq_linear, minimize_scalar
@@ -22,9 +13,7 @@ from truth import audit
 import examples
 import swclqr
 from swclqr import Problem, cost_and_gradient, simulate, solve
-
-INF = np.inf
-CART = {"A": [[0, 1], [0, 0]], "B": [[0], [1]]}
+from testing import CART, INF, checked, failed, rest_to_rest, trap
 
 
 def random_case(seed, m=2):
@@ -43,28 +32,6 @@ def random_case(seed, m=2):
     problem = Problem(A, B, x0=rng.normal(size=n), t0=1, tf=3, cycles=2, **cost, **offsets)
     delta = rng.random(6) * (np.arange(6) != seed % 6)
     return problem, rng.normal(size=(6, m)), 2 * delta / delta.sum()
-
-
-def checked(problem, **options):
-    """Solve, and have an independent replay confirm the success."""
-    solution = solve(problem, **options)
-    truth = audit(solution.problem, solution.u, solution.delta, solution.x)
-    assert solution.success and solution.optimality <= 1e-10
-    assert max(truth.violation, truth.defect) < 1e-7
-    assert solution.J == pytest.approx(truth.J, rel=1e-8, abs=1e-20)
-    assert all(
-        end - start >= problem.min_dwell[mode] * (1 - 1e-9)
-        for mode, start, end in solution.schedule()
-    )
-    return solution
-
-
-def failed(problem, match, **options):
-    """Solve, and expect a failure with a warning."""
-    with pytest.warns(RuntimeWarning, match=match) as caught:
-        solution = solve(problem, **options)
-    assert not solution.success and [str(w.message) for w in caught] == [solution.message]
-    return solution
 
 
 # ---- The exponential and the Gramian
@@ -346,12 +313,6 @@ def in_units(p, cost=1.0, clock=1.0, state=1.0, drive=1.0):
     return p.replace(A=A, B=B, **{k: cost * X for k, X in weights.items()}, **bounds)
 
 
-def rest_to_rest():
-    return Problem(
-        **CART, x0=[0, 0], tf=1, Q=0, cycles=8, x_max=[INF, 1.3], xf_min=[1, 0], xf_max=[1, 0]
-    )
-
-
 def short_hop():
     """Example 2 with so few phases that rounding cannot select another local minimum nearby."""
     return examples.paper_2().replace(sequence=[0, 0, 0, 1], cycles=1)
@@ -449,29 +410,6 @@ def test_success_does_not_rest_on_slsqp(monkeypatch):
     assert checked(examples.paper_3()).J < 2.252398
     monkeypatch.setattr(swclqr, "minimize", claiming(0))
     failed(examples.paper_3(), "Stalled")
-
-
-def test_callback_and_verbose(capsys):
-    seen = []
-    solution = solve(examples.paper_1(), starts=3, callback=lambda s: seen.append(s.J))
-    assert (
-        len(seen) > 2
-        and seen == sorted(seen, reverse=True)
-        and seen[-1] == pytest.approx(solution.J)
-    )
-    assert capsys.readouterr() == ("", "")
-    solve(examples.paper_3(), starts=2, verbose=True)
-    assert "start 2 of 2" in capsys.readouterr().out
-    failed(examples.paper_3(), "callback", callback=lambda s: next(iter(())))
-    with pytest.raises(ZeroDivisionError):
-        solve(examples.paper_3(), starts=3, callback=lambda s: 1 / 0)
-
-
-def test_each_form_of_guess():
-    first = checked(examples.paper_1())
-    for guess in (first, (first.u, first.delta), (None, 3 * first.delta), first.delta.tolist()):
-        again = checked(first.problem, guess=guess)
-        assert again.nit <= 2 and again.J == pytest.approx(first.J, rel=1e-10)
 
 
 # ---- State constraints
@@ -674,78 +612,9 @@ def test_dwell_times():
     failed(examples.paper_3().replace(min_dwell=0.5, delta_max=0.2), "min_dwell is violated")
 
 
-def trap():
-    """Turn for a time t, then rest: each turn has its own local minimum, and the last is best."""
-    return Problem(
-        [[[-0.5, 40], [-40, -0.5]], np.zeros((2, 2))], x0=[1, 0], tf=1, Q=0, E=1, x_ref=[0.5, 0]
-    )
-
-
 def test_several_starts_escape_a_trap():
     scan = min(simulate(trap(), None, [t, 1 - t]).J for t in np.linspace(0, 1, 2001))
     assert checked(trap(), starts=24).J <= scan < 0.5 * checked(trap()).J
-
-
-def test_a_failed_start_loses_no_other(monkeypatch):
-    real, calls = swclqr._Start.run, []
-
-    def flaky(self, seed):
-        calls.append(seed)
-        return real(self, seed) if len(calls) % 2 == 0 else np.linalg.inv([[0]])
-
-    monkeypatch.setattr(swclqr._Start, "run", flaky)
-    assert solve(trap(), starts=4).success and len(calls) == 4
-    with pytest.raises(np.linalg.LinAlgError):
-        solve(trap())
-
-
-def assert_same(a, b):
-    assert (a.J, a.nit, a.message) == (b.J, b.nit, b.message)
-    assert_array_equal(np.c_[a.u, a.delta, a.modes], np.c_[b.u, b.delta, b.modes])
-
-
-def test_the_result_does_not_depend_on_the_workers():
-    problem = examples.paper_1()
-    alone = solve(problem, starts=5, seed=3)
-    pooled = solve(problem, starts=5, seed=3, workers=2)
-    assert_same(pooled, alone)
-    assert pooled.problem is problem and not multiprocessing.active_children()
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        assert_same(solve(problem, starts=5, seed=3, workers=pool.map), alone)
-        assert_same(next(pool.map(solve, [problem])), solve(problem))
-
-
-def test_a_dask_cluster_runs_starts_and_problems():
-    from dask.distributed import Client, LocalCluster
-
-    settings = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    problems = [trap(), examples.paper_3()]
-    with LocalCluster(**settings) as cluster, Client(cluster) as client:
-        spread = solve(trap(), starts=6, workers=client.get_executor().map)
-        assert_allclose(spread.delta, solve(trap(), starts=6).delta, atol=1e-7)
-        for remote, problem in zip(
-            client.gather(client.map(solve, problems)), problems, strict=True
-        ):
-            # Dask's BLAS has fewer threads.
-            assert_allclose(remote.delta, solve(problem).delta, atol=1e-7)
-
-
-def test_threads_solve_concurrently():
-    problems = [examples.paper_1(), examples.paper_3(), rest_to_rest()] * 4
-    interval = sys.getswitchinterval()
-    sys.setswitchinterval(1e-5)
-    try:
-        with ThreadPoolExecutor(4) as pool:
-            results = list(pool.map(solve, problems))
-    finally:
-        sys.setswitchinterval(interval)
-    for result, problem in zip(results, problems, strict=True):
-        assert_same(result, solve(problem))
 
 
 def test_a_shifted_guess_converges_in_a_few_iterations():
@@ -771,235 +640,3 @@ def test_the_converter_keeps_its_limit_and_its_dwell_time_in_closed_loop():
     switchings = run.t[np.flatnonzero(np.diff(run.modes % 2, prepend=-1))]
     assert current.max() < 4 + 1e-6 and np.diff(switchings).min() > 50e-6 * (1 - 1e-9)
     assert voltage[times > 6e-3].min() < 23 and np.abs(voltage[times > 9e-3] - 24).max() < 0.4
-
-
-# ---- Problem, Trajectory and their arguments
-
-
-def test_trajectory_is_right_continuous_and_refuses_to_extrapolate():
-    problem = Problem([0, 0], 1, x0=0, t0=1, tf=4, sequence=[1, 0, 1, 0, 1, 0])
-    trajectory = simulate(problem, [9, 1, 9, 2, 3, 9], [0, 1, 0, 1, 1, 0])
-    assert trajectory.schedule() == [(0, 1, 3), (1, 3, 4)]
-    assert trajectory.input([1, 2, 3, 4]).tolist() == [[1], [2], [3], [3]]
-    assert trajectory.mode(3) == 1 and trajectory.mode([[1, 4]]).tolist() == [[0, 1]]
-    assert trajectory.state(2.5).tolist() == [2] and trajectory.state([]).shape == (0, 1)
-    assert trajectory.tau.tolist() == [1, 2, 2, 3, 4]
-    for t in (0.999, [2, 4.001], np.nan):
-        with pytest.raises(ValueError, match="t: expected"):
-            trajectory.state(t)
-
-
-def test_problem_is_immutable_and_copies_its_arguments():
-    A, x0 = np.array([[-1.0, 0], [0, -2]]), np.ones(2)
-    problem = Problem(A, x0=x0, tf=1)
-    A[0, 0] = x0[0] = 7
-    assert problem.replace(tf=2).A[0, 0, 0] == -1 and problem.x0[0] == 1 and problem.tf == 1
-    with pytest.raises(AttributeError, match="replace"):
-        problem.tf = 2
-    with pytest.raises(ValueError, match="read-only"):
-        copy.deepcopy(problem).x0[0] = 2
-
-
-def test_problems_and_solutions_pickle():
-    solution = solve(rest_to_rest().replace(path=[LinearConstraint([[0, 0, 1]], -9, 9)]))
-    twin = pickle.loads(pickle.dumps(solution))
-    assert_same(twin, solution)
-    assert_same(solve(twin.problem), solution)
-    assert_array_equal(twin.state(0.3), solution.state(0.3))
-
-
-def read_only(X):
-    X = np.array(X, float)
-    X.setflags(write=False)
-    return X
-
-
-SPELLINGS = {
-    "list": lambda X: X.tolist(),
-    "int": lambda X: X.astype(int),
-    "float32": np.float32,
-    "matrix": lambda X: X.view(np.matrix),
-    "fortran": np.asfortranarray,
-    "strided": lambda X: X.repeat(2, axis=1)[:, ::2],
-    "read-only": read_only,
-    "sparse": scipy.sparse.csr_matrix,
-}
-
-
-@pytest.mark.parametrize("spell", SPELLINGS.values(), ids=SPELLINGS)
-def test_ordinary_spellings_give_the_same_result(spell):
-    A, B = np.array([[[0.0, 1], [-2, -1]], [[-1, 2], [0, 1]]]), np.array([[1.0], [2]])
-    Q, x0 = np.array([[2.0, 1], [1, 3]]), np.array([[1.0], [2]])
-    clean = Problem(A, B, x0=x0.ravel(), tf=1.0, Q=Q, cycles=2)
-    other = Problem(
-        [spell(X) for X in A], spell(B), x0=spell(x0), tf=np.int32(1), Q=spell(Q), cycles=np.int8(2)
-    )
-    assert_same(solve(other, starts=np.int64(2)), solve(clean, starts=2))
-    u = np.array([[1.0], [2], [3], [4]])
-    assert (
-        cost_and_gradient(other, spell(u), spell(u))[0] == cost_and_gradient(clean, u, u.ravel())[0]
-    )
-
-
-def test_short_forms():
-    assert Problem(np.eye(2), [3, 4], x0=[1, 1], tf=1).B.tolist() == [[[3], [4]]]
-    scalar = Problem([-1, 2], [3, 4], c=[5, 6], x0=5, tf=1)
-    assert scalar.B.tolist() == [[[3]], [[4]]] and scalar.replace().c.tolist() == [[5], [6]]
-    assert Problem([np.eye(2)] * 2, c=[[[1], [2]], [[3], [4]]], x0=[1, 1], tf=1).c.tolist() == [
-        [1, 2],
-        [3, 4],
-    ]
-    assert Problem(np.eye(2), c=[[1, 0], [0, 1], [1, 1]], x0=[1, 1], tf=1).modes.tolist() == [
-        0,
-        1,
-        2,
-    ]
-    assert Problem(np.eye(2), x0=[1, 1], tf=1, Q=[[2, 1 + 1e-15], [1, 2]]).Q[
-        0, 1, 0
-    ] == pytest.approx(1)
-
-
-def test_from_systems():
-    import control
-
-    A, B, C, D = [[0, 1], [-2, -1]], [[0], [1]], [[1, 0]], [[0]]
-    problem = Problem.from_systems(
-        [control.ss(A, B, C, D), scipy.signal.StateSpace(A, B, C, D)], x0=[1, 0], tf=1
-    )
-    assert_same(solve(problem), solve(Problem([A, A], B, x0=[1, 0], tf=1)))
-    assert Problem.from_systems(control.ss(A, B, C, D), x0=[1, 0], tf=1).A.tolist() == [A]
-    for discrete in (
-        control.ss(A, B, C, D, 0.1),
-        control.ss(A, B, C, D, True),
-        scipy.signal.dlti(A, B, C, D),
-    ):
-        with pytest.raises(ValueError, match="continuous-time"):
-            Problem.from_systems([discrete], x0=[1, 0], tf=1)
-    with pytest.raises(ValueError, match="state-space"):
-        Problem.from_systems(control.tf([1], [1, 1]), x0=1, tf=1)
-
-
-BAD_PROBLEMS = [
-    ({"A": np.ones((2, 3))}, r"A: expected shape .* got shape \(2, 3\)"),
-    ({"A": np.ones((2, 2, 3))}, r"A: .*np.moveaxis\(A, -1, 0\)"),
-    ({"B": np.ones((2, 1, 3))}, r"B: .*np.moveaxis\(B, -1, 0\)"),
-    ({"A": [[1, 2], [3]]}, "A: .*ragged"),
-    ({"A": 1j * np.eye(2)}, "A: .*complex.*real"),
-    ({"A": [[1, np.nan], [0, 1]]}, "A: .*finite.*nan"),
-    ({"B": np.ones((3, 1))}, r"B: .*\(2, 1\).*got shape \(3, 1\)"),
-    ({"B": np.ones((2, 2, 1))}, r"B: .*\(3, 2, 1\)"),
-    ({"x0": [1, 2, 3]}, r"x0: expected shape \(2,\)"),
-    ({"x0": 1}, "x0: "),
-    ({"x0": "up"}, "x0: expected real"),
-    ({"x0": [1, INF]}, "x0: .*finite"),
-    ({"tf": 0}, "tf: .*after t0"),
-    ({"tf": [1, 2]}, "tf: expected a number"),
-    ({"Q": [[1, 2], [2, 1]]}, "Q: .*semidefinite.*-1"),
-    ({"Q": [[1, 0.5], [0, 1]]}, r"Q: .*symmetric.*Q \+ Q.T"),
-    ({"E": [1, -1e-9]}, "E: .*semidefinite"),
-    ({"E": np.ones((3, 2, 2))}, "E: .*shape"),
-    ({"R": 0, "u_min": -1}, "R: .*definite"),
-    ({"N": [[2], [0]]}, "N: .*semidefinite"),
-    ({"sequence": [1, 2, 3]}, "sequence: .*count from 0"),
-    ({"sequence": [0, -1]}, "sequence: .*-1"),
-    ({"sequence": [0.5]}, "sequence: .*0.5"),
-    ({"sequence": []}, "sequence: "),
-    ({"cycles": 0}, "cycles: "),
-    ({"cycles": 1.5}, "cycles: "),
-    ({"u_min": 1, "u_max": 0}, "u_min: .*u_max"),
-    ({"u_min": INF}, "u_min: "),
-    ({"x_min": [0, 3], "x_max": 2}, "x_min: .*x_max.*3.0 > 2.0"),
-    ({"xf_min": 1, "xf_max": 0}, "xf_min: "),
-    ({"x_max": 0.5}, r"x0: .*x_max\[0\] by 0.5"),
-    ({"x_max": 2, "xf_min": 3}, "xf_min and xf_max: "),
-    ({"delta_min": 0.4}, "delta_min: .*sum"),
-    ({"delta_min": -1}, "delta_min: "),
-    ({"delta_max": 0.3}, "delta_max: .*sum"),
-    ({"min_dwell": 2}, "min_dwell: "),
-    ({"min_dwell": 0.4, "delta_min": 0.1}, "min_dwell: "),
-    ({"path": LinearConstraint([[1, 0]], 0, 1)}, r"path: .*3 columns"),
-    ({"A": np.eye(2), "path": [None, None]}, "path: .*list of 1.*stack their rows"),
-    ({"terminal": LinearConstraint([[1, 0]], 1, 0)}, "terminal.lb: "),
-    ({"terminal": ([[1, 0]], 0, 1)}, "terminal: .*LinearConstraint"),
-    ({"A": [[0, 1e9], [-1e9, 0]], "x_max": 9}, "A: .*radians"),
-]
-
-
-@pytest.mark.parametrize(("changes", "message"), BAD_PROBLEMS)
-def test_bad_problems_name_the_argument(changes, message):
-    with pytest.raises(ValueError, match="^" + message):
-        Problem(**{"A": [np.eye(2)] * 3, "B": [[0], [1]], "x0": [1, 1], "tf": 1, **changes})
-
-
-@pytest.mark.parametrize(
-    ("name", "value"),
-    [
-        ("tol", 0),
-        ("max_iter", -1),
-        ("time_limit", -1),
-        ("starts", 0),
-        ("seed", -1),
-        ("workers", 0),
-        ("callback", 3),
-    ]
-    + [
-        ("max_phases", 0),
-        ("max_phases", 10**9),
-        ("guess", [1, 2]),
-        ("guess", np.zeros(6)),
-        ("guess", -np.ones(6)),
-    ],
-)
-def test_bad_options_name_the_argument(name, value):
-    with pytest.raises(ValueError, match=f"^{name}: expected"):
-        solve(examples.paper_3(), **{name: value})
-
-
-def test_other_bad_calls_name_the_argument():
-    problem = examples.paper_1()
-    with pytest.raises(ValueError, match="^max_phases: .*per-phase"):
-        solve(problem.replace(delta_max=np.linspace(1, 2, 50)), max_phases=9)
-    with pytest.raises(ValueError, match="^guess: .*states"):
-        solve(problem, guess=solve(trap()))
-    with pytest.raises(ValueError, match=r"^u: .*\(50, 2\)"):
-        cost_and_gradient(problem, np.zeros((2, 50)), 0.04)
-    with pytest.raises(ValueError, match="^delta: "):
-        simulate(problem, 0, -0.04)
-    with pytest.raises(ValueError, match="^X: .*square"):
-        swclqr.expm(np.ones((2, 3)))
-
-
-def test_huge_sizes_are_refused_before_they_are_allocated():
-    problem = examples.paper_3()
-    tracemalloc.start()
-    try:
-        for changes in (
-            {"cycles": 10**9},
-            {"sequence": range(10**10)},
-            {"A": scipy.sparse.eye(10**5)},
-        ):
-            with pytest.raises(ValueError, match="at most"):
-                problem.replace(**changes)
-        with pytest.raises(ValueError, match="SLSQP's workspace"):
-            solve(problem.replace(cycles=10_000))
-        assert tracemalloc.get_traced_memory()[1] < 2e7
-    finally:
-        tracemalloc.stop()
-
-
-def test_plot_draws_states_bounds_inputs_and_modes(monkeypatch):
-    import matplotlib.pyplot as plt
-
-    plt.switch_backend("agg")
-    solution = solve(examples.paper_2())
-    figure = solution.plot()
-    states, inputs = figure.axes
-    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["mode 0", "mode 1"]
-    assert_allclose(states.lines[0].get_ydata(), solution.state(states.lines[0].get_xdata())[:, 0])
-    assert len(states.patches) == 2 and 0.5 in states.lines[2].get_ydata()
-    assert inputs.lines[0].get_drawstyle() == "steps-post"
-    assert len(solve(examples.paper_3()).plot().axes) == 1
-    plt.close("all")
-    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(ImportError, match="pip install matplotlib"):
-        solution.plot()

@@ -1,0 +1,519 @@
+"""Tests of Problem, Trajectory, and the arguments of every public call."""
+
+import copy
+import inspect
+import itertools
+import pickle
+import tracemalloc
+import warnings
+
+import numpy as np
+import pytest
+import scipy.signal
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import LinearConstraint
+
+import examples
+import swclqr
+from swclqr import Problem, cost_and_gradient, simulate, solve
+from testing import CART, INF, assert_same, checked, failed, geared_cart, rest_to_rest, trap
+
+
+def test_trajectory_is_right_continuous_and_refuses_to_extrapolate():
+    problem = Problem([0, 0], 1, x0=0, t0=1, tf=4, sequence=[1, 0, 1, 0, 1, 0])
+    trajectory = simulate(problem, [9, 1, 9, 2, 3, 9], [0, 1, 0, 1, 1, 0])
+    assert trajectory.schedule() == [(0, 1, 3), (1, 3, 4)]
+    assert trajectory.input([1, 2, 3, 4]).tolist() == [[1], [2], [3], [3]]
+    assert trajectory.mode(3) == 1 and trajectory.mode([[1, 4]]).tolist() == [[0, 1]]
+    assert trajectory.state(2.5).tolist() == [2] and trajectory.state([]).shape == (0, 1)
+    assert trajectory.tau.tolist() == [1, 2, 2, 3, 4]
+    for t in (0.999, [2, 4.001], np.nan):
+        with pytest.raises(ValueError, match="t: expected"):
+            trajectory.state(t)
+
+
+def test_problem_is_immutable_and_copies_its_arguments():
+    A, x0 = np.array([[-1.0, 0], [0, -2]]), np.ones(2)
+    problem = Problem(A, x0=x0, tf=1)
+    A[0, 0] = x0[0] = 7
+    assert problem.replace(tf=2).A[0, 0, 0] == -1 and problem.x0[0] == 1 and problem.tf == 1
+    with pytest.raises(AttributeError, match="replace"):
+        problem.tf = 2
+    with pytest.raises(ValueError, match="read-only"):
+        copy.deepcopy(problem).x0[0] = 2
+
+
+def test_problems_and_solutions_pickle():
+    solution = solve(rest_to_rest().replace(path=[LinearConstraint([[0, 0, 1]], -9, 9)]))
+    twin = pickle.loads(pickle.dumps(solution))
+    assert_same(twin, solution)
+    assert_same(solve(twin.problem), solution)
+    assert_array_equal(twin.state(0.3), solution.state(0.3))
+
+
+def read_only(X):
+    X = np.array(X, float)
+    X.setflags(write=False)
+    return X
+
+
+SPELLINGS = {
+    "list": lambda X: X.tolist(),
+    "int": lambda X: X.astype(int),
+    "float32": np.float32,
+    "matrix": lambda X: X.view(np.matrix),
+    "fortran": np.asfortranarray,
+    "strided": lambda X: X.repeat(2, axis=1)[:, ::2],
+    "read-only": read_only,
+    "sparse": scipy.sparse.csr_matrix,
+}
+
+
+@pytest.mark.parametrize("spell", SPELLINGS.values(), ids=SPELLINGS)
+def test_ordinary_spellings_give_the_same_result(spell):
+    A, B = np.array([[[0.0, 1], [-2, -1]], [[-1, 2], [0, 1]]]), np.array([[1.0], [2]])
+    Q, x0 = np.array([[2.0, 1], [1, 3]]), np.array([[1.0], [2]])
+    clean = Problem(A, B, x0=x0.ravel(), tf=1.0, Q=Q, cycles=2)
+    other = Problem(
+        [spell(X) for X in A], spell(B), x0=spell(x0), tf=np.int32(1), Q=spell(Q), cycles=np.int8(2)
+    )
+    assert_same(solve(other, starts=np.int64(2)), solve(clean, starts=2))
+    u = np.array([[1.0], [2], [3], [4]])
+    assert (
+        cost_and_gradient(other, spell(u), spell(u))[0] == cost_and_gradient(clean, u, u.ravel())[0]
+    )
+
+
+def test_short_forms():
+    assert Problem(np.eye(2), [3, 4], x0=[1, 1], tf=1).B.tolist() == [[[3], [4]]]
+    scalar = Problem([-1, 2], [3, 4], c=[5, 6], x0=5, tf=1)
+    assert scalar.B.tolist() == [[[3]], [[4]]] and scalar.replace().c.tolist() == [[5], [6]]
+    assert Problem([np.eye(2)] * 2, c=[[[1], [2]], [[3], [4]]], x0=[1, 1], tf=1).c.tolist() == [
+        [1, 2],
+        [3, 4],
+    ]
+    assert Problem(np.eye(2), c=[[1, 0], [0, 1], [1, 1]], x0=[1, 1], tf=1).modes.tolist() == [
+        0,
+        1,
+        2,
+    ]
+    assert Problem(np.eye(2), x0=[1, 1], tf=1, Q=[[2, 1 + 1e-15], [1, 2]]).Q[
+        0, 1, 0
+    ] == pytest.approx(1)
+
+
+def test_from_systems():
+    import control
+
+    A, B, C, D = [[0, 1], [-2, -1]], [[0], [1]], [[1, 0]], [[0]]
+    problem = Problem.from_systems(
+        [control.ss(A, B, C, D), scipy.signal.StateSpace(A, B, C, D)], x0=[1, 0], tf=1
+    )
+    assert_same(solve(problem), solve(Problem([A, A], B, x0=[1, 0], tf=1)))
+    assert Problem.from_systems(control.ss(A, B, C, D), x0=[1, 0], tf=1).A.tolist() == [A]
+    for discrete in (
+        control.ss(A, B, C, D, 0.1),
+        control.ss(A, B, C, D, True),
+        scipy.signal.dlti(A, B, C, D),
+    ):
+        with pytest.raises(ValueError, match="continuous-time"):
+            Problem.from_systems([discrete], x0=[1, 0], tf=1)
+    with pytest.raises(ValueError, match="state-space"):
+        Problem.from_systems(control.tf([1], [1, 1]), x0=1, tf=1)
+
+
+BAD_PROBLEMS = [
+    ({"A": np.ones((2, 3))}, r"A: expected shape .* got shape \(2, 3\)"),
+    ({"A": np.ones((2, 2, 3))}, r"A: .*np.moveaxis\(A, -1, 0\)"),
+    ({"B": np.ones((2, 1, 3))}, r"B: .*np.moveaxis\(B, -1, 0\)"),
+    ({"A": [[1, 2], [3]]}, "A: .*ragged"),
+    ({"A": 1j * np.eye(2)}, "A: .*complex.*real"),
+    ({"A": [[1, np.nan], [0, 1]]}, "A: .*finite.*nan"),
+    ({"B": np.ones((3, 1))}, r"B: .*\(2, 1\).*got shape \(3, 1\)"),
+    ({"B": np.ones((2, 2, 1))}, r"B: .*\(3, 2, 1\)"),
+    ({"x0": [1, 2, 3]}, r"x0: expected shape \(2,\)"),
+    ({"x0": 1}, "x0: "),
+    ({"x0": "up"}, "x0: expected real"),
+    ({"x0": [1, INF]}, "x0: .*finite"),
+    ({"tf": 0}, "tf: .*after t0"),
+    ({"tf": [1, 2]}, "tf: expected a number"),
+    ({"Q": [[1, 2], [2, 1]]}, "Q: .*semidefinite.*-1"),
+    ({"Q": [[1, 0.5], [0, 1]]}, r"Q: .*symmetric.*Q \+ Q.T"),
+    ({"E": [1, -1e-9]}, "E: .*semidefinite"),
+    ({"E": np.ones((3, 2, 2))}, "E: .*shape"),
+    ({"R": 0, "u_min": -1}, "R: .*definite"),
+    ({"N": [[2], [0]]}, "N: .*semidefinite"),
+    ({"sequence": [1, 2, 3]}, "sequence: .*count from 0"),
+    ({"sequence": [0, -1]}, "sequence: .*-1"),
+    ({"sequence": [0.5]}, "sequence: .*0.5"),
+    ({"sequence": []}, "sequence: "),
+    ({"cycles": 0}, "cycles: "),
+    ({"cycles": 1.5}, "cycles: "),
+    ({"u_min": 1, "u_max": 0}, "u_min: .*u_max"),
+    ({"u_min": INF}, "u_min: "),
+    ({"x_min": [0, 3], "x_max": 2}, "x_min: .*x_max.*3.0 > 2.0"),
+    ({"xf_min": 1, "xf_max": 0}, "xf_min: "),
+    ({"x_max": 0.5}, r"x0: .*x_max\[0\] by 0.5"),
+    ({"x_max": 2, "xf_min": 3}, "xf_min and xf_max: "),
+    ({"delta_min": 0.4}, "delta_min: .*sum"),
+    ({"delta_min": -1}, "delta_min: "),
+    ({"delta_max": 0.3}, "delta_max: .*sum"),
+    ({"min_dwell": 2}, "min_dwell: "),
+    ({"min_dwell": 0.4, "delta_min": 0.1}, "min_dwell: "),
+    ({"path": LinearConstraint([[1, 0]], 0, 1)}, r"path: .*3 columns"),
+    ({"A": np.eye(2), "path": [None, None]}, "path: .*list of 1.*stack their rows"),
+    ({"terminal": LinearConstraint([[1, 0]], 1, 0)}, "terminal.lb: "),
+    ({"terminal": ([[1, 0]], 0, 1)}, "terminal: .*LinearConstraint"),
+    ({"A": [[0, 1e9], [-1e9, 0]], "x_max": 9}, "A: .*radians"),
+]
+
+
+@pytest.mark.parametrize(("changes", "message"), BAD_PROBLEMS)
+def test_bad_problems_name_the_argument(changes, message):
+    with pytest.raises(ValueError, match="^" + message):
+        Problem(**{"A": [np.eye(2)] * 3, "B": [[0], [1]], "x0": [1, 1], "tf": 1, **changes})
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("tol", 0),
+        ("max_iter", -1),
+        ("time_limit", -1),
+        ("starts", 0),
+        ("seed", -1),
+        ("workers", 0),
+        ("callback", 3),
+    ]
+    + [
+        ("max_phases", 0),
+        ("max_phases", 10**9),
+        ("guess", [1, 2]),
+        ("guess", np.zeros(6)),
+        ("guess", -np.ones(6)),
+    ],
+)
+def test_bad_options_name_the_argument(name, value):
+    with pytest.raises(ValueError, match=f"^{name}: expected"):
+        solve(examples.paper_3(), **{name: value})
+
+
+def test_other_bad_calls_name_the_argument():
+    problem = examples.paper_1()
+    with pytest.raises(ValueError, match="^max_phases: .*per-phase"):
+        solve(problem.replace(delta_max=np.linspace(1, 2, 50)), max_phases=9)
+    with pytest.raises(ValueError, match="^guess: .*states"):
+        solve(problem, guess=solve(trap()))
+    with pytest.raises(ValueError, match=r"^u: .*\(50, 2\)"):
+        cost_and_gradient(problem, np.zeros((2, 50)), 0.04)
+    with pytest.raises(ValueError, match="^delta: "):
+        simulate(problem, 0, -0.04)
+    with pytest.raises(ValueError, match="^X: .*square"):
+        swclqr.expm(np.ones((2, 3)))
+
+
+def test_huge_sizes_are_refused_before_they_are_allocated():
+    problem = examples.paper_3()
+    tracemalloc.start()
+    try:
+        for changes in (
+            {"cycles": 10**9},
+            {"sequence": range(10**10)},
+            {"A": scipy.sparse.eye(10**5)},
+        ):
+            with pytest.raises(ValueError, match="at most"):
+                problem.replace(**changes)
+        with pytest.raises(ValueError, match="SLSQP's workspace"):
+            solve(problem.replace(cycles=10_000))
+        assert tracemalloc.get_traced_memory()[1] < 2e7
+    finally:
+        tracemalloc.stop()
+
+
+def test_each_form_of_guess():
+    first = checked(examples.paper_1())
+    for guess in (first, (first.u, first.delta), (None, 3 * first.delta), first.delta.tolist()):
+        again = checked(first.problem, guess=guess)
+        assert again.nit <= 2 and again.J == pytest.approx(first.J, rel=1e-10)
+
+
+# ---- Other spellings of the same problem
+
+
+def assert_same_problem(a, b):
+    for name, value in vars(a).items():
+        if not name.startswith("_") and name not in ("path", "terminal"):
+            assert_array_equal(value, getattr(b, name), err_msg=name)
+
+
+def optional_arguments(function):
+    parameters = inspect.signature(function).parameters.values()
+    return [each.name for each in parameters if each.default is not each.empty]
+
+
+@pytest.mark.parametrize("name", optional_arguments(Problem))
+def test_none_is_the_default_of_every_optional_argument(name):
+    plain = {"A": np.eye(2), "x0": [1, 2], "tf": 1}
+    if name != "B":
+        plain["B"] = [0, 1]
+    problem = Problem(**plain, **{name: None})
+    assert_same_problem(problem, Problem(**plain))
+    assert_same_problem(pickle.loads(pickle.dumps(problem)), Problem(**plain))
+
+
+def test_none_is_the_default_of_every_option():
+    problem = examples.paper_3()
+    assert_same(solve(problem, **dict.fromkeys(optional_arguments(solve))), solve(problem))
+
+
+@pytest.mark.parametrize("name", ["A", "x0", "tf"])
+def test_none_is_refused_where_there_is_no_default(name):
+    with pytest.raises(ValueError, match=f"^{name}: .*None"):
+        geared_cart(**{name: None})
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "meant"),
+    [
+        ("x_max", [None, 1.25], [INF, 1.25]),
+        ("x_min", np.array([None, -1]), [-INF, -1]),
+        ("x_max", [None, [None, 2]], [[INF, INF], [INF, 2]]),
+        ("xf_min", (0, None), [0, -INF]),
+        ("xf_max", [None, None], INF),
+        ("u_min", [[None], [-1]], [[-INF], [-1]]),
+        ("u_max", [None], INF),
+        ("delta_min", [None, 0.1] * 4, [0, 0.1] * 4),
+        ("delta_max", [None, 0.1] * 4, [INF, 0.1] * 4),
+        ("min_dwell", [None, 0.3], [0, 0.3]),
+    ],
+)
+def test_an_entry_of_none_is_no_bound(name, given, meant):
+    assert_same_problem(geared_cart(**{name: given}), geared_cart(**{name: meant}))
+
+
+@pytest.mark.parametrize("changes", [{"x_max": [np.nan, 1]}, {"c": [None, 1]}])
+def test_nan_is_not_none_and_none_is_not_a_number(changes):
+    with pytest.raises(ValueError, match="finite"):
+        geared_cart(**changes)
+
+
+def test_spellings_of_linear_constraints():
+    row = LinearConstraint([[0, 1, 0]], None, 1.25)
+    assert geared_cart(path=row).path.lb.tolist() == [-INF] and np.isnan(row.lb).all()
+    assert_same(solve(geared_cart(path=row)), solve(geared_cart(x_max=[INF, 1.25])))
+    assert geared_cart(path=[]).path is None and geared_cart(terminal=[]).terminal is None
+    by_mode = geared_cart(path=iter([None, [row, row]])).replace(tf=3).path
+    assert by_mode[0] is None and by_mode[1].ub.tolist() == [1.25, 1.25]
+    first, second = LinearConstraint([[1, 0]], 0, None), LinearConstraint([[0, 1]], 1, 2)
+    assert geared_cart(terminal=[first]).terminal.ub.tolist() == [INF]
+    assert geared_cart(terminal=[first, second]).terminal.A.tolist() == [[1, 0], [0, 1]]
+
+
+class Two:
+    def __index__(self):
+        return 2
+
+
+@pytest.mark.parametrize(
+    "two", [np.array(2), np.float32(2), np.array([[2.0]]), Two(), 0.6 / 0.1 / 3]
+)
+def test_whole_counts(two):
+    problem = examples.paper_3().replace(cycles=two)
+    assert type(problem.cycles) is int and problem.cycles == 2
+    assert solve(problem, starts=two, seed=two, max_phases=two).success
+    assert failed(problem, "iteration limit", max_iter=two, workers=two).nit == 2
+
+
+@pytest.mark.parametrize("bad", [True, np.True_, "2", 2.001, np.nan, INF, [2], np.ones(2), 2j])
+def test_other_counts_are_refused(bad):
+    with pytest.raises(ValueError, match="^cycles: expected an integer"):
+        geared_cart(cycles=bad)
+
+
+def object_array(items):
+    array = np.empty(len(items), object)
+    for k, item in enumerate(items):
+        array[k] = item
+    return array
+
+
+ITERABLES = {
+    "values": lambda items: dict(enumerate(items)).values(),
+    "generator": lambda items: (item for item in items),
+    "objects": object_array,
+    "cells": lambda items: object_array(items)[None],
+}
+
+
+@pytest.mark.parametrize("spell", ITERABLES.values(), ids=ITERABLES)
+def test_modes_from_any_iterable(spell):
+    plain = geared_cart(
+        Q=[np.eye(2), 2 * np.eye(2)],
+        c=[[0, 1], [0, 2]],
+        x_max=[[1, 2], [3, 4]],
+        min_dwell=[0.1, 0.2],
+    )
+    names = "A B Q R N c u_min u_max x_min x_max min_dwell sequence".split()
+    changes = {name: spell(list(getattr(plain, name))) for name in names}
+    problem = plain.replace(path=spell([None, LinearConstraint([[0, 0, 1]], -1, 1)]), **changes)
+    assert_same_problem(problem.replace(), plain)
+    assert problem.path[1].ub.tolist() == [1]
+    systems = [
+        scipy.signal.StateSpace(A, B, [[1, 0]], 0) for A, B in zip(plain.A, plain.B, strict=True)
+    ]
+    assert_same_problem(
+        Problem.from_systems(spell(systems), x0=[-3, 0], tf=4, cycles=4), geared_cart()
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"A": {"slow": np.eye(2)}}, r"A: .*\.values\(\)"),
+        ({"sequence": {0, 1}}, "sequence: .*set"),
+        ({"sequence": itertools.cycle([0, 1])}, "sequence: expected at most"),
+    ],
+)
+def test_unordered_and_endless_iterables_are_refused(changes, message):
+    with pytest.raises(ValueError, match="^" + message):
+        geared_cart(**changes)
+
+
+@pytest.mark.parametrize("shape", [(1, -1), (-1, 1)])
+def test_a_vector_may_be_a_row_or_a_column(shape):
+    vectors = {
+        "B": [0, 1],
+        "Q": [1, 2],
+        "E": [3, 4],
+        "N": [0.1, 0.2],
+        "c": [5, 6],
+        "min_dwell": [0.1, 0.2],
+    }
+    reshaped = {name: np.reshape(vector, shape) for name, vector in vectors.items()}
+    problem = geared_cart(cycles=1, **vectors)
+    assert_same_problem(geared_cart(cycles=1, **reshaped), problem)
+    u, delta = np.reshape([1, -1], shape), np.reshape([0.1, 3.9], shape)
+    assert simulate(problem, u, delta).J == simulate(problem, [1, -1], [0.1, 3.9]).J
+    for guess in (delta.tolist(), (u, delta), (None, delta)):
+        assert_same(solve(problem, guess=guess), solve(problem, guess=[0.1, 3.9]))
+
+
+@pytest.mark.parametrize("name", ["Q", "R", "N", "c", "u_min", "u_max", "x_min", "x_max"])
+def test_with_one_state_a_flat_list_is_by_mode(name):
+    problem = Problem(-1, 1, x0=0.15, tf=1, **{name: [0.1, 0.2]})
+    assert getattr(problem, name).ravel().tolist() == [0.1, 0.2] and len(problem.A) == 2
+
+
+def test_with_one_input_a_flat_list_is_by_mode_but_makes_no_modes():
+    assert geared_cart(R=[1, 2], u_max=[3, 4]).R.tolist() == [[[1]], [[2]]]
+    assert Problem(-1, [[1, 1]], x0=1, tf=1, R=[1, 2]).R.tolist() == [[[1, 0], [0, 2]]]
+    with pytest.raises(ValueError, match="^R: "):
+        Problem(**CART, x0=[1, 0], tf=1, R=[1, 2])
+
+
+@pytest.mark.parametrize("spell", [list, tuple, iter, object_array])
+def test_an_ambiguous_list_of_flat_arrays_warns(spell):
+    B = [np.array([0, 3]), np.array([0, 1])]
+    for changes in ({}, {"A": np.eye(2)}):
+        with pytest.warns(UserWarning, match=r"^B: .*np.array\(B\).*b\[:, None\]") as caught:
+            problem = geared_cart().replace(B=spell(B), **changes)
+        assert problem.B[0].tolist() == [[0, 3], [0, 1]]
+        assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_plain_list_of_flat_arrays_does_not_warn():
+    B = [np.array([0, 3]), np.array([0, 1])]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert geared_cart(B=np.array(B)).B.shape == (2, 2, 2)
+        assert geared_cart(B=[[0, 3], [0, 1]]).B.shape == (2, 2, 2)
+        assert geared_cart(B=B, R=np.eye(2)).B.shape == (2, 2, 2)
+        assert geared_cart(B=[b[:, None] for b in B]).B.shape == (2, 2, 1)
+        assert geared_cart(A=[np.eye(2)] * 3, B=B).B.shape == (3, 2, 2)
+        assert geared_cart(A=[np.eye(2)] * 3, B=[*B, B[0]]).B.shape == (3, 2, 1)
+
+
+@pytest.mark.parametrize("name", ["delta_max", "u_max", "x_max", "xf_max"])
+def test_a_huge_bound_leaks_no_warning(name):
+    assert getattr(geared_cart(**{name: 1e308}), name).min() == 1e308
+
+
+def test_a_huge_delta_max_is_no_bound():
+    assert_same(
+        solve(geared_cart(delta_max=1e308), max_phases=4), solve(geared_cart(), max_phases=4)
+    )
+
+
+# ---- Rounding error
+
+
+@pytest.mark.parametrize("dtype", [float, np.float32])
+def test_times_may_miss_the_horizon_by_rounding(dtype):
+    trajectory = simulate(geared_cart(), 1, 0.5)
+    for steps in (200, 300, 400):
+        times = np.cumsum(np.full(steps, 4 / steps, dtype))
+        assert_allclose(trajectory.state(times)[-1], trajectory.x[-1], rtol=1e-4)
+    assert trajectory.mode([0.3 - 0.1 * 3, 4 + 1e-14]).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("step", [0.1, 0.7])  # float32 rounds the first up and the second down
+@pytest.mark.parametrize(
+    "names", ["delta_min", "delta_max", "delta_min delta_max", "delta_min min_dwell"]
+)
+def test_a_grid_in_float32_fills_the_horizon(step, names):
+    bounds = dict.fromkeys(names.split(), np.float32(step))
+    problem = geared_cart(tf=10 * step, cycles=5, **bounds)
+    solution = checked(pickle.loads(pickle.dumps(problem)))
+    assert solution.t[-1] == problem.tf
+    assert_allclose(solution.delta, step, rtol=1e-6)
+    assert simulate(problem, 0, np.float32(step)).t[-1] == problem.tf
+
+
+def test_other_lengths_of_time_may_miss_by_rounding():
+    assert checked(geared_cart(tf=np.float32(0.8), delta_min=0.1, delta_max=0.1)).success
+    assert len(checked(geared_cart(tf=0.1, min_dwell=np.float32(0.1))).schedule()) == 1
+    for step in (0.7, np.float32(0.7)):  # even 3 * 0.7 < 2.1
+        assert checked(geared_cart(tf=2.1, delta_max=step), max_phases=3).t[-1] == 2.1
+    below = 0.3 - 0.1 * 3
+    assert simulate(geared_cart(cycles=1), 0, [below, 4]).delta.tolist() == [0, 4]
+    assert not geared_cart(delta_min=below, min_dwell=below).delta_min.any()
+
+
+@pytest.mark.parametrize("above", [0.1 * 12, np.float32(1.2)])
+def test_bounds_may_cross_by_rounding(above):
+    for sign, bound in ((1, {"x_max": [None, 1.2]}), (-1, {"x_min": [None, -1.2]})):
+        target = [None, sign * above]
+        solution = checked(geared_cart(xf_min=target, xf_max=target, **bound))
+        assert solution.x[-1, 1] == pytest.approx(sign * 1.2)
+    assert (checked(geared_cart(u_min=above, u_max=1.2)).u == 1.2).all()
+    assert geared_cart(terminal=LinearConstraint([[0, 1]], above, 1.2)).terminal.lb == 1.2
+    assert checked(geared_cart(x0=[-3, above], x_max=[None, 1.2])).success
+
+
+def test_modes_and_weights_may_miss_by_rounding():
+    assert geared_cart(sequence=[0.3 / 0.1 - 2, 0]).sequence.tolist() == [1, 0]
+    assert geared_cart(E=[1, 0.3 - 0.1 * 3]).E.tolist() == [[1, 0], [0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("changes", "shown"),
+    [
+        ({"x_max": 1.2, "xf_min": 1.200000001}, "1.200000001"),
+        ({"u_min": 1.000000001, "u_max": 1}, "1.000000001 > 1.0"),
+        ({"delta_min": 0.500000001}, "4.000000008"),
+        ({"delta_max": 0.499999999}, "3.999999992"),
+        ({"min_dwell": 4.000000001}, "4.000000001"),
+        ({"sequence": [1.000000001]}, "1.000000001"),
+        ({"cycles": 1.000000001}, "1.000000001"),
+    ],
+)
+def test_a_real_difference_is_refused_with_enough_digits(changes, shown):
+    with pytest.raises(ValueError, match=shown):
+        geared_cart(**changes)
+
+
+def test_times_are_shown_with_enough_digits():
+    with pytest.raises(ValueError, match="4.000000001"):
+        simulate(geared_cart(), 0, 0.5).state(4.000000001)
+    assert "t0=1000000.0, tf=1000001.0" in repr(geared_cart(t0=1e6, tf=1e6 + 1))

@@ -1,0 +1,199 @@
+"""Tests of starts, callbacks, threads and worker processes."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import examples
+import swclqr
+from swclqr import solve
+from testing import assert_same, failed, rest_to_rest, trap
+
+
+def test_callback_and_verbose(capsys):
+    seen = []
+    solution = solve(examples.paper_1(), starts=3, callback=lambda s: seen.append(s.J))
+    assert (
+        len(seen) > 2
+        and seen == sorted(seen, reverse=True)
+        and seen[-1] == pytest.approx(solution.J)
+    )
+    assert capsys.readouterr() == ("", "")
+    solve(examples.paper_3(), starts=2, verbose=True)
+    assert "start 2 of 2" in capsys.readouterr().out
+    failed(examples.paper_3(), "callback", callback=lambda s: next(iter(())))
+    with pytest.raises(ZeroDivisionError):
+        solve(examples.paper_3(), starts=3, callback=lambda s: 1 / 0)
+
+
+def test_a_failed_start_loses_no_other(monkeypatch):
+    real, calls = swclqr._Start.run, []
+
+    def flaky(self, seed):
+        calls.append(seed)
+        return real(self, seed) if len(calls) % 2 == 0 else np.linalg.inv([[0]])
+
+    monkeypatch.setattr(swclqr._Start, "run", flaky)
+    assert solve(trap(), starts=4).success and len(calls) == 4
+    with pytest.raises(np.linalg.LinAlgError):
+        solve(trap())
+
+
+def test_the_result_does_not_depend_on_the_workers():
+    problem = examples.paper_1()
+    alone = solve(problem, starts=5, seed=3)
+    pooled = solve(problem, starts=5, seed=3, workers=2)
+    assert_same(pooled, alone)
+    assert pooled.problem is problem and not multiprocessing.active_children()
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert_same(solve(problem, starts=5, seed=3, workers=pool.map), alone)
+        assert_same(next(pool.map(solve, [problem])), solve(problem))
+
+
+def test_a_dask_cluster_runs_starts_and_problems():
+    from dask.distributed import Client, LocalCluster
+
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    problems = [trap(), examples.paper_3()]
+    with LocalCluster(**settings) as cluster, Client(cluster) as client:
+        spread = solve(trap(), starts=6, workers=client.get_executor().map)
+        assert_allclose(spread.delta, solve(trap(), starts=6).delta, atol=1e-7)
+        for remote, problem in zip(
+            client.gather(client.map(solve, problems)), problems, strict=True
+        ):
+            # Dask's BLAS has fewer threads.
+            assert_allclose(remote.delta, solve(problem).delta, atol=1e-7)
+
+
+def test_threads_solve_concurrently():
+    problems = [examples.paper_1(), examples.paper_3(), rest_to_rest()] * 4
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            results = list(pool.map(solve, problems))
+    finally:
+        sys.setswitchinterval(interval)
+    for result, problem in zip(results, problems, strict=True):
+        assert_same(result, solve(problem))
+
+
+@pytest.mark.parametrize("answer", [["a line"], 1, 0.5, "stop", np.ones(3), None, np.False_])
+def test_only_true_stops_a_solve(answer):
+    assert solve(examples.paper_3(), callback=lambda s: answer).success
+
+
+@pytest.mark.parametrize("answer", [True, np.True_, np.array(True)])
+def test_true_stops_a_solve(answer):
+    failed(examples.paper_3(), "callback", callback=lambda s: answer)
+
+
+def test_with_workers_the_callback_gets_the_best_so_far():
+    seen = []
+    solution = solve(trap(), starts=12, workers=2, callback=lambda s: seen.append(s.J))
+    assert len(seen) == 12 and seen == sorted(seen, reverse=True) and seen[-1] == solution.J
+
+
+needs_fork = pytest.mark.skipif(
+    multiprocessing.get_all_start_methods()[0] != "fork", reason="workers must inherit a patch"
+)
+
+
+def before_later_starts(monkeypatch, action):
+    """Have every start but the first call action(seed) before it runs."""
+    real = swclqr._Start.run
+
+    def run(self, seed):
+        if seed is not None:
+            action(seed)
+        return real(self, seed)
+
+    monkeypatch.setattr(swclqr._Start, "run", run)
+
+
+@needs_fork
+def test_a_stop_waits_for_no_other_start(monkeypatch):
+    alone = solve(trap())
+    before_later_starts(monkeypatch, lambda seed: threading.Event().wait())
+    assert_same(solve(trap(), starts=10**5, workers=2, callback=lambda s: True), alone)
+    assert not multiprocessing.active_children()
+
+
+def test_the_time_limit_waits_for_no_queued_start(capsys):
+    failed(trap(), "time limit", starts=10**5, workers=2, time_limit=0, verbose=True)
+    assert capsys.readouterr().out.count("start ") == 2
+    assert not multiprocessing.active_children()
+
+
+def test_a_map_is_not_handed_every_start_at_once():
+    handed = []
+
+    def recording_map(function, seeds):
+        handed.extend(seeds)
+        return map(function, seeds)
+
+    solve(trap(), starts=10**5, workers=recording_map, callback=lambda s: True)
+    assert len(handed) <= 1000
+
+
+def test_the_result_does_not_depend_on_the_batches_of_a_map(monkeypatch):
+    whole = solve(trap(), starts=7)
+    monkeypatch.setattr(swclqr, "_MAP_BATCH", 3)
+    assert_same(solve(trap(), starts=7), whole)
+
+
+@needs_fork
+def test_a_dead_worker_keeps_the_starts_that_finished(monkeypatch):
+    alone = solve(trap())
+    first_is_in = multiprocessing.Event()
+
+    def die(seed):
+        first_is_in.wait()
+        os._exit(3)
+
+    before_later_starts(monkeypatch, die)
+    with pytest.warns(RuntimeWarning, match="worker process died, with exit code 3.* 1 of 50"):
+        solution = solve(trap(), starts=50, workers=2, callback=lambda s: first_is_in.set())
+    assert_same(solution, alone)
+    assert not multiprocessing.active_children()
+
+
+@needs_fork
+def test_a_dead_worker_is_an_error_if_no_start_finished(monkeypatch):
+    monkeypatch.setattr(swclqr._Start, "run", lambda self, seed: os._exit(3))
+    with pytest.raises(RuntimeError, match="worker process died"):
+        solve(trap(), starts=4, workers=2)
+    assert not multiprocessing.active_children()
+
+
+def test_an_unguarded_script_under_spawn_ends_with_advice(tmp_path):
+    script = tmp_path / "unguarded.py"
+    script.write_text(
+        "import multiprocessing, swclqr\n"
+        "multiprocessing.set_start_method('spawn', force=True)\n"
+        "swclqr.solve(swclqr.Problem([-1, 1], x0=1, tf=1), starts=4, workers=2)\n"
+    )
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    run = subprocess.run(
+        [sys.executable, script], env=environment, capture_output=True, text=True, timeout=120
+    )
+    last = run.stderr.splitlines()[-1]
+    assert last.startswith("RuntimeError: A worker process died") and "__main__" in last
+
+
+def test_spawned_workers_give_the_same_result(monkeypatch):
+    monkeypatch.setattr(multiprocessing, "Process", multiprocessing.get_context("spawn").Process)
+    assert_same(solve(trap(), starts=4, workers=2), solve(trap(), starts=4))
