@@ -9,21 +9,34 @@ Phase k of K runs mode i = modes[k] for a time δ_k ≥ 0 under a constant input
 states and m inputs from their references, and stack them as z = [x; 1; u], of length p::
 
     ż = Z_i z,   Z = [A c B]     J = ½ ∫ zᵀ W_i z dt + ½ z(tf)ᵀ E z(tf),   W = [Q  0 N]
-                     [0 0 0]                                                   [0  0 0]
+                     [0 0 0]                                                   [0  w 0]
                      [0 0 0]                                                   [Nᵀ 0 R]
 
-One Padé approximant gives both things there are to know about a phase: its transition
-F_k = exp(Z δ_k), and its cost ½ z_kᵀ G_k z_k, where G_k = ∫ exp(Zᵀt) W exp(Zt) dt over [0, δ_k].
+where w is twice the cost of a unit of time. The file has three parts. Search for "Part I:".
 
-The cost from phase k onward is a quadratic form S_k in x̄_k = [x_k; 1], and S_k follows from
-S_k+1 (Proposition 1). Its gradient λ_k = 2 S_k x̄_k, the costate, gives ∇J (Theorem 2)::
+Part I: the paper. A Padé approximant gives both things there are to know about a phase: its
+transition F_k = exp(Z δ_k), and its cost ½ z_kᵀ G_k z_k, where G_k = ∫ exp(Zᵀt) W exp(Zt) dt over
+[0, δ_k]. The cost from phase k onward is ½ x̄_kᵀ S_k x̄_k, with x̄ = [x; 1]. One sweep recurs S_k
+backward and propagates the state forward, and ∇J follows from the costates λ_k = S_k x̄_k::
 
-    [λ_k; ∂J/∂u_k] = G_k z_k + F_kᵀ λ_k+1,   ∂J/∂δ_k = ½ yᵀ W y + λ_k+1ᵀ Z y,   y = F_k z_k
+    _cost_and_gradient
+    ├─ _phases     F_k and G_k                                  Algorithm 1
+    ├─ _sweep      S_k backward, x_k and λ_k forward            Proposition 1, Algorithm 2
+    └─ _gradient   J, ∂J/∂u_k and ∂J/∂δ_k                       Theorems 1 and 2
 
-For fixed durations J is a convex quadratic in the inputs, so the same backward sweep can minimise
-them out. That leaves SLSQP the durations alone, under Σ δ_k = tf - t0. State constraints join the
-cost as an augmented Lagrangian. A phase that shrinks to δ_k = 0 is skipped, and it comes back
-where its ∂J/∂δ_k is lower than that of the others: this is how the mode order is found.
+Part II: the solver. For given durations J is a convex quadratic in the inputs, so the same sweep
+can minimise them out. That leaves SLSQP the durations alone. Constraints join the cost as a smooth
+penalty. A phase that shrinks to δ_k = 0 is skipped: this is how the mode order is found::
+
+    _search
+    ├─ _sharpen                 makes the constraints harder until they hold
+    │  └─ _improve              changes the list of phases while that pays
+    │     └─ _descend           runs SLSQP on the durations, in the basis of their exact Hessian
+    │        └─ _evaluate       durations → best inputs, cost and slopes, by _sweep
+    └─ _verdict                 decides success, from the final plan alone
+
+Part III: the interface. Problem, Trajectory, Solution and solve check and translate what users give
+and get. They hold no numerical method.
 
 Examples
 --------
@@ -33,7 +46,6 @@ Examples
 [0.1, 0.297, 0.433, 0.642, 0.767]
 """
 
-import heapq
 import math
 import operator
 import os
@@ -44,28 +56,30 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, nullcontext, suppress
-from functools import cached_property, partial, reduce
-from itertools import islice
+from functools import partial, reduce
+from itertools import chain, islice
 from typing import Any, NamedTuple, SupportsIndex
 
 import numba
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import blas, lapack, svd
 from scipy.optimize import LinearConstraint, minimize, nnls
 from scipy.sparse import issparse
 
 __all__ = ["Problem", "Solution", "Trajectory", "cost_and_gradient", "expm", "simulate", "solve"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _Array = NDArray[Any]
-_Shared = tuple[_Array, _Array, int]  # terms, reach and n: see _shared_terms
-_System = tuple[_Array, _Array, _Array, int]  # Z, W, E and n: see _Model
+_Arrays = tuple[_Array, ...]  # how a kernel takes a record: numba cannot cache named tuples safely
 
 
 def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function at its first call, and cache the result on disk where that is safe."""
+    """Compile a function at its first call, and cache the result on disk where that is safe.
+
+    Kernels use loops and write into arrays that they are given. Array expressions would take many
+    times as long to compile.
+    """
     jit = partial(numba.njit, error_model="numpy", fastmath={"contract"})
     function.__qualname__ = f"{__name__}.{function.__name__}"  # one cache for each import name
     if getattr(sys.modules.get(__name__), "__file__", None) == function.__code__.co_filename:
@@ -74,14 +88,100 @@ def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return jit()(function)
 
 
-# ---- The Padé exponential --------------------------------------------------------------------------------------------
+# ==================================================================================================
+# Part I: the paper
+# ==================================================================================================
 
-# _PADE[q, j] multiplies X^j in the numerator of the approximant of degree q, which gives F and G
-# to rounding error while ‖X‖ ≤ _THETA[q - 2].
+# ---- Algebra on small arrays ---------------------------------------------------------------------
+
+_SMALL_PRODUCT = 128  # multiplications. Below this, calling BLAS costs more than the arithmetic
+
+
+@_kernel
+def _dot(a: _Array, b: _Array) -> float:
+    """Return aᵀb, over the length of a."""
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+@_kernel
+def _add(y: _Array, c: float, x: _Array) -> None:
+    """Add c x to y, over the length of x."""
+    for j in range(len(x)):
+        y[j] += c * x[j]
+
+
+@_kernel
+def _form(H: _Array, z: _Array) -> float:
+    """Return ½ zᵀHz, over the size of H."""
+    total = 0.0
+    for i in range(len(H)):
+        for j in range(len(H)):
+            total += z[i] * H[i, j] * z[j]
+    return total / 2
+
+
+@_kernel
+def _apply(A: _Array, x: _Array, y: _Array) -> None:
+    """Set y to A x, over the rows of A."""
+    for i in range(A.shape[0]):
+        total = 0.0
+        for j in range(A.shape[1]):
+            total += A[i, j] * x[j]
+        y[i] = total
+
+
+@_kernel
+def _add_transposed(y: _Array, A: _Array, x: _Array) -> None:
+    """Add Aᵀx to y, over the rows of A."""
+    for i in range(A.shape[0]):
+        for j in range(A.shape[1]):
+            y[j] += A[i, j] * x[i]
+
+
+@_kernel
+def _product(A: _Array, B: _Array, C: _Array) -> None:
+    """Set C to AᵀB."""
+    if A.size * B.shape[1] > _SMALL_PRODUCT:
+        np.dot(A.T, B, C)
+        return
+    for i in range(C.shape[0]):
+        for j in range(C.shape[1]):
+            total = 0.0
+            for k in range(A.shape[0]):
+                total += A[k, i] * B[k, j]
+            C[i, j] = total
+
+
+@_kernel
+def _step_back(G: _Array, F: _Array, S: _Array, H: _Array, work: _Array) -> None:
+    """Set H to G + FᵀSF: the cost G of a phase, and a cost S that follows its transition F.
+
+    S is symmetric, and may cover the first entries of z only. H may be G or S. work is (2, p, p).
+    """
+    top, SF, later = F[: len(S)], work[0, : len(S)], work[1]
+    _product(S, top, SF)
+    _product(top, SF, later)
+    for i in range(len(H)):
+        for j in range(len(H)):
+            H[i, j] = G[i, j] + later[i, j]
+
+
+# ---- One phase: the Padé exponential -------------------------------------------------------------
+
+_LOW_DEGREE = 2
+_HIGH_DEGREE = 9
+# _PADE[q, j] multiplies X^j in the numerator of the approximant of degree q.
 _PADE = np.array(
     [[math.comb(q, j) / math.perm(2 * q, min(j, q)) for j in range(10)] for q in range(10)]
 )
+# For each degree from low to high, the largest ‖X‖ at which it gives F and G to rounding error.
 _THETA = np.array([4e-8, 5e-4, 0.015, 0.087, 0.26, 0.55, 0.96, 1.3])
+_LEAST_RATE = 1e-9  # for each horizon: stands in for ‖A‖ = 0, to keep the longest step finite
+
+_Shared = tuple[_Array, _Array, int]  # terms, reach and n: see _shared_terms
 
 
 def _powers(X: _Array, count: int) -> _Array:
@@ -95,77 +195,60 @@ def _powers(X: _Array, count: int) -> _Array:
 def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> _Shared:
     """Compute what depends on the mode alone, the paper's offline terms, from Z and W (M, p, p).
 
-    reach (M, 8) is the longest step that each degree from 2 to 9 can take. It rests on the norms
+    reach (M, 8) is the longest step that each degree can take. It rests on the norms
     ‖|A|^j‖^(1/j), which the units of the states barely move, and which B, c and W do not enter.
-    terms (M, 9, 2p, p) is the right half of each power of Van Loan's block [[-Zᵀ, W], [0, Z]],
-    with the longest step as the unit of time.
+
+    terms (M, 9, 2p, p) is the right half of each power of the block [[-Zᵀ, W], [0, Z]], whose
+    exponential holds F and G (Van Loan, 1978). Its unit of time is the longest step.
     """
     M, p, _ = Z.shape
     A = np.abs(Z[:, :n, :n])
     size = A.max() or 1.0
-    norms = size * _powers(A / size, 8).sum(axis=3).max(axis=2) ** (1 / np.arange(1, 9))
-    reach = np.ascontiguousarray(_THETA / np.maximum(norms, 1e-9 / horizon))
+    row_sums = _powers(A / size, len(_THETA)).sum(axis=3).max(axis=2)
+    norms = size * row_sums ** (1 / np.arange(1, len(_THETA) + 1))
+    reach = _THETA / np.maximum(norms, _LEAST_RATE / horizon)
     block = np.zeros((M, 2 * p, 2 * p))
-    block[:, :p, :p], block[:, :p, p:], block[:, p:, p:] = -Z.swapaxes(1, 2), W, Z
-    return np.ascontiguousarray(_powers(block * reach[:, -1:, None], 9)[..., p:]), reach, n
-
-
-@_kernel
-def _dot(a: _Array, b: _Array) -> float:
-    """Return aᵀb, over the length of a."""
-    total = 0.0
-    for j in range(a.shape[0]):
-        total += a[j] * b[j]
-    return total
-
-
-@_kernel
-def _product(A: _Array, B: _Array, C: _Array) -> None:
-    """Set C (i, j) to AᵀB, for A (k, i) and B (k, j)."""
-    if A.size * B.shape[1] > 128:  # below this, calling BLAS costs more than the arithmetic
-        np.dot(A.T, B, C)
-        return
-    for i in range(C.shape[0]):
-        for j in range(C.shape[1]):
-            total = 0.0
-            for k in range(A.shape[0]):
-                total += A[k, i] * B[k, j]
-            C[i, j] = total
+    block[:, :p, :p] = -Z.swapaxes(1, 2)
+    block[:, :p, p:] = W
+    block[:, p:, p:] = Z
+    terms = _powers(block * reach[:, -1:, None], _HIGH_DEGREE)[..., p:]
+    return np.ascontiguousarray(terms), np.ascontiguousarray(reach), n
 
 
 @_kernel
 def _divide(D: _Array, n: int, X: _Array, Y: _Array) -> None:
-    """Replace X and Y (p, p) by D⁻¹X and D⁻¹Y. D is near I, so there is no need to pivot.
+    """Replace X and Y (p, p) by D⁻¹X and D⁻¹Y, by Gauss-Jordan elimination.
 
-    From row n on, X is zero, and D and Y are I.
+    D is near I, so there is no need to pivot. From row n on, X is zero, and D and Y are I.
     """
-    p = D.shape[0]
+    p = len(D)
     for i in range(n):
         for j in range(n, p):
             Y[i, j] -= D[i, j]
-    for k in range(n):  # Gauss-Jordan
+    for k in range(n):
         scale = 1 / D[k, k]
         for j in range(p):
-            D[k, j], X[k, j], Y[k, j] = D[k, j] * scale, X[k, j] * scale, Y[k, j] * scale
+            D[k, j] *= scale
+            X[k, j] *= scale
+            Y[k, j] *= scale
         for i in range(n):
-            c = D[i, k]
+            factor = D[i, k]
             if i != k:
                 for j in range(p):
-                    D[i, j], X[i, j], Y[i, j] = (
-                        D[i, j] - c * D[k, j],
-                        X[i, j] - c * X[k, j],
-                        Y[i, j] - c * Y[k, j],
-                    )
+                    D[i, j] -= factor * D[k, j]
+                    X[i, j] -= factor * X[k, j]
+                    Y[i, j] -= factor * Y[k, j]
 
 
 @_kernel
 def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _Array) -> None:
     """Set F - I and G (p, p) for a short step, by the approximant of degree q to Van Loan's block.
 
-    h is the step as a fraction of the longest. Let [L; P] be the right half of the approximant's numerator, and D
-    the same as P with -h for h. Then F = D⁻¹P and G = D⁻ᵀ(L + LᵀF): the block exp(-Zᵀh) cancels, and is never formed.
+    h is the step as a fraction of the longest. Let [L; P] be the right half of the approximant's
+    numerator, and D the same as P with -h for h. Then F = D⁻¹P and G = D⁻ᵀ(L + LᵀF). The block
+    exp(-Zᵀh), which would ruin a stiff mode, cancels and is never formed.
     """
-    p = F.shape[0]
+    p = len(F)
     L, D, inverse, X = work[0], work[1], work[2], work[3]
     for i in range(p):
         for j in range(p):
@@ -173,9 +256,10 @@ def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _
             D[i, j] = inverse[i, j] = 1.0 if i == j else 0.0
     power, sign = 1.0, 1.0
     for d in range(q):
-        power, sign = power * h, -sign
+        power *= h
+        sign = -sign
         c = _PADE[q, d + 1] * power
-        for i in range(p):
+        for i in range(len(G)):
             for j in range(p):
                 L[i, j] += c * terms[d, i, j]
         for i in range(n):  # the rows of P and D from n on are those of I
@@ -183,7 +267,7 @@ def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _
                 F[i, j] += (1 - sign) * c * terms[d, p + i, j]  # P - D
                 D[i, j] += sign * c * terms[d, p + i, j]
     _divide(D, n, F, inverse)
-    if G.shape[0]:
+    if len(G):
         _product(L[:n], F[:n], X)
         for i in range(p):
             for j in range(p):
@@ -191,416 +275,871 @@ def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _
         _product(inverse, X, G)
 
 
-# ---- One phase -------------------------------------------------------------------------------------------------------
+@_kernel
+def _square(F: _Array, excess: _Array, work: _Array) -> None:
+    """Replace F by F².
+
+    Beside a fast mode, a slow one barely moves F from I, and 1 + x would round that away. So
+    excess (n,) carries the diagonal of F - I apart.
+    """
+    transposed, old = work[0], work[1]
+    for i in range(len(F)):
+        for j in range(len(F)):
+            transposed[j, i] = old[i, j] = F[i, j]
+    _product(transposed, old, F)
+    for i in range(len(excess)):
+        transposed[i, i] = 0.0
+        excess[i] = excess[i] * (2 + excess[i]) + _dot(transposed[i], old[i])
+        if abs(excess[i]) < 0.5:
+            F[i, i] = 1 + excess[i]
+        else:
+            excess[i] = F[i, i] - 1
 
 
 @_kernel
 def _phase(shared: _Shared, mode: int, t: float, F: _Array, G: _Array, work: _Array) -> None:
-    """Set the transition F and the cost Gramian G (p, p) of one mode held for a time t.
+    """Set the transition F and the cost G (p, p) of one mode held for a time t.
 
     This is the exponential of Algorithm 1, by scaling and squaring. Doubling F and G, rather than
-    Van Loan's block, keeps stiff modes accurate. An empty G asks for F alone; work is (4, p, p).
+    Van Loan's block, keeps stiff modes accurate. An empty G asks for F alone. work is (4, p, p).
     """
-    terms, reach, n, p = shared[0][mode], shared[1][mode], shared[2], F.shape[0]
-    q, squarings = 2, 0
-    while q < 9 and t > reach[q - 2]:
-        q += 1
-    while reach[-1] < t < math.inf:
-        t, squarings = t / 2, squarings + 1
-    _pade(terms, np.int64(q), t / reach[-1], n, F, G, work)
-    X, Y, excess = work[0], work[1], work[2, 0]
-    for i in range(
-        n
-    ):  # beside a fast mode a slow one barely moves F from I, so carry the difference apart
+    terms, reach, n = shared
+    degree = np.int64(_LOW_DEGREE)  # numba would compile _pade a second time for a literal
+    while degree < _HIGH_DEGREE and t > reach[mode, degree - _LOW_DEGREE]:
+        degree += 1
+    longest = reach[mode, -1]
+    squarings = 0
+    while longest < t < math.inf:
+        t /= 2
+        squarings += 1
+    _pade(terms[mode], degree, t / longest, n, F, G, work)
+    excess = work[2, 0, :n]
+    for i in range(n):
         excess[i] = F[i, i]
-    for i in range(p):
+    for i in range(len(F)):
         F[i, i] += 1
-    for _ in range(squarings):  # G ← G + FᵀGF and F ← F²
-        if G.shape[0]:
-            _product(G, F, X)
-            _product(X, F, Y)
-            for i in range(p):
-                for j in range(p):
-                    G[i, j] += Y[i, j]
-        for i in range(p):
-            for j in range(p):
-                X[j, i] = Y[i, j] = F[i, j]
-        _product(X, Y, F)
-        for i in range(n):
-            X[i, i] = 0.0
-            excess[i] = excess[i] * (2 + excess[i]) + _dot(X[i], Y[i])
-            if abs(excess[i]) < 0.5:
-                F[i, i] = 1 + excess[i]
-            else:
-                excess[i] = F[i, i] - 1
+    for _ in range(squarings):  # twice the time: G ← G + FᵀGF and F ← F²
+        if len(G):
+            _step_back(G, F, G, G, work)
+        _square(F, excess, work)
 
 
 @_kernel
 def _fill_phases(
     shared: _Shared, modes: _Array, delta: _Array, F: _Array, G: _Array, work: _Array
 ) -> None:
-    """Set F and G (K, p, p) for modes and delta (K,)."""
-    for k in range(modes.shape[0]):
+    """Set F[k] and G[k] for each phase."""
+    for k in range(len(modes)):
         _phase(shared, modes[k], delta[k], F[k], G[k], work)
 
 
 class _Model(NamedTuple):
-    """A problem in the coordinates z = [x - x_ref; 1; u - u_ref]."""
+    """The dynamics and the cost of M modes, in z = [x; 1; u]."""
 
-    n: int
-    horizon: float  # tf - t0
+    n: int  # so z[n] is the constant 1
     Z: _Array  # (M, p, p)
     W: _Array  # (M, p, p)
     E: _Array  # (p, p)
-    weights: _Array  # (p,), the cost of holding each entry of z at 1
-    ridge: (
-        _Array | None
-    )  # (p,), where R is singular: a trace of weight on the inputs, to keep them unique
-    start: _Array  # (p,), x̄_0 with no input
-    box: _Array  # (M, 2, p), the lower and upper bounds on the inputs in z
+    start: _Array  # (p,), z at t0, with no input
     shared: _Shared
-
-    @property
-    def system(self) -> _System:
-        """What the sweeps need, as a plain tuple."""
-        return self.Z, self.W, self.E, self.n
 
 
 def _phases(model: _Model, modes: _Array, delta: _Array) -> tuple[_Array, _Array]:
-    """Return F and G (K, p, p) for modes and delta (K,)."""
-    p = len(model.E)
-    F, G = np.empty((len(modes), p, p)), np.empty((len(modes), p, p))
+    """Return F (K, p, p) and G (K + 1, p, p), whose last entry is the terminal cost E."""
+    K, p = len(modes), len(model.E)
+    F = np.empty((K, p, p))
+    G = np.empty((K + 1, p, p))
     _fill_phases(model.shared, modes, delta, F, G, np.empty((4, p, p)))
+    G[K] = model.E
     return F, G
 
 
-# ---- The fused sweep: J and ∇J ---------------------------------------------------------------------------------------
+# ---- The fused sweep: S_k, J and ∇J --------------------------------------------------------------
+
+_TINY = 1e-300  # keeps a division or a logarithm finite
+
+
+class _Recursion(NamedTuple):
+    """What a sweep leaves behind."""
+
+    S: _Array  # (K + 1, n + 1, n + 1). It is twice the paper's, whose cost has no ½
+    costate: _Array  # (K + 1, n + 1), λ_k = S_k x̄_k
+    gain: _Array  # (K, p, p): input z[j] of phase k is gain[k, j] @ z, over the entries before j
+    pivot: _Array  # (K, p), the curvature of the cost in each input
+
+
+def _new_recursion(K: int, n: int, p: int) -> _Recursion:
+    """Return the arrays for a sweep to fill."""
+    S = np.empty((K + 1, n + 1, n + 1))
+    return _Recursion(S, np.empty((K + 1, n + 1)), np.zeros((K, p, p)), np.ones((K, p)))
 
 
 @_kernel
-def _add(y: _Array, c: float, x: _Array) -> None:
-    """Add c x to y, over the length of x."""
-    for j in range(x.shape[0]):
-        y[j] += c * x[j]
+def _eliminate(H: _Array, n: int, held: _Array, z: _Array, gain: _Array, pivot: _Array) -> None:
+    """Remove the inputs from the cost ½ zᵀHz, last first, and leave a cost in x̄ in H's corner.
 
-
-@_kernel
-def _hamiltonian(Z: _Array, W: _Array, y: _Array, costate: _Array, n: int) -> float:
-    """Return ½ yᵀWy + λᵀZy. At the end y (p,) of phase k this is Theorem 2's ∂J/∂δ_k."""
-    total = 0.0
-    for i in range(y.shape[0]):
-        total += y[i] * _dot(W[i], y) / 2
-    for i in range(n):
-        total += costate[i] * _dot(Z[i], y)
-    return total
-
-
-@_kernel
-def _sweep(
-    system: _System, modes: _Array, F: _Array, G: _Array, z: _Array, dz: _Array, ddelta: _Array
-) -> float:
-    """Algorithm 2: propagate forward, recur S_k backward, and return J.
-
-    z (K + 1, p) brings x̄_0, the constants and the inputs, and receives the states. dz (K + 2, p) receives
-    [λ_k; ∂J/∂u_k], with a last row for scratch, and ddelta (K,) receives ∂J/∂δ_k.
-
-    The theorems only ever apply S_k to x̄_k, so the sweep carries λ_k = 2 S_k x̄_k. For an unstable plant S_k itself
-    is so large that x̄_0ᵀ S_0 x̄_0 would keep no digit of J.
+    Each input is written as gain[j] @ z, over the entries before it. One that is held is its value
+    in z, times the constant 1. A free one is the value that minimises the cost.
     """
-    (Z, W, E, n), K, p = system, modes.shape[0], z.shape[1]
-    for k in range(K):  # Algorithm 1: x_k+1 is the top of F_k z_k
+    for j in range(len(H) - 1, n, -1):
+        pivot[j] = max(abs(H[j, j]), _TINY)
+        for a in range(j):
+            gain[j, a] = 0.0 if held[j] else -H[j, a] / pivot[j]
+        if held[j]:
+            gain[j, n] = z[j]
+        for a in range(j):
+            left_over = H[j, a] + gain[j, a] * H[j, j]  # zero for a free input
+            for b in range(a + 1):
+                H[a, b] += gain[j, a] * H[j, b] + left_over * gain[j, b]
+                H[b, a] = H[a, b]
+
+
+@_kernel
+def _sweep(F: _Array, G: _Array, held: _Array, z: _Array, recursion: _Arrays, work: _Array) -> None:
+    """Recur S_k backward, then propagate the states forward.
+
+    z (K + 1, p) brings x̄_0 and the inputs that are held (K, p), and receives the rest. With every
+    input held, this is Proposition 1 and Algorithm 2. With none, it is Riccati's recursion.
+    """
+    S, costate, gain, pivot = recursion
+    K, p, n = len(F), z.shape[1], S.shape[1] - 1
+    H = work[2]
+    for k in range(K, -1, -1):
+        if k < K:
+            _step_back(G[k], F[k], S[k + 1], H, work)  # the cost from phase k on is ½ z_kᵀ H z_k
+            _eliminate(H, n, held[k], z[k], gain[k], pivot[k])
+        for a in range(n + 1):
+            for b in range(n + 1):
+                S[k, a, b] = H[a, b] if k < K else G[K, a, b]
+    for k in range(K):
+        for j in range(n + 1, p):
+            z[k, j] = _dot(gain[k, j, :j], z[k])
+        _apply(F[k, : n + 1], z[k], z[k + 1])  # x̄_k+1 is the top of F_k z_k
+    for k in range(K + 1):
+        _apply(S[k], z[k], costate[k])
+
+
+@_kernel
+def _gradient(
+    dynamics: _Arrays, F: _Array, G: _Array, z: _Array, costate: _Array, gradient: _Arrays
+) -> float:
+    """Return J (Theorem 1), and set its gradient (Theorem 2). With y = F_k z_k, the phase's end:
+
+    J = ½ Σ z_kᵀ G_k z_k,    ∂J/∂z_k = G_k z_k + F_kᵀ λ_k+1,    ∂J/∂δ_k = ½ yᵀWy + λ_k+1ᵀ Z y
+    """
+    Z, W, modes = dynamics
+    dJ_dz, dJ_ddelta, y = gradient
+    K, n = len(F), costate.shape[1] - 1
+    J = _form(G[K], z[K])
+    for k in range(K):
+        _apply(G[k], z[k], dJ_dz[k])
+        J += _dot(z[k], dJ_dz[k]) / 2
+        _add_transposed(dJ_dz[k], F[k, :n], costate[k + 1])
+        _apply(F[k], z[k], y)
+        dJ_ddelta[k] = _form(W[modes[k]], y)
         for i in range(n):
-            z[k + 1, i] = _dot(F[k, i], z[k])
-    for i in range(p):  # Proposition 1 starts from S_K = E/2
-        dz[K, i] = _dot(E[i], z[K])
-    J = _dot(z[K], dz[K]) / 2
-    y = dz[K + 1]
-    for k in range(
-        K - 1, -1, -1
-    ):  # the rows of x̄ in dz are Proposition 1, and those of u are Theorem 2's ∂J/∂u_k
-        for i in range(p):
-            y[i] = z[k + 1, i] if i < n else z[k, i]
-            dz[k, i] = _dot(G[k, i], z[k])  # from the phase's own cost: the paper's S_k^Σ and D_kj
-        J += _dot(z[k], dz[k]) / 2  # Theorem 1, one phase at a time
-        for i in range(n):  # from the cost after it: the paper's Φᵀ S_k+1 Φ and N_kj
-            _add(dz[k], dz[k + 1, i], F[k, i])
-        ddelta[k] = _hamiltonian(Z[modes[k]], W[modes[k]], y, dz[k + 1], n)
+            dJ_ddelta[k] += costate[k + 1, i] * _dot(Z[modes[k], i], y)
     return J
 
 
-# ---- The sweep with the inputs minimised out -------------------------------------------------------------------------
+class _OpenLoop(NamedTuple):
+    """A schedule's states, cost and gradient."""
 
-_INSTANT = 1e-30  # of the horizon. Over so short a phase, the best u minimises the Hamiltonian
-
-
-@_kernel
-def _backward(
-    F: _Array, G: _Array, n: int, box: _Array, side: _Array, H: _Array, work: _Array
-) -> None:
-    """Run Proposition 1 with each input minimised out: a Riccati recursion.
-
-    side (K, p) holds an input at its lower (-1) or upper (+1) bound in box (K, 2, p), or frees it (0).
-    H (K + 1, p, p) brings E last. H[k] receives 2 S_k in its block for x̄, and in the row of input j the gradient in
-    that input, as a linear form in z[:j + 1].
-    """
-    p, S, SF = F.shape[1], work[0], work[1]
-    for k in range(F.shape[0] - 1, -1, -1):
-        for i in range(n + 1):
-            for j in range(p):
-                S[i, j] = H[k + 1, max(i, j), min(i, j)] if j <= n else 0.0
-        _product(S[: n + 1], F[k, : n + 1], SF)
-        _product(SF[: n + 1], F[k, : n + 1], S)
-        for i in range(p):
-            for j in range(i + 1):
-                H[k, i, j] = S[i, j] + G[k, i, j]
-        for j in range(p - 1, n, -1):  # eliminate input j, in the lower triangle
-            if side[k, j]:  # it is a multiple of the constant state
-                bound = box[k, (side[k, j] + 1) // 2, j]
-                for i in range(j):
-                    H[k, max(i, n), min(i, n)] += bound * H[k, j, i]
-            else:  # the floor is for an input that, with R singular, has no effect of its own
-                H[k, j, j] = max(abs(H[k, j, j]), 1e-14 * (S[j, j] + G[k, j, j]), 1e-300)
-                for i in range(j):
-                    gain = H[k, j, i] / H[k, j, j]
-                    for col in range(i + 1):
-                        H[k, i, col] -= gain * H[k, j, col]
+    z: _Array  # (K + 1, p)
+    J: float
+    dJ_du: _Array  # (K, m)
+    dJ_ddelta: _Array  # (K,)
 
 
-@_kernel
-def _forward(
-    F: _Array, H: _Array, n: int, box: _Array, side: _Array, clip: bool, z: _Array
-) -> bool:
-    """Fill z (K + 1, p) from x̄_0 in closed loop, so that an unstable plant keeps its digits.
-
-    Correct side (K, p) where an input leaves its box or is pulled off its bound. Return whether it was right.
-    """
-    right = True
-    for k in range(F.shape[0]):
-        z[k + 1, n] = 1.0
-        for j in range(n + 1, z.shape[1]):
-            pull, lo, hi, held = -_dot(z[k, :j], H[k, j]), box[k, 0, j], box[k, 1, j], side[k, j]
-            u = pull / H[k, j, j] if held == 0 else lo if held < 0 else hi
-            if held == 0:
-                side[k, j] = -1 if u < lo else 1 if u > hi else 0
-            elif lo < hi and not clip and (H[k, j, j] * u - pull) * held > 1e-12 * abs(pull):
-                side[k, j] = 0
-            z[k, j], right = min(max(u, lo), hi) if clip else u, right and side[k, j] == held
-        for i in range(n):
-            z[k + 1, i] = _dot(F[k, i], z[k])
-    return right
+def _cost_and_gradient(model: _Model, modes: _Array, u: _Array, delta: _Array) -> _OpenLoop:
+    """Run the paper's method on modes (K,), inputs (K, m) and durations (K,)."""
+    K, n, p = len(modes), model.n, len(model.E)
+    z = np.zeros((K + 1, p))
+    z[0] = model.start
+    z[:K, n + 1 :] = u
+    F, G = _phases(model, modes, delta)
+    recursion = _new_recursion(K, n, p)
+    _sweep(F, G, np.ones((K, p), bool), z, tuple(recursion), np.empty((3, p, p)))
+    dJ_dz = np.empty((K, p))
+    dJ_ddelta = np.empty(K)
+    gradient = (dJ_dz, dJ_ddelta, np.empty(p))
+    J = _gradient((model.Z, model.W, modes), F, G, z, recursion.costate, gradient)
+    return _OpenLoop(z, J, dJ_dz[:, n + 1 :], dJ_ddelta)
 
 
-@_kernel
-def _derivatives(
-    system: _System, modes: _Array, FGH: Any, z: _Array, d: _Array, work: _Array
-) -> tuple[float, float]:
-    """Return J and the size of the terms summed for it, and fill d (K, 2p + 2), which comes as zeros.
-
-    Keep the later inputs optimal, and differentiate the cost from phase k on by δ_k. d[k] holds the gradient of that
-    slope in z_k (p entries), ż at the end of the phase (p), the slope's derivative in δ_k, and last the slope itself.
-    """
-    (Z, W, E, n), (F, G, H), K, p = system, FGH, modes.shape[0], z.shape[1]
-    y, costate, Cy = work[0, 0], work[1, 0], work[2, 0]
-    J = size = 0.0
-    for k in range(K + 1):
-        cost = G[k] if k < K else E
-        for i in range(p):
-            for j in range(p):
-                term = z[k, i] * cost[i, j] * z[k, j] / 2
-                J, size = J + term, size + abs(term)
-    for k in range(K):
-        Zk, Wk, velocity = Z[modes[k]], W[modes[k]], d[k, p : 2 * p]
-        for i in range(p):
-            y[i] = z[k + 1, i] if i < n else z[k, i]
-        for i in range(p):
-            velocity[i], costate[i], Cy[i] = _dot(Zk[i], y), 0.0, _dot(Wk[i], y)
-        for i in range(n):  # C = W + ZᵀS + SZ is twice the paper's C_k
-            for j in range(n + 1):
-                S = H[k + 1, max(i, j), min(i, j)]
-                costate[i] += S * y[j]
-                Cy[i] += S * velocity[j]
-            _add(Cy, costate[i], Zk[i])
-        for i in range(p):
-            _add(d[k], Cy[i], F[k, i])
-        d[k, -2] = _dot(velocity, Cy)
-        d[k, -1] = _hamiltonian(Zk, Wk, y, costate, n)
-    return J, size
+def _feedback(model: _Model, modes: _Array, delta: _Array, held: _Array) -> _Array:
+    """Return the LQR gains (K, m, n) along a schedule, with zeros for the inputs that are held."""
+    K, n, p = len(modes), model.n, len(model.E)
+    F, G = _phases(model, modes, delta)
+    recursion = _new_recursion(K, n, p)
+    _sweep(F, G, held, np.zeros((K + 1, p)), tuple(recursion), np.empty((3, p, p)))
+    on_inputs = recursion.gain[:, n + 1 :, n + 1 :]  # each input follows the state and those before
+    on_state = recursion.gain[:, n + 1 :, :n]
+    return np.linalg.solve(on_inputs - np.eye(p - n - 1), on_state) + 0.0
 
 
-@_kernel
-def _curvature(
-    sweep: Any, n: int, phase: _Array, force: _Array, cross: _Array, relief: _Array, work: _Array
-) -> None:
-    """Carry L perturbations back through the sweep, for exact second derivatives.
+# ==================================================================================================
+# Part II: the solver
+# ==================================================================================================
 
-    Perturbation l adds force[l, :p] to the gradient in z of phase[l]. cross (K, L) receives its effect on the slopes
-    of the earlier phases, and relief (K, m, L) a square root of what the free inputs win back.
-    """
-    F, H, side, d = sweep
-    K, p, L = F.shape[0], F.shape[1], phase.shape[0]
-    for k in range(K - 1, -1, -1):
-        later, r = work[k % 2], work[1 - k % 2]
-        _product(F[k, :n], later[:n], r)
-        for i in range(n):
-            _add(cross[k], d[k, p + i], later[i])
-        for col in range(L):
-            if phase[col] == k:
-                for i in range(p):
-                    r[i, col] = force[col, i]
-        for j in range(p - 1, n, -1):
-            if not side[k, j]:
-                _add(relief[k, j - n - 1], 1 / math.sqrt(H[k, j, j]), r[j])
-                for i in range(j):
-                    _add(r[i], -H[k, j, i] / H[k, j, j], r[j])
+# ---- The task, and a plan for it -----------------------------------------------------------------
 
-
-# ---- Constraints -----------------------------------------------------------------------------------------------------
-#
-# Every state, path and terminal constraint is a row a with aᵀz ≤ 0. A row is imposed at points,
-# each at a fraction θ of a phase, and a point adds ½ φ (max(0, r)² - r0²) to the cost, where
-# r = √w aᵀz + r0 and r0 = μ/√w, for a weight w and a multiplier μ: an augmented Lagrangian.
-# For a row that binds only some modes, or an input, φ = δ_k/(tf - t0), so that a phase imposes
-# nothing once it is skipped. For the others φ = 1.
-
-_FEASIBLE = 1e-8  # the violation allowed, relative to a row's scale: see _Tightener.sizes
-_WEIGHT = 1e3  # the least w, relative to the cost and to that scale
+_FEASIBLE = 1e-8  # the violation allowed, as a fraction of a row's size
+_ANY = -1  # a slot that takes a phase of any kind
 
 
 class _Rows(NamedTuple):
-    """A problem's R constraint rows."""
+    """Every constraint, as R rows aᵀz ≤ 0. The input bounds come last, after the state rows."""
 
     a: _Array  # (R, p)
     names: list[str]  # (R,)
-    binds: _Array  # (M + 1, R), whether a row holds in each mode and, last, at tf
-    fades: _Array  # (R,), whether φ is proportional to δ_k
-    excused: _Array  # (R,), the rounding error by which x0 itself breaks a row
-    jets: _Array  # (M, R, 3, p), each row with its first two derivatives in time, in each mode
-    poles: _Array  # (M, n, 2), the decay rate and the modulus of each eigenvalue of A
+    state_rows: int  # how many are state, path or terminal constraints
+    binds: _Array  # (M + 1, R), whether a row holds in each mode and, last, at the end
+    fades: _Array  # (R,), whether it binds an input or some modes only, and so ends with its phase
+    excused: _Array  # (R,), the rounding error by which x0 itself breaks it
+    price: _Array  # (R,), the weight of its slack if it is a soft bound, or else inf
+    box: _Array  # (M, 2, p), the input bounds once more, as the least and the greatest z
+    held: _Array  # (M, p), the inputs whose bounds are equal. They need no row
 
 
-class _Points(NamedTuple):
-    """The P points at which rows are imposed, in order of time."""
+class _Menu(NamedTuple):
+    """The phases on offer. A kind of phase is a mode with bounds on its duration.
 
-    phase: _Array  # (P,)
-    theta: _Array  # (P,)
-    row: _Array  # (P,)
-    mu: _Array  # (P,)
+    A plan may be any list of kinds that fits into the slots, in order, and fills the required ones.
+    """
+
+    mode: _Array  # of each kind
+    lo: _Array  # its shortest duration
+    hi: _Array  # its longest
+    dwell: _Array  # the shortest stay in its mode
+    slots: list[int]  # the kind that each slot takes, or _ANY
+    required: list[bool]  # the slots that cannot be skipped
+    cycle: list[int]  # the kinds of one cycle of the sequence
+    least: float  # the shortest horizon
+    T: float  # the longest
+    rounding: float  # by how much durations may miss their limits
+    fixed: bool  # whether the durations have no freedom at all
 
 
 class _Penalty(NamedTuple):
-    """The augmented Lagrangian on a set of points."""
+    """How the rows enter the cost. Only _sharpen changes it."""
 
+    unit: float  # the scale of the cost. Tolerances are fractions of it
+    size: _Array  # (R,), the scale of each row
+    softness: float  # σ of the state rows
+    barrier: float  # μ of the state rows
+    share: float  # of the barrier, for one point along the way: 1/K
+
+
+class _Points(NamedTuple):
+    """The P points at which rows are imposed."""
+
+    phase: _Array  # (P,), or K for the end of the horizon
+    theta: _Array  # (P,), the fraction of that phase
+    row: _Array  # (P,)
+
+
+class _Layout(NamedTuple):
+    """All that defines the smooth cost of the durations which SLSQP sees."""
+
+    kinds: _Array  # (K,)
+    modes: _Array  # (K,)
     points: _Points
-    weight: float  # in units of cost
-    size: _Array  # (R,), each row's scale: w = weight / size²
-    a: _Array  # (P, p), such that r = aᵀz at the point
-    r0: _Array  # (P,)
-    fade: _Array  # (P,), ∂φ/∂δ_k
+    penalty: _Penalty
+    held: _Array  # (K, p)
+    z: _Array  # (K + 1, p), with x̄_0, the constants and the held inputs
+    a: _Array  # (P, p), each point's row, over its size
+    softness: _Array  # (P,)
+    barrier: _Array  # (P,)
+    share: _Array  # (P,)
+    fading: tuple[_Array, _Array]  # (P,) each: see _weight_of
 
 
-def _penalty(model: _Model, rows: _Rows, points: _Points, weight: float, size: _Array) -> _Penalty:
-    """Fold the weights and the multipliers into the rows."""
-    root = math.sqrt(weight) / size[points.row]
-    a, r0 = rows.a[points.row] * root[:, None], points.mu / root
-    a[:, model.n] += r0
-    return _Penalty(points, weight, size, a, r0, rows.fades[points.row] / model.horizon)
+class _Imposed(NamedTuple):
+    """The state of each point, (P,) but for C."""
+
+    C: _Array  # (P, p), its row as seen from the start of its phase
+    weight: _Array
+    r: _Array  # the row's value, C z_k
+    slack: _Array
+    force: _Array  # the multiplier
+    stiffness: _Array  # ∂force/∂r
 
 
-def _place_points(rows: _Rows, modes: _Array, delta: _Array, *extras: _Points) -> _Points:
-    """Return the start, middle and end of each phase for each of its rows, joined with extras."""
-    wanted = np.repeat(rows.binds[modes, None] & (rows.fades | (delta > 0)[:, None, None]), 3, 1)
-    wanted[:, 0] &= rows.fades  # the end of the phase before covers the other rows
-    wanted[-1, 2] |= rows.binds[-1]
-    phase, halves, row = np.nonzero(wanted)
-    grid = _Points(phase, halves / 2, row, np.zeros(len(row)))
-    phase, theta, row, mu = map(np.concatenate, zip(grid, *extras, strict=True))
-    order = np.lexsort((row, theta, phase))
-    phase, theta, row = phase[order], theta[order], row[order]
-    new = np.ones(len(row), bool)
-    new[1:] = (phase[1:] != phase[:-1]) | (theta[1:] != theta[:-1]) | (row[1:] != row[:-1])
-    return _Points(phase[new], theta[new], row[new], np.bincount(new.cumsum() - 1, mu[order]))
+class _Plan(NamedTuple):
+    """Phases and durations, with the best inputs for them. _evaluate makes every plan."""
+
+    layout: _Layout
+    delta: _Array  # (K,)
+    z: _Array  # (K + 1, p)
+    J: float
+    value: float  # J plus the penalty, or inf if the evaluation failed
+    slope: _Array  # (K,), ∂value/∂δ_k
+    F: _Array
+    G: _Array
+    recursion: _Recursion
+    imposed: _Imposed
+    violation: float = math.inf  # at any instant, over the row's size. _with_cuts measures it
+    optimality: float = math.inf  # the fraction of the cost left to gain. _descend measures it
 
 
-def _move_points(
-    rows: _Rows, points: _Points, old: _Array, modes: _Array, delta: _Array
-) -> _Points:
-    """Carry the binding points, at their times, from durations old to other modes and delta."""
-    keep = (points.mu > 0) & ((old[points.phase] > 0) | rows.binds[-1, points.row])
-    phase, theta, row, mu = (column[keep] for column in points)
-    begin, ends = (old.cumsum() - old)[phase], delta.cumsum()
-    inside = begin + theta.clip(1e-6, 1 - 1e-6) * old[phase]  # an end point stays on its own side
-    final = rows.binds[-1, row]
-    k = np.where(final, len(ends) - 1, np.searchsorted(ends[:-1], inside))
-    theta = 1 - (ends[k] - begin - theta * old[phase]) / np.maximum(delta[k], 1e-300)
-    theta = np.where(final, 1.0, theta.clip(0, 1).round(8))
-    keep = final | rows.binds[modes[k], row]
-    return _place_points(rows, modes, delta, _Points(k[keep], theta[keep], row[keep], mu[keep]))
+_Rank = tuple[bool, float, float]  # the lower is the better: see _rank
+
+
+def _rank(plan: _Plan) -> _Rank:
+    """Order plans: the feasible ones by their cost, then the others by their violation."""
+    if not plan.value < math.inf:
+        return True, math.inf, math.inf
+    if plan.violation <= _FEASIBLE:
+        return False, 0.0, plan.J
+    return True, plan.violation, plan.J
+
+
+_GRACE = 0.1  # seconds after the deadline, for the evaluations that make a plan's inputs feasible
+
+
+class _Budget:
+    """The work done and allowed, and the best plan so far. Nothing else in a search is mutable."""
+
+    def __init__(self, max_iter: int, deadline: float) -> None:
+        self.max_iter = max_iter
+        self.deadline = deadline
+        self.nit = 0
+        self.nfev = 0
+        self.best: _Plan | None = None
+        self.report: Callable[[_Plan], bool] | None = None  # gets the best plan. True stops
+        self.stopped_by = ""  # "iterations", "time" or "callback", once work has been refused
+
+    def allows(self, seconds: float = 0.0) -> bool:
+        """Return whether a step that takes so long may begin."""
+        if not self.stopped_by and self.nit >= self.max_iter:
+            self.stopped_by = "iterations"
+        if not self.stopped_by and time.time() + seconds >= self.deadline:
+            self.stopped_by = "time"
+        return not self.stopped_by
+
+    def is_overdue(self) -> bool:
+        """Return whether there is no time left even to tidy up."""
+        if time.time() < self.deadline + _GRACE:
+            return False
+        self.stopped_by = self.stopped_by or "time"
+        return True
+
+    def note(self, plan: _Plan) -> None:
+        """Keep a plan if it is the best so far, and report."""
+        if self.best is None or _rank(plan) <= _rank(self.best):
+            self.best = plan
+        if self.report and not self.stopped_by and self.report(self.best):
+            self.stopped_by = "callback"
+
+
+class _Task(NamedTuple):
+    """A problem, as the solver sees it."""
+
+    model: _Model
+    poles: _Array  # (M, n), the eigenvalues of each A
+    rows: _Rows
+    menu: _Menu
+    tol: float
+    budget: _Budget
+
+
+# ---- The best inputs: one interior-point loop around the sweep -----------------------------------
+#
+# At a point, a row has the value r = aᵀz, a slack s > 0 and a force y > 0, with
+#
+#     r + s = σ y,    s y = μ.
+#
+# With σ = μ = 0 these are the conditions of Karush, Kuhn and Tucker for r ≤ 0. The softness σ lets
+# the row yield to its force like a spring, so that every plan has a finite cost. The barrier μ
+# rounds off the kink at r = 0. Together they make y the derivative of a smooth, convex penalty
+#
+#     ψ(r) = y r - ½ σ y² + μ (1 + log(y/μ)),
+#
+# which each point adds to J, times its weight.
+
+_FORCE_RTOL = 1e-6  # the accuracy of the forces. The cost's error is of second order in it
+_FORCE_ATOL = 1e-9
+_DIRECT_STEPS = 8  # the most full Newton steps to try from a hint
+_INTERIOR_STEPS = 100
+_FIRST_TARGET = 1e-2  # for s y, where the interior-point steps begin
+_TO_BOUNDARY = 0.995  # of the way to s = 0 or y = 0: the longest interior-point step
+_FASTEST_FALL = 0.02  # of the target, in one step
+_SLOWEST_FALL = 0.5
 
 
 @_kernel
-def _pull_back(
-    shared: _Shared, phases: Any, phase: _Array, theta: _Array, a: _Array, C: _Array, work: _Array
-) -> None:
-    """Set C (P, p) to exp(Zᵀθδ) a: each point's row as seen from the start of its phase."""
-    modes, delta, whole = phases
-    for q in range(a.shape[0]):
+def _split(difference: float, c: float, product: float) -> tuple[float, float]:
+    """Return the slack s > 0 and the force y > 0 with c y - s = difference and s y = product."""
+    root = math.sqrt(difference * difference + 4 * c * product)
+    if difference > 0:
+        force = (root + difference) / (2 * c)
+        return product / force, force
+    slack = (root - difference) / 2
+    return slack, product / slack
+
+
+@_kernel
+def _step_problem(phases: _Arrays, points: _Arrays, z: _Array, step: _Arrays) -> None:
+    """Write the problem of the best step dz from z, as an F and a G for the sweep.
+
+    A point adds weight (force dr + ½ stiffness dr²) to the cost, with dr = C dz. The step is
+    [dx; 1; du], so G's row and column n hold the gradient at z, and F's column n holds the amount
+    by which z misses the dynamics. Solving for a step keeps digits that stiff points would cancel.
+    """
+    F, G, _ = phases
+    phase, C, weight, force, stiffness = points
+    step_F, step_G, gradient = step
+    K, p, n = len(F), z.shape[1], step_F.shape[1] - 1
+    for k in range(K + 1):
+        _apply(G[k], z[k], gradient[k])
+        for a in range(p):
+            for b in range(p):
+                step_G[k, a, b] = G[k, a, b]
+    for q in range(len(phase)):
         k = phase[q]
-        F = whole[k] if theta[q] == 1 else work[4]
-        if theta[q] < 1 and (q == 0 or theta[q] != theta[q - 1] or k != phase[q - 1]):
-            _phase(shared, modes[k], theta[q] * delta[k], F, F[:0], work)
-        for i in range(a.shape[1]):
-            if a[q, i]:
-                _add(C[q], a[q, i], F[i])
+        for a in range(p):
+            if C[q, a] != 0 and a != n:
+                gradient[k, a] += weight[q] * force[q] * C[q, a]
+                for b in range(p):
+                    step_G[k, a, b] += weight[q] * stiffness[q] * C[q, a] * C[q, b]
+    for k in range(K + 1):
+        gradient[k, n] = 0.0
+        for a in range(p):
+            step_G[k, a, n] = step_G[k, n, a] = gradient[k, a]
+    for k in range(K):
+        for a in range(n):
+            step_F[k, a, n] = _dot(F[k, a], z[k]) - z[k + 1, a]
 
 
 @_kernel
-def _penalise(G: _Array, phase: _Array, C: _Array, phi: _Array, r: _Array) -> None:
-    """Add the penalty of the active points, those with r > 0, to the Gramians G (K, p, p)."""
-    for q in range(phase.shape[0]):
-        if r[q] > 0:
-            for i in range(C.shape[1]):
-                _add(G[phase[q], i], phi[q] * C[q, i], C[q])
+def _linearise(rows: _Arrays, imposed: _Arrays, z: _Array, target: float, new: _Arrays) -> None:
+    """Linearise each point's two equations, with s y aimed at its share of the target, or at μ.
+
+    That leaves a force which is linear in r. Set its value at z, in new, and its stiffness.
+    """
+    phase, softness, barrier, share = rows
+    C, _, r, slack, force, stiffness = imposed
+    _, new_force = new
+    for q in range(len(phase)):
+        aim = max(target * share[q], barrier[q])
+        r[q] = _dot(C[q], z[phase[q]])
+        stiffness[q] = 1 / (softness[q] + slack[q] / force[q])
+        new_force[q] = stiffness[q] * (r[q] + slack[q] + aim / force[q])
 
 
 @_kernel
-def _residuals(phase: _Array, C: _Array, z: _Array, r: _Array) -> float:
-    """Renew r (P,) from z (K + 1, p). Return by how much the old r mistook which points are active."""
-    error = 0.0
-    for q in range(phase.shape[0]):
-        sign, r[q] = -1 if r[q] > 0 else 1, _dot(C[q], z[phase[q]])
-        error = max(error, sign * r[q])
-    return error
+def _take_step(
+    rows: _Arrays, imposed: _Arrays, z: _Array, dz: _Array, target: float, new: _Arrays
+) -> int:
+    """Add dz to z, and set the slacks and forces that follow, in new.
+
+    Return the number of points at which those miss s y = μ by enough to change the force.
+    """
+    phase, softness, barrier, share = rows
+    C, _, r, slack, force, stiffness = imposed
+    new_slack, new_force = new
+    for k in range(len(z)):
+        _add(z[k], 1.0, dz[k])
+    unsettled = 0
+    for q in range(len(phase)):
+        aim = max(target * share[q], barrier[q])
+        dr = _dot(C[q], dz[phase[q]])
+        r[q] += dr
+        y = new_force[q] = new_force[q] + stiffness[q] * dr
+        s = new_slack[q] = (aim - slack[q] * (y - force[q])) / force[q]
+        allowed = _FORCE_ATOL + _FORCE_RTOL * abs(y)
+        if not abs(s * y - barrier[q]) <= allowed * (s + softness[q] * y):
+            unsettled += 1
+    return unsettled
 
 
 @_kernel
-def _penalty_derivatives(
-    Z: _Array, modes: _Array, points: Any, z: _Array, d: _Array, work: _Array
+def _jump(rows: _Arrays, imposed: _Arrays, new: _Arrays, give: float, target: float) -> int:
+    """Move each point onto s y = μ, or its share of the target, keeping (σ + give) y - s as in new.
+
+    So a row whose force has turned negative is released, and one that is broken takes hold. give
+    is how far the inputs can move r for a unit of force. Return how many points changed sides.
+    """
+    _, softness, barrier, share = rows
+    _, _, _, slack, force, _ = imposed
+    new_slack, new_force = new
+    changes = 0
+    for q in range(len(slack)):
+        was_active = force[q] > slack[q]
+        c = softness[q] + give
+        aim = max(target * share[q], barrier[q])
+        slack[q], force[q] = _split(c * new_force[q] - new_slack[q], c, aim)
+        changes += was_active != (force[q] > slack[q])
+    return changes
+
+
+@_kernel
+def _advance(values: _Array, new_values: _Array) -> float:
+    """Move positive values toward new ones, as far as keeps them positive. Return how far."""
+    length = 1.0
+    for q in range(len(values)):
+        fall = 1 - new_values[q] / values[q]
+        if fall * length > _TO_BOUNDARY:
+            length = _TO_BOUNDARY / fall
+    for q in range(len(values)):
+        values[q] += length * (new_values[q] - values[q])
+    return length
+
+
+def _best_inputs(
+    task: _Task, layout: _Layout, F: _Array, G: _Array, imposed: _Imposed, hint: _Arrays
+) -> tuple[_Array, _Recursion, bool]:
+    """Minimise the penalised cost over the inputs. Return z, its sweep, and whether that worked.
+
+    hint is a slack and a force for each point. Full Newton steps from it are enough, unless many
+    points change sides. Then interior-point steps take over: they are slower, but always get there.
+    """
+    K, n, p = len(F), task.model.n, len(task.model.E)
+    phase = layout.points.phase
+    rows = (phase, layout.softness, layout.barrier, layout.share)
+    state = tuple(imposed)
+    new = (np.empty(len(phase)), np.empty(len(phase)))
+    points = (phase, imposed.C, imposed.weight, new[1], imposed.stiffness)
+    step_F, step_G = F[:, : n + 1].copy(), np.empty_like(G)
+    step = (step_F, step_G, np.empty((K + 1, p)))
+    recursion = _new_recursion(K, n, p)
+    swept = tuple(recursion)
+    work = np.empty((3, p, p))
+    z = layout.z.copy()
+
+    def newton(target: float) -> bool:
+        """Take Newton's step, by one sweep, and return whether every point has settled."""
+        _linearise(rows, state, z, target, new)
+        _step_problem((F, G, F), points, z, step)
+        dz = np.zeros((K + 1, p))
+        dz[0, n] = 1.0
+        _sweep(step_F, step_G, layout.held, dz, swept, work)
+        dz[:, n] = 0.0
+        return _take_step(rows, state, z, dz, target, new) == 0
+
+    give = 1.0 if _has_free_inputs(task) else 0.0
+    _jump(rows, state, hint, 1.0, 0.0)
+    changes = math.inf
+    for count in range(_DIRECT_STEPS):
+        settled = newton(0.0) and (count > 0 or not len(phase))  # a second step restores digits
+        before, changes = changes, _jump(rows, state, new, give, 0.0)
+        if settled:
+            return z, recursion, True
+        if changes > before:
+            break
+
+    target = _FIRST_TARGET
+    _jump(rows, state, hint, 1.0, target)
+    for _ in range(_INTERIOR_STEPS):
+        if newton(target):
+            _jump(rows, state, new, give, 0.0)
+            return z, recursion, True
+        length = min(_advance(imposed.slack, new[0]), _advance(imposed.force, new[1]))
+        gap = (imposed.slack * imposed.force - layout.barrier) @ (1 / layout.share) / len(phase)
+        if not gap < math.inf or task.budget.is_overdue():
+            break
+        target = gap * min(max((1 - length) ** 2, _FASTEST_FALL), _SLOWEST_FALL)
+    return z, recursion, False
+
+
+def _has_free_inputs(task: _Task) -> bool:
+    """Return whether there is any input to choose."""
+    return len(task.model.E) > task.model.n + 1
+
+
+# ---- _evaluate: the cost of the durations, and its slopes ----------------------------------------
+
+_INSTANT = 1e-30  # of the horizon. Over so short a phase, the best input minimises the Hamiltonian
+_INPUT_SOFTNESS = 1e-13  # the input bounds can always be met, so they are hard from the start
+_INPUT_BARRIER = 1e-13
+
+
+def _first_points(rows: _Rows, modes: _Array) -> _Points:
+    """Return the start, the middle and the end of each phase, for each row that needs them."""
+    wanted = np.zeros((len(modes) + 1, 3, len(rows.a)), bool)
+    wanted[:-1] = rows.binds[modes, None]
+    wanted[:, 0] &= rows.fades  # the end of the phase before covers the other rows
+    wanted[:, 1:, rows.state_rows :] = False  # an input is constant
+    wanted[-1, 0] = rows.binds[-1]
+    phase, halves, row = wanted.nonzero()
+    return _Points(phase.copy(), halves / 2, row.copy())
+
+
+def _layout(task: _Task, kinds: _Array, points: _Points, penalty: _Penalty) -> _Layout:
+    """Gather what each phase and each point needs."""
+    rows, T, row = task.rows, task.menu.T, points.row
+    modes = task.menu.mode[kinds]
+    held = rows.held[modes]
+    z = np.zeros((len(modes) + 1, len(task.model.E)))
+    z[0] = task.model.start
+    z[:, task.model.n] = 1.0
+    np.copyto(z[:-1], rows.box[modes, 0], where=held)
+    on_state = row < rows.state_rows
+    share = np.where(on_state & (points.phase < len(modes)), penalty.share, 1.0)
+    softness = np.where(on_state, penalty.softness, _INPUT_SOFTNESS)
+    barrier = np.where(on_state, penalty.barrier * share, _INPUT_BARRIER)
+    onset = np.where(on_state, T * math.sqrt(penalty.softness), T) * rows.fades[row]
+    a = (rows.a / penalty.size[:, None])[row]
+    fading = (on_state.astype(float), onset)
+    return _Layout(kinds, modes, points, penalty, held, z, a, softness, barrier, share, fading)
+
+
+@_kernel
+def _weight_of(fading: _Arrays, q: int, t: float) -> tuple[float, float, float]:
+    """Return the weight t / (level t + onset) of point q in a phase of length t, and its two slopes.
+
+    A skipped phase must impose nothing of its own. So an input bound weighs t/T, like the input's
+    cost. A state row that fades reaches its full weight of 1 after a short onset. Others have none.
+    """
+    level, onset = fading[0][q], fading[1][q]
+    denominator = level * t + onset
+    slope = onset / denominator**2
+    return t / denominator, slope, -2 * level * slope / denominator
+
+
+@_kernel
+def _pull_back(shared: _Shared, phases: _Arrays, points: _Arrays, C: _Array, work: _Array) -> None:
+    """Set C to exp(Zᵀθδ) a for each point, so that its row is C z_k. C comes as zeros."""
+    modes, delta, F = phases
+    phase, theta, a = points
+    partial_F = work[4]
+    for q in range(len(phase)):
+        k = phase[q]
+        if theta[q] == 0:
+            _add(C[q], 1.0, a[q])
+        elif theta[q] == 1:
+            _add_transposed(C[q], F[k], a[q])
+        else:
+            if q == 0 or theta[q] != theta[q - 1] or k != phase[q - 1]:
+                _phase(shared, modes[k], theta[q] * delta[k], partial_F, partial_F[:0], work)
+            _add_transposed(C[q], partial_F, a[q])
+
+
+@_kernel
+def _psi(r: float, force: float, softness: float, barrier: float) -> float:
+    """Return the penalty ψ(r). In this form, an error in the force changes it to second order."""
+    return force * (r - softness * force / 2) + barrier * (1 + math.log(force / barrier))
+
+
+@_kernel
+def _add_penalty(
+    dynamics: _Arrays, points: _Arrays, imposed: _Arrays, z: _Array, slope: _Array
 ) -> float:
-    """Return the penalty, and add each point's share to the derivatives d (K, 2p + 2), using ∂C/∂δ = θ ZᵀC."""
-    phase, theta, C, r, r0, phi, fade = points
-    p, dC, dz, total = z.shape[1], work[0, 0], work[0, 1], 0.0
-    for q in range(phase.shape[0]):
-        k, cost = phase[q], (max(r[q], 0.0) ** 2 - r0[q] ** 2) / 2
-        total += phi[q] * cost
-        d[k, -1] += fade[q] * cost
-        if r[q] > 0:
-            Zk = Z[modes[k]]
-            for j in range(p):
-                dC[j], dz[j] = 0.0, theta[q] * _dot(Zk[j], z[k])
-                for i in range(p):
-                    dC[j] += theta[q] * Zk[i, j] * C[q, i]
-            dr = _dot(C[q], dz)
-            _add(d[k], fade[q] * r[q] + phi[q] * dr, C[q])
-            _add(d[k], phi[q] * r[q], dC)
-            d[k, -2] += 2 * fade[q] * r[q] * dr + phi[q] * (dr * dr + r[q] * _dot(dC, dz))
-            d[k, -1] += phi[q] * r[q] * dr
+    """Return the penalty Σ weight ψ(r), and add its share to each slope.
+
+    A longer phase changes a point's weight, and carries the point on, at ∂r/∂δ = θ C Z z_k.
+    """
+    Z, modes, delta = dynamics
+    phase, theta, softness, barrier, level, onset = points
+    C, weight, r, _, force, _ = imposed
+    total = 0.0
+    for q in range(len(phase)):
+        k = phase[q]
+        cost = weight[q] * _psi(r[q], force[q], softness[q], barrier[q])
+        total += cost
+        if k < len(modes):
+            fraction, growth, _ = _weight_of((level, onset), q, delta[k])
+            slope[k] += cost * growth / fraction
+            if theta[q] > 0:
+                for i in range(z.shape[1]):
+                    rate = theta[q] * C[q, i] * _dot(Z[modes[k], i], z[k])
+                    slope[k] += weight[q] * force[q] * rate
     return total
+
+
+def _evaluate(task: _Task, layout: _Layout, delta: _Array, hint: _Arrays | None = None) -> _Plan:
+    """Return the plan with the best inputs for these durations.
+
+    hint is a slack and a force for each point. It can save time, but does not change the result.
+    """
+    model, modes = task.model, layout.modes
+    phase, theta, _ = layout.points
+    K, P, p = len(modes), len(phase), len(model.E)
+    task.budget.nfev += 1
+    times = np.full(K + 1, task.menu.T)  # with an entry for the points at the end of the horizon
+    np.maximum(delta, _INSTANT * task.menu.T, out=times[:K])
+    F, G = _phases(model, modes, times)
+
+    C = np.zeros((P, p))
+    _pull_back(model.shared, (modes, times, F), (phase, theta, layout.a), C, np.empty((5, p, p)))
+    level, onset = layout.fading
+    lengths = times[phase]
+    weight = layout.penalty.unit * lengths / (level * lengths + onset)
+    imposed = _Imposed(C, weight, np.empty(P), np.ones(P), np.ones(P), np.empty(P))
+    z, recursion, solved = _best_inputs(task, layout, F, G, imposed, hint or _no_hint(P))
+
+    slope = np.empty(K)
+    gradient = (np.empty((K, p)), slope, np.empty(p))
+    J = _gradient((model.Z, model.W, modes), F, G, z, recursion.costate, gradient)
+    points = (phase, theta, layout.softness, layout.barrier, level, onset)
+    value = J + _add_penalty((model.Z, modes, times), points, tuple(imposed), z, slope)
+    if not solved or not math.isfinite(value + slope.sum()):
+        value = math.inf
+    return _Plan(layout, delta, z, J, value, slope, F, G, recursion, imposed)
+
+
+def _no_hint(P: int) -> tuple[_Array, _Array]:
+    """Return the hint that no point is active."""
+    return np.ones(P), np.zeros(P)
+
+
+def _hint(plan: _Plan) -> tuple[_Array, _Array]:
+    """Return the hint that each point is as in this plan."""
+    return plan.imposed.slack, plan.imposed.force
+
+
+def _under(task: _Task, plan: _Plan, penalty: _Penalty) -> _Plan:
+    """Return the same phases and durations under another penalty."""
+    layout = _layout(task, plan.layout.kinds, plan.layout.points, penalty)
+    return _evaluate(task, layout, plan.delta, _hint(plan) if plan.value < math.inf else None)
+
+
+def _fresh(task: _Task, kinds: _Array, delta: _Array, penalty: _Penalty) -> _Plan:
+    """Return the plan for a new list of phases."""
+    points = _first_points(task.rows, task.menu.mode[kinds])
+    return _evaluate(task, _layout(task, kinds, points, penalty), delta)
+
+
+def _edited(task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: _Array) -> _Plan:
+    """Return a plan with phases dropped or added. The phases that stay keep their points.
+
+    origin gives each phase's number in the old plan, or -1 for a new one.
+    """
+    is_new = np.append(origin < 0, False)
+    number = np.full(len(plan.delta) + 1, -1)
+    number[origin[origin >= 0]] = np.flatnonzero(origin >= 0)
+    number[-1] = len(kinds)
+    old = plan.layout.points._replace(phase=number[plan.layout.points.phase])
+    new = _first_points(task.rows, task.menu.mode[kinds])
+    keep = np.append(old.phase >= 0, is_new[new.phase])
+    points = _Points(*(np.concatenate(pair)[keep] for pair in zip(old, new, strict=True)))
+    hints = zip(_hint(plan), _no_hint(len(new.row)), strict=True)
+    hint = tuple(np.concatenate(pair)[keep] for pair in hints)
+    return _evaluate(task, _layout(task, kinds, points, plan.layout.penalty), delta, hint)
+
+
+# ---- The exact Hessian in the durations ----------------------------------------------------------
+
+
+@_kernel
+def _second_derivatives(
+    dynamics: _Arrays, F: _Array, recursion: _Arrays, z: _Array, second: _Arrays, work: _Array
+) -> None:
+    """Differentiate each slope ½ yᵀWy + λᵀZy, where y = F_k z_k and λ follows y through S_k+1.
+
+    Set its derivative in δ_k, the curvature (K,); its gradient in z_k, the coupling (K, p), which
+    comes as zeros; and the velocity Z y (K, p), at which δ_k moves the next phase's start.
+    """
+    Z, W, modes = dynamics
+    S, costate, _, _ = recursion
+    curvature, coupling, velocity = second
+    y, in_y = work[0], work[1]
+    n = S.shape[1] - 1
+    for k in range(len(modes)):
+        _apply(F[k], z[k], y)
+        _apply(Z[modes[k]], y, velocity[k])
+        _apply(W[modes[k]], y, in_y)  # the slope's gradient in y is W y + Zᵀλ + S Z y
+        _add_transposed(in_y, Z[modes[k], :n], costate[k + 1])
+        _add_transposed(in_y, S[k + 1, :n], velocity[k])
+        curvature[k] = _dot(velocity[k], in_y)
+        _add_transposed(coupling[k], F[k], in_y)
+
+
+@_kernel
+def _add_penalty_curvature(
+    dynamics: _Arrays, points: _Arrays, imposed: _Arrays, z: _Array, second: _Arrays, work: _Array
+) -> None:
+    """Add the derivatives of _add_penalty's slopes to the curvature and the coupling."""
+    Z, modes, delta = dynamics
+    phase, theta, softness, barrier, level, onset = points
+    C, weight, r, _, force, stiffness = imposed
+    curvature, coupling, _ = second
+    velocity, CZ = work[0], work[1]
+    for q in range(len(phase)):
+        k = phase[q]
+        if k == len(modes):
+            continue
+        _apply(Z[modes[k]], z[k], velocity)
+        for i in range(len(CZ)):
+            CZ[i] = 0.0
+        _add_transposed(CZ, Z[modes[k]], C[q])
+        rate = theta[q] * _dot(C[q], velocity)  # ∂r/∂δ
+        acceleration = theta[q] ** 2 * _dot(CZ, velocity)  # ∂²r/∂δ²
+        fraction, growth, bend = _weight_of((level, onset), q, delta[k])
+        w = weight[q]
+        dw = w * growth / fraction
+        curvature[k] += w * bend / fraction * _psi(r[q], force[q], softness[q], barrier[q])
+        curvature[k] += 2 * dw * force[q] * rate
+        curvature[k] += w * (stiffness[q] * rate**2 + force[q] * acceleration)
+        _add(coupling[k], dw * force[q] + w * stiffness[q] * rate, C[q])
+        _add(coupling[k], w * force[q] * theta[q], CZ)
+
+
+@_kernel
+def _link_phases(
+    F: _Array, recursion: _Arrays, moves: _Array, second: _Arrays, links: _Arrays, work: _Array
+) -> None:
+    """Carry each phase's coupling back through the sweep, all K at once, as columns.
+
+    cross[k, l] receives the effect of δ_k on the slope of a later phase l, through the states.
+    relief (K, m, K) receives a square root of what the inputs that can move win back.
+    """
+    S, _, gain, pivot = recursion
+    _, coupling, velocity = second
+    cross, relief = links
+    K, p, n = len(F), F.shape[1], S.shape[1] - 1
+    later, now = work[0], work[1]  # (p, K): each slope's gradient in z_k+1, and in z_k
+    for k in range(K - 1, -1, -1):
+        _add_transposed(cross[k], later[:n], velocity[k])
+        _product(F[k, :n], later[:n], now)
+        for a in range(p):
+            now[a, k] = coupling[k, a]
+        for j in range(p - 1, n, -1):
+            if moves[k, j]:
+                _add(relief[k, j - n - 1], 1 / math.sqrt(pivot[k, j]), now[j])
+                for a in range(j):
+                    _add(now[a], gain[k, j, a], now[j])
+        later, now = now, later
+
+
+def _hessian(task: _Task, plan: _Plan) -> _Array:
+    """Return the Hessian (K, K) of a plan's value in its durations, with the inputs kept optimal."""
+    model, layout = task.model, plan.layout
+    K, p = layout.held.shape
+    recursion = tuple(plan.recursion)
+    second = (np.empty(K), np.zeros((K, p)), np.empty((K, p)))
+    work = np.empty((2, p))
+    _second_derivatives((model.Z, model.W, layout.modes), plan.F, recursion, plan.z, second, work)
+    dynamics = (model.Z, layout.modes, np.maximum(plan.delta, _INSTANT * task.menu.T))
+    points = (*layout.points[:2], layout.softness, layout.barrier, *layout.fading)
+    _add_penalty_curvature(dynamics, points, tuple(plan.imposed), plan.z, second, work)
+
+    cross = np.zeros((K, K))
+    relief = np.zeros((K, p - model.n - 1, K))
+    moves = ~layout.held & (plan.delta > 0)[:, None]
+    _link_phases(plan.F, recursion, moves, second, (cross, relief), np.zeros((2, p, K)))
+    relief = relief.reshape(-1, K)
+    return cross + cross.T + np.diag(second[0]) - relief.T @ relief
+
+
+# ---- Between the points: the peak finder, and cuts -----------------------------------------------
+
+_SCAN_ANGLE = 0.4  # radians, or e-folds, of the fastest live pole in one step of the scan
+_DEAD = 50  # e-folds, after which a pole has died out
+_CUBIC_ERROR = 0.01  # of a row's change over one step: the most by which its cubic can be off
+_CLIMB_STEPS = 6
+_CLIMB_TOL = 1e-7  # of a step. The height's error is of second order in it
+_CUT_ROUNDS = 20
+_CUT_EXCESS = 1.5  # a peak gets a cut if it is this much higher than its points, and more
+_CUT_DEPTH = 0.1  # that more, as a fraction of the softness
 
 
 @_kernel
 def _crest(v0: float, v1: float, d0: float, d1: float) -> tuple[float, float]:
     """Return where in (0, 1) the cubic with these end values and slopes peaks, and how high."""
-    b, c = 3 * (v1 - v0) - 2 * d0 - d1, d0 + d1 - 2 * (v1 - v0)
+    b = 3 * (v1 - v0) - 2 * d0 - d1
+    c = d0 + d1 - 2 * (v1 - v0)
     if b * b > 3 * c * d0:
         root = math.sqrt(b * b - 3 * c * d0)
         s = d0 / (root - b) if b <= 0 else -(b + root) / (3 * c)
@@ -613,489 +1152,1243 @@ def _crest(v0: float, v1: float, d0: float, d1: float) -> tuple[float, float]:
 def _climb(
     shared: _Shared, mode: int, a: _Array, y: _Array, t: float, h: float, work: _Array
 ) -> tuple[float, float]:
-    """Return the time in [0, h] and height of a row's peak near t, from y (p,), by Newton's method.
+    """Return the time in [0, h] and the height of a row's peak near t, by Newton's method.
 
-    a (3, p) holds the row and its first two derivatives in time.
+    y is the state at time 0, and a (3, p) holds the row and its first two derivatives in time.
     """
-    F, when, height = work[4], t, -math.inf
-    for _ in range(6):
+    F, now = work[4], work[0, 0]
+    when, height = t, -math.inf
+    for _ in range(_CLIMB_STEPS):
         _phase(shared, mode, t, F, F[:0], work)
-        value = slope = bend = 0.0
-        for i in range(y.shape[0]):
-            x = _dot(F[i], y)
-            value, slope, bend = value + a[0, i] * x, slope + a[1, i] * x, bend + a[2, i] * x
+        _apply(F, y, now)
+        value, slope, curvature = _dot(a[0], now), _dot(a[1], now), _dot(a[2], now)
         if value > height:
             when, height = t, value
-        if not bend < 0 or abs(slope) < -1e-7 * h * bend:
+        if not curvature < 0 or abs(slope) < -_CLIMB_TOL * h * curvature:
             break
-        t = min(max(t - slope / bend, 0.0), h)
+        t = min(max(t - slope / curvature, 0.0), h)
     return when, height
 
 
 @_kernel
-def _scan(
-    shared: _Shared, rows: Any, modes: _Array, delta: _Array, z: _Array, worst: _Array, work: _Array
-) -> None:
-    """Raise worst (K, R, 2) to each row's maximum over each phase, and the fraction of the phase at which it occurs.
+def _scan_step(decay: _Array, speed: _Array, t: float, delta: float) -> float:
+    """Return the longest step that resolves every pole which is still alive at time t of a phase."""
+    longest = delta / (2 * len(decay) + 2)  # poles at 0 make a polynomial, of degree n at most
+    for j in range(len(decay)):
+        if decay[j] * t < _DEAD and speed[j] * longest > _SCAN_ANGLE:
+            longest = _SCAN_ANGLE / speed[j]
+    return longest
 
-    The steps resolve every pole that has not yet died out, so that a cubic through their ends shows each peak.
+
+@_kernel
+def _scan(shared: _Shared, rows: _Arrays, phases: _Arrays, peaks: _Arrays, work: _Array) -> None:
+    """Raise height (K, R) to each row's maximum over each phase, and set where in the phase it is.
+
+    The steps are so short that a cubic through their ends shows each peak.
     """
-    (jets, binds, poles), F, y0, y1 = rows, work[5], work[6, 0], work[6, 1]
-    for k in range(modes.shape[0]):
-        i, t, h, limit, steps = modes[k], 0.0, 0.0, 0.0, int(delta[k] > 0)
-        for j in range(z.shape[1]):
+    derivatives, binds, decay, speed = rows
+    modes, delta, z = phases
+    height, where = peaks
+    F, y0, y1 = work[5], work[6, 0], work[6, 1]
+    for k in range(len(modes)):
+        mode = modes[k]
+        for j in range(len(y1)):
             y1[j] = z[k, j]
-        while steps:
-            longest = delta[k] / (2 * shared[2] + 2)
-            for j in range(shared[2]):
-                if poles[i, j, 0] * t < 50 and poles[i, j, 1] * longest > 0.4:
-                    longest = 0.4 / poles[i, j, 1]
+        t = h = limit = 0.0
+        steps_left = 1 if delta[k] > 0 else 0
+        while steps_left:
+            longest = _scan_step(decay[mode], speed[mode], t, delta[k])
             if longest != limit:
-                limit, steps = longest, max(1, math.ceil((delta[k] - t) / longest))
-                h = (delta[k] - t) / steps
-                _phase(shared, i, h, F, F[:0], work)
+                limit = longest
+                steps_left = max(1, math.ceil((delta[k] - t) / longest))
+                h = (delta[k] - t) / steps_left
+                _phase(shared, mode, h, F, F[:0], work)
             y0, y1 = y1, y0
-            for j in range(z.shape[1]):
-                y1[j] = _dot(F[j], y0)
-            for row in range(binds.shape[1]):
-                if binds[i, row]:
-                    a = jets[i, row]
-                    v0, v1, d0, d1 = (
-                        _dot(a[0], y0),
-                        _dot(a[0], y1),
-                        h * _dot(a[1], y0),
-                        h * _dot(a[1], y1),
-                    )
-                    s, height = _crest(v0, v1, d0, d1)
-                    if height + 0.01 * (abs(d0) + abs(d1)) > worst[k, row, 0]:
-                        s, height = _climb(shared, i, a, y0, s * h, h, work)
-                    for offset, value in ((0.0, v0), (s, height), (h, v1)):
-                        if value > worst[k, row, 0]:
-                            worst[k, row, 0], worst[k, row, 1] = value, (t + offset) / delta[k]
-            t, steps = t + h, steps - 1
+            _apply(F, y0, y1)
+            for row in range(height.shape[1]):
+                if not binds[mode, row]:
+                    continue
+                a = derivatives[mode, row]
+                v0, v1 = _dot(a[0], y0), _dot(a[0], y1)
+                d0, d1 = h * _dot(a[1], y0), h * _dot(a[1], y1)
+                s, top = _crest(v0, v1, d0, d1)
+                when = s * h
+                if top + _CUBIC_ERROR * (abs(d0) + abs(d1)) > height[k, row]:
+                    when, top = _climb(shared, mode, a, y0, when, h, work)
+                for offset, value in ((0.0, v0), (when, top), (h, v1)):
+                    if value > height[k, row]:
+                        height[k, row] = value
+                        where[k, row] = min((t + offset) / delta[k], 1.0)
+            t += h
+            steps_left -= 1
 
 
-def _violations(
-    model: _Model, rows: _Rows, modes: _Array, delta: _Array, z: _Array
-) -> tuple[_Array, _Array]:
-    """Return by how much each row is broken in each phase, and at which fraction of the phase: (K, R) each."""
-    worst, work, final = (
-        np.zeros((len(modes), len(rows.a), 2)),
-        np.empty((7, *model.E.shape)),
-        rows.binds[-1],
+def _peaks(task: _Task, plan: _Plan) -> tuple[_Array, _Array]:
+    """Return by how much each row is broken in each phase, and at which fraction of the phase.
+
+    Both are (K + 1, R), with the end of the horizon last. The amounts are in the rows' own units.
+    """
+    model, rows, modes = task.model, task.rows, plan.layout.modes
+    broken = rows.binds[np.append(modes, -1)]
+    broken[:-1] &= (plan.delta > 0)[:, None]
+    height = np.where(broken, np.maximum(plan.z @ rows.a.T, 0), 0.0)
+    where = np.zeros(height.shape)
+    if rows.state_rows and np.isfinite(plan.z).all():
+        derivatives = np.empty((len(model.Z), len(rows.a), 3, len(model.E)))
+        derivatives[:, :, 0] = rows.a
+        derivatives[:, :, 1] = rows.a @ model.Z
+        derivatives[:, :, 2] = derivatives[:, :, 1] @ model.Z
+        scanned = rows.binds & (np.arange(len(rows.a)) < rows.state_rows)
+        scanned_rows = (derivatives, scanned, -task.poles.real, np.abs(task.poles))
+        work = np.empty((7, *model.E.shape))
+        _scan(model.shared, scanned_rows, (modes, plan.delta, plan.z), (height, where), work)
+    return height, where
+
+
+def _with_cuts(task: _Task, plan: _Plan) -> _Plan:
+    """Return the plan with its violation measured, and with more points where rows peak unseen.
+
+    A cut is three points: at the peak, and on each side, halfway to the distance of the nearest
+    old point. The two sides keep the peak from slipping out next to it.
+    """
+    rows, penalty = task.rows, plan.layout.penalty
+    if not rows.state_rows:
+        return plan._replace(violation=0.0)
+    depth = max(_CUT_DEPTH * penalty.softness, _FEASIBLE / 3)
+    for rounds_left in range(_CUT_ROUNDS, -1, -1):
+        if plan.value == math.inf:
+            break
+        height, where = _peaks(task, plan)
+        height = (height - rows.excused) / penalty.size
+        plan = plan._replace(violation=max(float(height.max()), 0.0))
+        if plan.violation <= depth:
+            break
+        phase, theta, row = plan.layout.points
+        seen = np.zeros(height.shape)
+        np.maximum.at(seen, (phase, row), plan.imposed.r)
+        k, j = np.nonzero((height > _CUT_EXCESS * seen + depth) & (where > 0))
+        if not len(k) or not rounds_left or task.budget.is_overdue():
+            break
+        gap = np.where(where > 0, where, 1.0)
+        np.minimum.at(gap, (phase, row), np.abs(theta - where[phase, row]))
+        spots = where[k, j, None] + gap[k, j, None] * [-0.5, 0.0, 0.5]
+        cuts = (k.repeat(3), spots.clip(0, 1).ravel(), j.repeat(3))
+        points = _Points(*map(np.append, plan.layout.points, cuts))
+        hint = tuple(map(np.append, _hint(plan), _no_hint(3 * len(k))))
+        cut = _evaluate(task, _layout(task, plan.layout.kinds, points, penalty), plan.delta, hint)
+        if cut.value == math.inf:
+            break
+        plan = cut
+    return plan
+
+
+# ---- The limits on the durations -----------------------------------------------------------------
+
+_TIGHT = 1e-11  # of the horizon: so near to a limit is on it
+_NNLS_STEPS = 30  # for each column. scipy's default of 3 is too few for degenerate limits
+_INCOMPATIBLE = 1e-12  # a residual of Lawson and Hanson's problem that stands for 0
+
+
+class _Limits(NamedTuple):
+    """The linear limits on the durations of one list of phases, as C δ ≥ least."""
+
+    capped: _Array  # the phases whose upper bound is within the horizon
+    firsts: _Array  # the first phase of each stay, a run of one mode, or none without dwell times
+    has_free_end: bool  # if not, the sum of the durations stays as it is
+    least: _Array
+
+    def rows(self, X: _Array) -> _Array:
+        """Return C X, for durations X (K,) or for columns of steps (K, d)."""
+        parts = [X]
+        if len(self.capped):
+            parts.append(-X[self.capped])
+        if len(self.firsts):
+            parts.append(np.add.reduceat(X, self.firsts))
+        if self.has_free_end:
+            total = X.sum(axis=0, keepdims=True)
+            parts += [total, -total]
+        return np.concatenate(parts)
+
+
+def _stay_starts(modes: _Array) -> _Array:
+    """Return the first phase of each stay."""
+    return np.append(0, np.flatnonzero(modes[1:] != modes[:-1]) + 1)
+
+
+def _duration_limits(menu: _Menu, kinds: _Array) -> _Limits:
+    """Return the limits for a list of phases."""
+    hi = menu.hi[kinds]
+    capped = (hi < menu.T).nonzero()[0]
+    firsts = _stay_starts(menu.mode[kinds]) if menu.dwell.any() else capped[:0]
+    least = [menu.lo[kinds], -hi[capped], menu.dwell[kinds[firsts]]]
+    has_free_end = menu.least < menu.T
+    if has_free_end:
+        least.append(np.array([menu.least, -menu.T]))
+    return _Limits(capped, firsts, has_free_end, np.concatenate(least))
+
+
+def _steps(scale: _Array, limits: _Limits) -> _Array:
+    """Return steps in the durations, as columns that are orthonormal in units of scale (K,).
+
+    Unless the end is free they keep the sum: they are the columns, after the first, of the
+    Householder reflection that takes scale to the first axis.
+    """
+    if limits.has_free_end:
+        return np.diag(scale)
+    v = scale / math.sqrt(scale @ scale)
+    v[0] += 1
+    return scale[:, None] * (np.eye(len(v), len(v) - 1, -1) - v[:, None] * (v[1:] / v[0]))
+
+
+def _nonnegative_fit(A: _Array, b: _Array) -> _Array:
+    """Return the x ≥ 0 that brings A x nearest to b, or zeros if scipy finds none."""
+    try:
+        return nnls(A, b, maxiter=_NNLS_STEPS * A.shape[1])[0]
+    except (RuntimeError, ValueError, np.linalg.LinAlgError):
+        return np.zeros(A.shape[1])
+
+
+def _least_distance(C: _Array, least: _Array) -> _Array | None:
+    """Return the shortest y with C y ≥ least, or None (Lawson and Hanson, 1974, chapter 23)."""
+    if least.max(initial=0) <= 0:
+        return np.zeros(C.shape[1])
+    norms = np.sqrt((C * C).sum(axis=1)) + _TINY
+    scale = (least / norms).max()
+    system = np.vstack([C.T, least / scale]) / np.maximum(norms, -least / scale)
+    last = np.zeros(len(system))
+    last[-1] = 1.0
+    fit = system @ _nonnegative_fit(system, last)
+    if not 1 - fit[-1] > _INCOMPATIBLE:
+        return None
+    return scale * fit[:-1] / (1 - fit[-1])
+
+
+def _fitted(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
+    """Return durations near delta that keep their limits and fill the horizon, or None."""
+    lo, hi = menu.lo[kinds], menu.hi[kinds]
+    if menu.fixed:
+        return lo
+    total = delta.sum()
+    horizon = min(max(total, menu.least), menu.T)
+    delta = delta * (horizon / total) if total else np.full(len(kinds), horizon / len(kinds))
+    limits = _duration_limits(menu, kinds)
+    shortfall = limits.least - limits.rows(delta)
+    if shortfall.max() <= 0:
+        return delta
+    steps = _steps(np.sqrt(delta / menu.T + 0.01 / len(delta)), limits)  # long phases give most
+    for allowance in (0.0, menu.rounding / 2):
+        y = _least_distance(limits.rows(steps), shortfall - allowance)
+        if y is not None:
+            fitted = delta + steps @ y
+            if (limits.least - limits.rows(fitted)).max() <= menu.rounding:
+                return fitted.clip(lo, hi)
+    return None
+
+
+# ---- _descend: SLSQP on the durations of one list of phases --------------------------------------
+
+_MAX_ROUNDS = 200
+_SLSQP_STEPS = 6  # in one round. After that, a fresh Hessian is worth more than SLSQP's updates
+_SLSQP_FTOL = 1e-4  # of the predicted decrease
+_MAX_VARIABLES = 24  # for SLSQP, whose work grows as their cube
+_FLAT = 1e-8  # a slope or a curvature, in units of the cost, that counts as none
+_SHRINK = 1e-3  # in one round a phase can shrink to this fraction. If it does, it may close
+_HIDDEN = 1e-9  # a change in the cost that rounding can hide, although the slopes still show it
+_HOPELESS = 100  # times the predicted decrease: a rival that is further ahead is out of reach
+_WIDEN = 10  # the trust radius, after a round that helps
+_NARROW = 30  # the same, after one that does not
+_LEAST_RADIUS = 1e-6
+_SECONDS_PER_CUBE = 5e-10  # times K³: about how long a round of many phases takes
+
+# Before scipy 1.16, SLSQP keeps its state in global variables.
+_SLSQP_LOCK = (
+    nullcontext() if np.lib.NumpyVersion(scipy.__version__) >= "1.16.0" else threading.Lock()
+)
+
+
+class _Quadratic(NamedTuple):
+    """A plan's value near its durations, in units of the cost, along the Hessian's eigenvectors."""
+
+    directions: _Array  # (K, d), steps in the durations, each about as long as a phase
+    slope: _Array  # (d,)
+    curvature: _Array  # (d,), ascending
+    rows: _Array  # (L, d), the limits along the directions, in horizons
+    room: _Array  # (L,), to each limit
+
+
+def _null_space(A: _Array) -> _Array:
+    """Return an orthonormal basis, as columns, of the vectors that A takes to zero."""
+    _, values, vectors = np.linalg.svd(A)
+    rank = np.count_nonzero(values > _TIGHT * values.max(initial=0))
+    return vectors[rank:].T
+
+
+def _quadratic(task: _Task, plan: _Plan) -> _Quadratic:
+    """Return the second-order model of a plan, on the limits that its slopes press against."""
+    menu, unit, K = task.menu, plan.layout.penalty.unit, len(plan.delta)
+    if menu.fixed:
+        return _Quadratic(np.zeros((K, 0)), np.zeros(0), np.zeros(0), np.zeros((0, 0)), np.zeros(0))
+    limits = _duration_limits(menu, plan.layout.kinds)
+    limits.least[:K] = np.maximum(limits.least[:K], _SHRINK * plan.delta)
+    room = np.maximum(limits.rows(plan.delta) - limits.least, 0) / menu.T
+    gradient = plan.slope / unit
+    steps = _steps(plan.delta + (plan.delta.sum() or menu.T) / K, limits)
+    is_tight = room <= _TIGHT
+    if is_tight.any() and steps.size:
+        tight = limits.rows(steps)[is_tight] / menu.T
+        pressed = _nonnegative_fit(tight.T, gradient @ steps) > 0
+        if pressed.any():
+            steps = steps @ _null_space(tight[pressed])
+    hessian = steps.T @ _hessian(task, plan) @ steps / unit
+    if not np.isfinite(hessian).all():
+        hessian = np.zeros(hessian.shape)
+    curvature, vectors = np.linalg.eigh(hessian)
+    directions = steps @ vectors
+    rows = limits.rows(directions) / menu.T
+    moving = np.abs(rows).max(axis=1, initial=0) > _TIGHT
+    return _Quadratic(directions, gradient @ directions, curvature, rows[moving], room[moving])
+
+
+def _newton_step(quadratic: _Quadratic, radius: float) -> tuple[_Array, _Array, float]:
+    """Return lengths (d,) that scale the Hessian to I, Newton's step in those, and its decrease.
+
+    The curvature is made positive, and raised so that no direction moves further than the radius.
+    """
+    slope = quadratic.slope
+    lengths = (np.abs(quadratic.curvature) + (np.abs(slope) + _FLAT) / radius) ** -0.5
+    gradient = slope * lengths
+    rows = quadratic.rows * lengths
+    detour = _least_distance(rows, rows @ gradient - quadratic.room)
+    if detour is None or not detour.any():
+        return lengths, -gradient, float(gradient @ gradient) / 2
+    step = detour - gradient
+    return lengths, step, abs(float(step @ (gradient + step / 2)))
+
+
+def _optimality(quadratic: _Quadratic) -> float:
+    """Return the fraction of the cost that Newton's step in the durations would save."""
+    return _newton_step(quadratic, 1.0)[2]
+
+
+def _newton_basis(quadratic: _Quadratic, radius: float) -> tuple[_Array, float]:
+    """Return SLSQP's variables, as columns over the directions, and the predicted decrease.
+
+    SLSQP takes the Hessian to be I at first, so in this basis its first step is Newton's. Many
+    directions are bundled by their curvature, each bundle being its part of Newton's step.
+    """
+    lengths, step, decrease = _newton_step(quadratic, radius)
+    count = len(step)
+    if count <= _MAX_VARIABLES:
+        return np.diag(lengths), decrease
+    bundle = np.arange(count) * _MAX_VARIABLES // count
+    parts = np.where(bundle[:, None] == np.arange(_MAX_VARIABLES), step[:, None], 0.0)
+    return lengths[:, None] * parts / (np.linalg.norm(parts, axis=0) + _TINY), decrease
+
+
+def _slsqp(task: _Task, start: _Plan, quadratic: _Quadratic, radius: float, tol: float) -> _Plan:
+    """Run a few iterations of SLSQP, and return the best plan that it tried."""
+    menu, budget, layout, unit = task.menu, task.budget, start.layout, start.layout.penalty.unit
+    variables, decrease = _newton_basis(quadratic, radius)
+    basis = quadratic.directions @ variables
+    rows = quadratic.rows @ variables
+    best = last = start
+    lowest = 0.0
+
+    def room(y: _Array) -> _Array:
+        return quadratic.room + rows @ y
+
+    def cost(y: _Array) -> float:
+        nonlocal best, last, lowest
+        if last is start and not y.any():
+            return 0.0
+        if not room(y).min(initial=0) > -_TIGHT or time.time() > budget.deadline:
+            return math.inf
+        last = _evaluate(task, layout, np.maximum(start.delta + basis @ y, 0), _hint(best))
+        change = (last.value - start.value) / unit
+        if abs(change) < _HIDDEN:
+            change = (start.slope + last.slope) @ basis @ y / (2 * unit)
+        if change < lowest:
+            best, lowest = last, change
+        return change
+
+    def gradient(y: _Array) -> _Array:
+        return last.slope @ basis / unit
+
+    limits = [{"type": "ineq", "fun": room, "jac": lambda y: rows}] if len(rows) else []
+    steps = min(_SLSQP_STEPS, budget.max_iter - budget.nit)
+    options = {"maxiter": steps, "ftol": min(max(_SLSQP_FTOL * decrease, tol / 10), decrease / 10)}
+    origin = np.zeros(basis.shape[1])
+    with _SLSQP_LOCK:
+        result = minimize(cost, origin, (), "SLSQP", gradient, constraints=limits, options=options)
+    budget.nit += min(result.nit, steps)
+    del menu
+    return best
+
+
+def _tidied(task: _Task, plan: _Plan, before: _Array) -> _Plan:
+    """Drop the phases that have shrunk as far as they could since before, unless that costs more.
+
+    It can cost more, since an input with no weight and a far bound does its work in no time.
+    """
+    menu, kinds = task.menu, plan.layout.kinds
+    is_closing = plan.delta <= 2 * _SHRINK * before + _TIGHT * menu.T
+    closing = np.flatnonzero(is_closing & (menu.lo[kinds] == 0))
+    if not len(closing):
+        return plan
+    allowed = plan.value + _HIDDEN * plan.layout.penalty.unit
+    groups = [closing] + [
+        closing[k : k + 1] for k in range(min(len(closing), 4)) if len(closing) > 1
+    ]
+    for group in groups:
+        origin = np.delete(np.arange(len(kinds)), group) if len(group) < len(kinds) else group[:1]
+        delta = (
+            np.where(is_closing, 0.0, plan.delta)[origin]
+            if len(group) == len(kinds)
+            else plan.delta[origin]
+        )
+        delta = _fitted(menu, kinds[origin], delta)
+        if delta is not None:
+            tidy = _edited(task, plan, kinds[origin], delta, origin)
+            if tidy.value <= allowed:
+                return tidy
+    return plan
+
+
+def _descend(task: _Task, plan: _Plan, tol: float, rival: float = math.inf) -> _Plan:
+    """Move the durations to a local minimum, and drop phases as they close.
+
+    Give up early if the value of a rival plan is out of reach.
+    """
+    budget = task.budget
+    seconds = 0.0 if task.menu.fixed else _SECONDS_PER_CUBE * len(plan.delta) ** 3
+    radius = 1.0
+    for rounds_left in range(_MAX_ROUNDS, -1, -1):
+        plan = _with_cuts(task, plan)
+        if plan.value == math.inf or seconds > _GRACE and not budget.allows(seconds):
+            budget.note(plan)
+            break
+        quadratic = _quadratic(task, plan)
+        plan = plan._replace(optimality=_optimality(quadratic))
+        budget.note(plan)
+        is_hopeless = plan.value - rival > _HOPELESS * plan.optimality * plan.layout.penalty.unit
+        is_stuck = radius < _LEAST_RADIUS or not rounds_left
+        if not plan.optimality > tol or is_hopeless or is_stuck or not budget.allows():
+            break
+        moved = _slsqp(task, plan, quadratic, radius, tol)
+        radius = radius / _NARROW if moved is plan else min(radius * _WIDEN, 1.0)
+        plan = _tidied(task, moved, plan.delta)
+    return plan
+
+
+# ---- Other lists of phases: which are allowed, and opening skipped ones --------------------------
+
+
+def _embedding(slots: list[int], required: list[bool], kinds: list[int]) -> list[int] | None:
+    """Return the earliest slot for each phase, or None if the phases do not fit the slots."""
+    places: list[int] = []
+    for slot, kind in enumerate(slots):
+        if len(places) < len(kinds) and kind in (kinds[len(places)], _ANY):
+            places.append(slot)
+        elif required[slot]:
+            return None
+    return places if len(places) == len(kinds) else None
+
+
+def _is_allowed(menu: _Menu, kinds: _Array) -> bool:
+    """Return whether a list of phases is on offer."""
+    return bool(_embedding(menu.slots, menu.required, kinds.tolist()))
+
+
+def _trials(task: _Task, plan: _Plan, schedules: Iterable[_Arrays]) -> Iterator[_Plan]:
+    """Yield a plan, under this plan's penalty, for each (kinds, delta) that can be made to fit."""
+    for kinds, delta in schedules:
+        fitted = _fitted(task.menu, kinds, delta) if _is_allowed(task.menu, kinds) else None
+        if fitted is not None:
+            yield _fresh(task, kinds, fitted, plan.layout.penalty)
+
+
+def _vacancies(task: _Task, kinds: list[int]) -> list[tuple[int, int]]:
+    """Return each (place, kind) at which a skipped phase could open from no length at all.
+
+    Place k is just before phase k.
+    """
+    menu = task.menu
+    count = len(menu.slots)
+    earliest = _embedding(menu.slots, menu.required, kinds)
+    from_the_end = _embedding(menu.slots[::-1], menu.required[::-1], kinds[::-1])
+    if earliest is None or from_the_end is None or menu.fixed:
+        return []
+    latest = [count - 1 - slot for slot in reversed(from_the_end)]
+    mode, dwell = menu.mode.tolist(), menu.dwell.tolist()
+    can_open = set(np.flatnonzero((menu.lo == 0) & (menu.hi > 0)).tolist())
+    found = []
+    for place, (after, before) in enumerate(zip([-1, *earliest], [*latest, count], strict=True)):
+        between = set(menu.slots[after + 1 : before])
+        beside = {mode[kind] for kind in kinds[max(place - 1, 0) : place + 1]}
+        for kind in sorted(can_open if _ANY in between else can_open & between):
+            if dwell[kind] == 0 or mode[kind] in beside:
+                found.append((place, kind))
+    return found
+
+
+def _inserted(plan: _Plan, new: list[tuple[int, int]]) -> tuple[_Array, _Array, _Array]:
+    """Return kinds, durations and origins, with a phase of no length for each (place, kind)."""
+    places, kinds = zip(*new, strict=True)
+    K = len(plan.delta)
+    order = np.argsort(np.concatenate([places, np.arange(K)]), kind="stable")
+    origin = np.maximum(order - len(new), -1)
+    delta = np.where(origin < 0, 0.0, plan.delta[origin])
+    return np.concatenate([kinds, plan.layout.kinds])[order], delta, origin
+
+
+def _going_rate(task: _Task, plan: _Plan) -> tuple[float, float]:
+    """Return the slope that the phases with no tight limit share, and how far they disagree."""
+    menu, kinds, delta = task.menu, plan.layout.kinds, plan.delta
+    margin = _TIGHT * menu.T
+    firsts = _stay_starts(plan.layout.modes)
+    spare = np.add.reduceat(delta, firsts) - menu.dwell[kinds[firsts]]
+    spare = spare[np.searchsorted(firsts, np.arange(len(delta)), side="right") - 1]
+    is_free = np.minimum(np.minimum(delta - menu.lo[kinds], menu.hi[kinds] - delta), spare) > margin
+    if not is_free.any():
+        return max(float(plan.slope.max()), 0.0 if delta.sum() < menu.T else -math.inf), 0.0
+    slopes = plan.slope[is_free]
+    return float(slopes.min()), float(slopes.max() - slopes.min())
+
+
+def _offers(task: _Task, plan: _Plan, worth: float) -> list[tuple[int, int]]:
+    """Return the vacancies that promise to gain more than worth, the most promising first.
+
+    One evaluation prices them all. A phase of no length has the input that minimises the
+    Hamiltonian, and it pays to open if its slope is below that of the phases which give it time.
+    """
+    vacancies = _vacancies(task, plan.layout.kinds.tolist())
+    if not vacancies:
+        return []
+    kinds, delta, origin = _inserted(plan, vacancies)
+    priced = _edited(task, plan, kinds, delta, origin)
+    rate, spread = _going_rate(task, plan)
+    places = np.array([place for place, _ in vacancies])
+    mode = task.menu.mode[kinds[origin < 0]]
+    rates = np.full(len(places), rate)
+    room = np.zeros(len(places))
+    for neighbour in (np.maximum(places - 1, 0), np.minimum(places, len(plan.delta) - 1)):
+        is_same_stay = plan.layout.modes[neighbour] == mode  # then a dwell time does not hinder
+        rates = np.maximum(rates, np.where(is_same_stay, plan.slope[neighbour] - spread, rate))
+        room += plan.delta[neighbour]
+    room += task.menu.T - plan.delta.sum()
+    promise = (rates - spread - priced.slope[origin < 0]) * room / plan.layout.penalty.unit
+    return [vacancies[q] for q in np.argsort(-promise) if promise[q] > worth]
+
+
+def _openings(task: _Task, plan: _Plan, worth: float) -> Iterator[_Plan]:
+    """Yield plans with skipped phases opened: all the offers that fit, then the best one alone."""
+    taken: dict[int, int] = {}
+    for place, kind in _offers(task, plan, worth):
+        if place not in taken:
+            kinds, _, _ = _inserted(plan, [*taken.items(), (place, kind)])
+            if _is_allowed(task.menu, kinds):
+                taken[place] = kind
+    chosen = list(taken.items())
+    for count in sorted({len(chosen), min(len(chosen), 1)} - {0}, reverse=True):
+        kinds, delta, origin = _inserted(plan, chosen[:count])
+        fitted = _fitted(task.menu, kinds, delta)
+        if fitted is not None:
+            yield _edited(task, plan, kinds, fitted, origin)
+
+
+# ---- Regrading: the same mix of modes, with the cycles where they do most ------------------------
+
+_EVEN_SHARE = 0.05  # of the cycles stay spread as they were, so that a quiet stretch keeps some
+
+
+def _regraded(task: _Task, plan: _Plan) -> Iterator[_Arrays]:
+    """Yield the kinds and durations that spread all the cycles on offer over the plan's modes.
+
+    Holding an input for a time δ loses about u̇ᵀRu̇ δ³/24. The total is least when every cycle has
+    the same share of the cube roots of these losses. The jumps between the inputs tell u̇ δ.
+    """
+    menu, kinds, n = task.menu, plan.layout.kinds, task.model.n
+    cycle = [kind for kind in menu.cycle if _ANY not in menu.slots or kind in kinds]
+    slots = _embedding(cycle * len(kinds), [False] * len(cycle) * len(kinds), kinds.tolist())
+    if slots is None or len(menu.slots) < 2 * len(cycle) or len(kinds) < 2:
+        return
+    number, place = np.divmod(slots, len(cycle))
+    times = np.zeros((number[-1] + 2, len(cycle)))
+    times[number + 1, place] = plan.delta
+
+    modes = plan.layout.modes
+    jump = np.diff(plan.z[:-1, n + 1 :], axis=0) * (modes[1:] == modes[:-1])[:, None]
+    squares = np.einsum("ki,kij,kj->k", jump, task.model.W[modes[1:], n + 1 :, n + 1 :], jump)
+    padded = np.concatenate([squares[:1], squares, squares[-1:]]).clip(0) ** 0.5
+    density = np.bincount(number, (plan.delta * (padded[1:] + padded[:-1]) ** 2) ** (1 / 3))
+    count = len(menu.slots) // len(cycle)
+    if not density.any() and len(density) == count:
+        return
+    density += _EVEN_SHARE * density.mean() or 1.0
+    reached = np.append(0, density.cumsum())
+    marks = np.linspace(0, reached[-1], count + 1)
+    spent = [np.interp(marks, reached, column) for column in times.cumsum(axis=0).T]
+    delta = np.diff(spent).T.ravel()
+    yield np.tile(cycle, count)[delta > 0], delta[delta > 0]
+
+
+# ---- Replanning: dynamic programming over a grid of cells ----------------------------------------
+#
+# Slopes cannot see a better order of the modes far from the present one. So cut the plan into
+# cells, and sweep those for S, an estimate of the cost to go from any state. Then build lists of
+# phases forward, each phase a run of cells. Of all the lists that reach the same time and the same
+# slot, only one survives: that with the least cost so far plus cost to go (Viterbi's algorithm).
+
+_CELLS_PER_PHASE = 3
+_LEAST_CELLS = 16
+_CELL_GROWTH = 1.5  # a cell ends at most this many times later than it begins, as seen from -1/‖A‖
+_NEARLY = 0.75  # of a shortest duration is enough on the grid. _fitted makes up the rest
+_REPLAN_WORK = 100_000  # the most cells × slots × kinds
+_REPLANS = 2  # the most survivors to try
+
+
+class _Survivors(NamedTuple):
+    """The best list of phases to each edge of a cell and each state: (N + 1, 2 states) each.
+
+    A list whose last stay is still short of its dwell time has a place of its own, the odd one.
+    """
+
+    estimate: _Array  # its cost so far plus its cost to go, or inf if there is none
+    cost: _Array  # so far
+    z: _Array  # (..., p), where it ends
+    since: _Array  # when its last stay began
+    kind: _Array  # of its last phase, or -1
+    edge: _Array  # at which that phase began
+    parent: _Array  # the place of the list that it extends
+
+
+def _stretched(task: _Task, start: float, end: float, count: int) -> _Array:
+    """Return count durations from start to end that grow geometrically beyond the fastest pole."""
+    lead = _time_scale(task)
+    growth = math.log1p((end - start) / (start + lead))
+    return (start + lead) * np.diff(np.expm1(np.arange(count + 1) * (growth / count)))
+
+
+def _time_scale(task: _Task) -> float:
+    """Return the time constant of the fastest pole, or the horizon if that is shorter."""
+    return 1 / max(float(np.abs(task.poles).max()), 1 / task.menu.T)
+
+
+def _refined(task: _Task, plan: _Plan) -> tuple[_Plan, int]:
+    """Return the plan with its phases cut into cells, and the most cells in a phase."""
+    lead = _time_scale(task)
+    marks = np.log1p(np.append(0, plan.delta.cumsum()) / lead)
+    least = max(_CELLS_PER_PHASE, math.ceil(_LEAST_CELLS / len(plan.delta)))
+    counts = np.maximum(np.ceil(np.diff(marks) / math.log(_CELL_GROWTH)), least)
+    fitting = plan.delta / np.maximum(task.menu.lo[plan.layout.kinds], _TINY)
+    counts = np.minimum(counts, np.maximum(fitting, 1)).astype(int)
+    ends = np.append(0, counts.cumsum())
+    edges = lead * np.expm1(np.interp(np.arange(ends[-1] + 1), ends, marks))
+    cells = np.maximum(np.diff(edges), 0)
+    return _fresh(task, plan.layout.kinds.repeat(counts), cells, plan.layout.penalty), counts.max()
+
+
+def _successors(menu: _Menu, count: int) -> _Array:
+    """Return the state (count + 1, kinds) after a phase of each kind, or -1. State s has used s slots."""
+    table = np.full((count + 1, len(menu.mode)), -1)
+    for slot in range(count - 1, -1, -1):
+        if not menu.required[slot]:
+            table[slot] = table[slot + 1]
+        table[slot, slice(None) if menu.slots[slot] == _ANY else menu.slots[slot]] = slot + 1
+    return table
+
+
+@_kernel
+def _run_cells(F: _Array, rows: _Arrays, z: _Array, work: _Array) -> float:
+    """Carry z through cells with transitions F, and return the penalty on the rows at their ends."""
+    a, stiffness = rows
+    penalty = 0.0
+    for cell in range(len(F)):
+        _apply(F[cell], z, work)
+        for row in range(len(a)):
+            if stiffness[cell, row] > 0:
+                worst = max(_dot(a[row], z), _dot(a[row], work), 0.0)
+                penalty += stiffness[cell, row] * worst**2 / 2
+        for j in range(len(z)):
+            z[j] = work[j]
+    return penalty
+
+
+@_kernel
+def _best_paths(
+    cells: _Arrays, kinds: _Arrays, rows: _Arrays, span: int, survivors: _Arrays, work: _Array
+) -> None:
+    """Fill in the survivors, edge by edge, with phases of at most span cells."""
+    t, F, G, S = cells
+    mode, lo, hi, dwell, box, held, successor = kinds
+    a, stiffness = rows
+    estimate, cost, ends, since, last, edge, parent = survivors
+    p, n = F.shape[2], S.shape[1] - 1
+    H, reduced, gain, z, pivot = work[2], work[3], work[4], work[5, 0], work[5, 1]
+    for end in range(1, len(t)):
+        for kind in range(len(mode)):
+            i = mode[kind]
+            for start in range(end - 1, max(end - span, 0) - 1, -1):
+                _step_back(G[i, start], F[i, start], S[end] if start == end - 1 else H, H, work)
+                if _NEARLY * (t[end] - t[start]) > hi[kind]:
+                    break
+                if t[end] - t[start] < _NEARLY * lo[kind]:
+                    continue
+                for j in range(p):
+                    for l in range(p):
+                        reduced[j, l] = H[j, l]
+                _eliminate(reduced, n, held[i], box[i, 0], gain, pivot)
+                for old in range(estimate.shape[1]):
+                    state = successor[old // 2, kind]
+                    if state < 0 or estimate[start, old] == math.inf:
+                        continue
+                    stays = start > 0 and mode[last[start, old]] == i
+                    if old % 2 and not stays:
+                        continue
+                    began = since[start, old] if stays else t[start]
+                    new = 2 * state + (t[end] - began < _NEARLY * dwell[kind])
+                    for j in range(n + 1):
+                        z[j] = ends[start, old, j]
+                    for j in range(n + 1, p):
+                        z[j] = min(max(_dot(gain[j, :j], z), box[i, 0, j]), box[i, 1, j])
+                    total = cost[start, old] + _form(H, z)
+                    if not total < estimate[end, new]:
+                        continue
+                    total += _run_cells(F[i, start:end], (a, stiffness[i, start:end]), z, pivot)
+                    if total < estimate[end, new]:
+                        estimate[end, new] = total
+                        cost[end, new] = total - _form(S[end], z)
+                        for j in range(n + 1):
+                            ends[end, new, j] = z[j]
+                        since[end, new] = began
+                        last[end, new] = kind
+                        edge[end, new] = start
+                        parent[end, new] = old
+
+
+def _survivors(task: _Task, fine: _Plan, successor: _Array, span: int) -> _Survivors:
+    """Run the dynamic programme over the cells of a refined plan."""
+    model, rows, menu, penalty = task.model, task.rows, task.menu, fine.layout.penalty
+    M, N, n, p = len(model.Z), len(fine.delta), model.n, len(model.E)
+    F, G = _phases(model, np.arange(M).repeat(N), np.tile(fine.delta, M))
+    shift = np.tile(np.eye(n + 1), (N + 1, 1, 1))  # the sweep's S is in the step from fine.z
+    shift[:, :n, n] = -_centre(fine)[:, :n]
+    S = shift.swapaxes(1, 2) @ fine.recursion.S @ shift
+    t = np.append(0, fine.delta.cumsum())
+    cells = (t, F.reshape(M, N, p, p), G[:-1].reshape(M, N, p, p), S)
+
+    count = rows.state_rows
+    hard = penalty.unit / (_DP_SOFT * penalty.softness * penalty.size[:count] ** 2)
+    stiffness = (
+        np.fmin(hard, rows.price[:count] * fine.delta[:, None]) * rows.binds[:M, None, :count]
     )
-    _scan(model.shared, (rows.jets, rows.binds, rows.poles), modes, delta, z, worst, work)
-    worst[-1, final, 0], worst[-1, final, 1] = np.maximum(rows.a[final] @ z[-1], 0), 1
-    return worst[..., 0], worst[..., 1].round(12)
+
+    shape = (N + 1, 2 * len(successor))
+    numbers = [np.full(shape, math.inf), np.zeros(shape), np.zeros((*shape, p)), np.zeros(shape)]
+    survivors = _Survivors(*numbers, *np.zeros((3, *shape), np.int64))
+    survivors.estimate[0, 0] = 0.0
+    survivors.z[0, 0] = model.start
+    kinds = (menu.mode, menu.lo, menu.hi, menu.dwell, rows.box, rows.held, successor)
+    work = np.zeros((6, p, p))
+    _best_paths(cells, kinds, (rows.a[:count], stiffness), span, tuple(survivors), work)
+    return survivors
 
 
-# ---- The best inputs for given durations -----------------------------------------------------------------------------
+_DP_SOFT = 1.0
 
 
-def _matmul(A: _Array, B: _Array) -> _Array:
-    """Return A @ B. Large products go to scipy's BLAS, which SLSQP uses: numpy's threads would fight it for cores."""
-    return blas.dgemm(1.0, A, B) if A.size > 64 * 64 else A @ B
+def _centre(plan: _Plan) -> _Array:
+    """Return the z from which the plan's last sweep took its step."""
+    return plan.z if len(plan.imposed.r) else plan.layout.z
 
 
-@_kernel
-def _line_minimum(G: _Array, E: _Array, phi: _Array, dz: _Array, r: _Array, dr: _Array) -> float:
-    """Return the step in (0, 1] along dz (K + 1, p) and dr (P,) that minimises the piecewise quadratic cost.
-
-    Until a point turns on or off, the slope is bend * (step - 1).
-    """
-    bend, low, high = 0.0, 0.0, 1.0
-    for k in range(dz.shape[0]):
-        for i in range(dz.shape[1]):
-            bend += dz[k, i] * _dot(G[k, i] if k < G.shape[0] else E[i], dz[k])
-    flips = []
-    for q in range(r.shape[0]):
-        bend += phi[q] * dr[q] ** 2 * (r[q] > 0)
-        if (r[q] > 0) != (r[q] + dr[q] > 0):
-            flips.append((-r[q] / dr[q], phi[q] * dr[q] * abs(dr[q])))
-    for _ in range(60 if flips else 0):
-        step = (low + high) / 2
-        slope = bend * (step - 1)
-        for kink, change in flips:
-            slope += change * max(step - kink, 0.0)
-        low, high = (low, step) if slope > 0 else (step, high)
-    return high
+def _traced(survivors: _Survivors, cells: _Array, place: int) -> tuple[_Array, _Array]:
+    """Return the kinds and the durations of the list that ends in this place."""
+    kinds, edges = [], [len(cells)]
+    while edges[-1] > 0:
+        at = edges[-1], place
+        kinds.append(survivors.kind[at])
+        edges.append(survivors.edge[at])
+        place = survivors.parent[at]
+    return np.array(kinds[::-1]), np.add.reduceat(cells, edges[:0:-1])
 
 
-@_kernel
-def _advance(
-    box: _Array, z: _Array, dz: _Array, side: _Array, better: _Array, step: float
-) -> float:
-    """Return step, cut short at the first bound, whose input side then holds. A whole step makes side better."""
-    room = np.ones(side.shape)  # the step from which each entry of better applies
-    for k in range(side.shape[0]):
-        for j in range(side.shape[1]):
-            if better[k, j] and not side[k, j]:
-                room[k, j] = (box[k, (better[k, j] + 1) // 2, j] - z[k, j]) / dz[k, j]
-                step = max(0.0, min(step, room[k, j]))
-    for k in range(side.shape[0]):
-        for j in range(side.shape[1]):
-            if room[k, j] <= step:
-                side[k, j] = better[k, j]
-    return step
+def _replanned(task: _Task, plan: _Plan) -> Iterator[_Arrays]:
+    """Yield the kinds and durations of the best survivors, but for the plan itself."""
+    menu = task.menu
+    count = min(
+        len(menu.slots), _REPLAN_WORK // (_CELLS_PER_PHASE * len(plan.delta) * len(menu.mode))
+    )
+    if _embedding(menu.slots[:count], menu.required, plan.layout.kinds.tolist()) is None:
+        return
+    fine, most = _refined(task, plan)
+    if fine.value == math.inf:
+        return
+    survivors = _survivors(task, fine, _successors(menu, count), 2 * int(most) + 6)
+    estimates = survivors.estimate[-1, ::2]
+    tried = 0
+    for state in np.argsort(estimates).tolist():
+        if estimates[state] == math.inf or tried == _REPLANS:
+            return
+        if any(menu.required[state:]):
+            continue
+        kinds, delta = _traced(survivors, fine.delta, 2 * state)
+        tried += 1
+        is_same = np.array_equal(kinds, plan.layout.kinds) and np.allclose(delta, plan.delta)
+        if not is_same:
+            yield kinds, delta
 
 
-class _Plan:
-    """The K phases in use, with the inputs that are best for their durations.
-
-    Finding those is a convex problem. A Riccati pass solves it exactly for one guess at which inputs sit on a bound
-    (side) and which points are penalised (r > 0). value is the minimum, exact says whether it was reached, and
-    slope (K,) is its gradient in the durations. J is value without the penalty, and bulk is J with every term taken
-    positive, so that J's rounding error is about 1e-16 bulk.
-
-    kinds (K,) labels the phases: those of one kind have the same mode and the same bounds on their duration.
-    """
-
-    optimality = violation = math.inf  # both relative; until they are measured
-    worst: tuple[Any, str, Any] = (
-        0.0,
-        "",
-        0.0,
-    )  # the amount, the name and the time of the violation
-    steps: tuple[_Array, _Array, _Array] | None = None  # SLSQP's basis, and the limits in it
-    hope = radius = 0.0  # the fraction of the cost that SLSQP can gain, and how far it is trusted
-    r = phi = np.zeros(0)  # (P,) each
-
-    def __init__(
-        self, model: _Model, kinds: _Array, modes: _Array, delta: _Array, penalty: Any
-    ) -> None:
-        self.model, self.kinds, self.modes, self.delta, self.penalty = (
-            model,
-            kinds,
-            modes,
-            delta,
-            penalty,
+def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
+    """Return a fraction of the cost that phases without number would save, or somewhat less."""
+    menu = task.menu
+    if menu.fixed or not plan.delta.any():
+        return 0.0
+    if task.rows.state_rows:  # on the grid, hard constraints could be met by chance only
+        plan = _under(task, plan, plan.layout.penalty._replace(softness=_FIRST_SOFTNESS))
+    fine, most = _refined(task, plan)
+    cheapest = fine.value
+    if len(set(menu.mode.tolist())) > 1 and fine.value < math.inf:
+        span = 2 * int(most) + 6 if menu.dwell.any() or menu.lo.any() else 1
+        survivors = _survivors(task, fine, np.zeros((1, len(menu.mode)), np.int64), span)
+        kinds, delta = (
+            _traced(survivors, fine.delta, 0)
+            if survivors.estimate[-1, 0] < math.inf
+            else (fine.layout.kinds, fine.delta)
         )
-        K, p, times = len(modes), len(model.E), np.maximum(delta, _INSTANT * model.horizon)
-        self.F, self.G = _phases(model, modes, times)
-        self.box, self.H, self.work = (
-            model.box.take(modes, axis=0),
-            np.empty((K + 1, p, p)),
-            np.empty((5, p, p)),
-        )
-        self.z, self.d = np.zeros((K + 1, p)), np.zeros((K, 2 * p + 2))
-        self.H[K], self.z[0], self.convex = model.E, model.start, self.G
-        if model.ridge is not None:
-            effect = self.G.diagonal(0, 1, 2) + model.weights[: model.n] @ self.F[:, : model.n] ** 2
-            self.convex = self.G + np.eye(p) * (model.ridge * effect)[:, None]
-        if penalty:
-            phase, theta, self.C = (
-                penalty.points.phase,
-                penalty.points.theta,
-                np.zeros(penalty.a.shape),
+        delta = _fitted(menu._replace(hi=menu.hi + math.inf), kinds, delta)
+        if delta is not None:
+            cheapest = min(cheapest, _fresh(task, kinds, delta, plan.layout.penalty).value)
+    return (plan.value - cheapest) / plan.layout.penalty.unit
+
+
+# ---- _improve: which phases to use ---------------------------------------------------------------
+
+_ROUGH = 1e-5  # optimality that is good enough to compare two lists of phases
+_WORTH = 1e-4  # the least gain for which the search goes on with another list
+
+
+def _better(
+    task: _Task, plan: _Plan, trials: Iterable[_Plan], tol: float, worth: float
+) -> _Plan | None:
+    """Descend from each trial, and return the first that beats the plan by worth, if any does."""
+    rival = plan.value - worth * plan.layout.penalty.unit
+    for trial in trials:
+        if not task.budget.allows():
+            break
+        trial = _descend(task, trial, tol, rival)
+        if trial.value < rival:
+            return trial
+    return None
+
+
+def _moves(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+    """Yield other lists of phases, the cheapest to find first."""
+    if _O_REGRADE:
+        for trial in _trials(task, plan, _regraded(task, plan)):
+            if trial.value < plan.value:
+                yield trial
+    yield from _trials(task, plan, _replanned(task, plan))
+    yield from _openings(task, plan, _WORTH)
+
+
+_O_REGRADE = 1
+
+
+def _improve(task: _Task, plan: _Plan, tol: float) -> _Plan:
+    """Descend, then change the list of phases for as long as that lowers the cost."""
+    plan = _descend(task, plan, tol)
+    while not task.menu.fixed and not task.budget.stopped_by and _is_improvable(plan):
+        better = _better(task, plan, _moves(task, plan), tol, _WORTH)
+        if better is None:
+            break
+        plan = better
+    return plan
+
+
+def _is_improvable(plan: _Plan) -> bool:
+    """Return whether a plan has a cost that is finite, and not yet lost below its own scale."""
+    return _STALE * plan.layout.penalty.unit < plan.value < math.inf and plan.delta.any()
+
+
+# ---- _sharpen: from soft constraints to hard ones ------------------------------------------------
+
+_FIRST_SOFTNESS = 1e-3
+_FIRST_BARRIER = 1e-2
+_WARM_SOFTNESS = 1e-6  # for a guess, which is close already
+_WARM_BARRIER = 1e-8
+_LAST_BARRIER = 1e-10
+_LEAST_SOFTNESS = 1e-14
+_SOFTNESS_FALL = 30
+_BARRIER_FALL = 100
+_SEARCH_SOFTNESS = 1e-5  # on harder constraints, other lists of phases are too slow to try
+_MAX_FORCE = 1e7  # a row that yields to no smaller force is taken to be infeasible
+_MAX_STAGES = 100
+_STALE = 0.1  # a cost that has fallen to this fraction of its unit needs a new one
+_NOISE_COST = 1e-7  # of the cost of holding each entry of z at its largest: the least unit
+_NOISE_SIZE = 1e-4  # of a row's terms: its least size
+_STAGE_TOL = 1.0
+
+
+def _row_sizes(task: _Task, plan: _Plan) -> _Array:
+    """Return the scale (R,) of each row: its range along the plan, or a trace of its terms."""
+    rows, layout = task.rows, plan.layout
+    values = np.abs(plan.z @ rows.a.T).max(axis=0)
+    np.maximum.at(
+        values, layout.points.row, np.abs(plan.imposed.r) * layout.penalty.size[layout.points.row]
+    )
+    terms = np.abs(rows.a) @ np.abs(plan.z).max(axis=0)
+    terms[: rows.state_rows] *= _NOISE_SIZE
+    size = np.maximum(values, terms)
+    return np.where(size > 0, size, size.max(initial=0) or 1.0)
+
+
+def _cost_unit(task: _Task, plan: _Plan) -> float:
+    """Return the scale of a plan's cost: J, unless that is zero but for rounding."""
+    held_cost = np.einsum("kii,ki->", plan.G, plan.z**2)
+    weights = task.model.W.max(axis=0).diagonal() * task.menu.T + task.model.E.diagonal()
+    del held_cost
+    n = task.model.n
+    reach = np.abs(plan.z).max(axis=0)
+    return max(plan.J, 0.0) + _NOISE_COST * float(weights[:n] @ reach[:n] ** 2) or 1.0
+
+
+def _rescaled(task: _Task, plan: _Plan) -> _Penalty:
+    """Return the plan's penalty, with the scales that the plan itself shows."""
+    unit, size = _cost_unit(task, plan), _row_sizes(task, plan)
+    return plan.layout.penalty._replace(unit=unit, size=size, share=1 / len(plan.delta))
+
+
+def _sharpen(task: _Task, plan: _Plan, explore: bool) -> _Plan:
+    """Improve a plan under ever harder constraints, until they hold at every instant."""
+    for _ in range(_MAX_STAGES):
+        old = plan.layout.penalty
+        is_last = old.barrier <= _LAST_BARRIER
+        if explore:
+            plan = _improve(task, plan, _ROUGH)
+        else:
+            plan = _descend(
+                task,
+                plan,
+                task.tol if is_last else max(task.tol, min(_ROUGH, _STAGE_TOL * old.barrier)),
             )
-            _pull_back(
-                model.shared, (modes, times, self.F), phase, theta, penalty.a, self.C, self.work
-            )
-            self.phi = np.where(penalty.fade, penalty.fade * times[phase], 1.0)
+        if plan.value == math.inf or task.budget.is_overdue():
+            break
+        new = _rescaled(task, plan)
+        if new.unit > _STALE * old.unit * 2:
+            is_feasible = plan.violation * (old.size / new.size).max(initial=1) <= _FEASIBLE
+            if is_last and is_feasible and not explore:
+                break
+            if plan.violation > _MAX_FORCE * old.softness or old.softness < _LEAST_SOFTNESS:
+                break
+            softness = old.softness if is_feasible else old.softness / _SOFTNESS_FALL
+            barrier = max(old.barrier / _BARRIER_FALL, _LAST_BARRIER)
+            new = new._replace(softness=softness, barrier=barrier)
+            explore = explore and barrier > _SEARCH_SOFTNESS and softness > _SEARCH_SOFTNESS
+        harder = _under(task, plan, new)
+        if harder.value == math.inf:
+            break
+        plan = harder
+    return plan
 
-    def minimise(self, side: _Array, like: "_Plan | None" = None, patient: bool = True) -> "_Plan":
-        """Find the inputs and the derivatives, from a guess side (K, p) and from a similar plan if there is one."""
-        model, penalty = self.model, self.penalty
-        same = like and like.penalty and like.penalty.points is penalty.points
-        r = like.r if like and same else penalty.r0 if penalty else self.r
-        self.exact = self.leap(side, r) or patient and self.creep(side, r, like and like.H)
-        self.J, self.bulk = _derivatives(
-            model.system, self.modes, (self.F, self.G, self.H), self.z, self.d, self.work
+
+# ---- The verdict ---------------------------------------------------------------------------------
+
+_MAX_CANCELLATION = 1e8  # of the cost's terms, over the cost: beyond it J has fewer than 8 digits
+_MILD_STIFFNESS = 1e3  # keeps _input_optimality finite where an input has no weight
+_CONCAVE = -1e-6  # a curvature below this, and below the Hessian's rounding error, is negative
+_HESSIAN_NOISE = 1e-14  # of its largest eigenvalue
+_NUDGES = (0.1, -0.1, 0.003, -0.003)  # steps along a concave direction, in phases
+_WORTH_WITH_ROWS = 1e-6  # smaller gains cannot be told from the effect of moving the cuts
+
+
+class _Verdict(NamedTuple):
+    """What _verdict finds."""
+
+    flaw: str  # the first check that fails, or "" for success
+    optimality: float = math.inf
+    better: _Plan | None = None  # a cheaper plan nearby, if that is the flaw
+
+
+def _dwell_shortfall(menu: _Menu, plan: _Plan) -> tuple[float, float]:
+    """Return the most by which a stay falls short of its dwell time, and when that stay begins."""
+    used = np.flatnonzero(plan.delta)
+    if not menu.dwell.any() or not len(used):
+        return 0.0, 0.0
+    firsts = used[_stay_starts(plan.layout.modes[used])]
+    shortfall = menu.dwell[plan.layout.kinds[firsts]] - np.add.reduceat(plan.delta, firsts)
+    worst = shortfall.argmax()
+    return float(shortfall[worst]), float(plan.delta[: firsts[worst]].sum())
+
+
+def _violation(task: _Task, plan: _Plan) -> float:
+    """Return the most by which any constraint is broken at any instant, over its size."""
+    shortfall, _ = _dwell_shortfall(task.menu, plan)
+    worst = (
+        shortfall / task.menu.T if shortfall > _TIGHT * task.menu.T + task.menu.rounding else 0.0
+    )
+    if len(task.rows.a):
+        height, _ = _peaks(task, plan)
+        worst = max(worst, float(((height - task.rows.excused) / _row_sizes(task, plan)).max()))
+    return worst
+
+
+def _cancellation(plan: _Plan) -> float:
+    """Return the sum of the cost's terms, all taken as positive."""
+    z = np.abs(plan.z)
+    return float(np.einsum("ki,kij,kj->", z, np.abs(plan.G), z)) / 2
+
+
+def _complementarity(plan: _Plan) -> float:
+    """Return the cost of the forces that act on rows which are not at their bounds."""
+    imposed = plan.imposed
+    r = np.einsum("qi,qi->q", imposed.C, plan.z[plan.layout.points.phase])
+    if (imposed.force < 0).any():
+        return math.inf
+    return float((imposed.weight * imposed.force) @ np.maximum(-r - _FEASIBLE, 0))
+
+
+def _input_optimality(task: _Task, plan: _Plan) -> float:
+    """Return what a Newton step in the inputs would save of the Lagrangian, J + Σ force r."""
+    imposed, n = plan.imposed, task.model.n
+    K, p = plan.layout.held.shape
+    stiffness = np.minimum(imposed.stiffness, _MILD_STIFFNESS)
+    points = (plan.layout.points.phase, imposed.C, imposed.weight, imposed.force, stiffness)
+    step_F, step_G = plan.F[:, : n + 1].copy(), np.empty_like(plan.G)
+    _step_problem((plan.F, plan.G, plan.F), points, plan.z, (step_F, step_G, np.empty((K + 1, p))))
+    dz = np.zeros((K + 1, p))
+    dz[0, n] = 1.0
+    recursion = _new_recursion(K, n, p)
+    _sweep(step_F, step_G, plan.layout.held, dz, tuple(recursion), np.empty((3, p, p)))
+    return float(np.sum(recursion.pivot * recursion.gain[:, :, n] ** 2)) / 2
+
+
+def _escapes(task: _Task, plan: _Plan, quadratic: _Quadratic) -> Iterator[_Plan]:
+    """Yield plans a little way along the most concave direction, if there is one."""
+    curvature = quadratic.curvature
+    if len(curvature) and curvature[0] < _CONCAVE - _HESSIAN_NOISE * abs(curvature[-1]):
+        for nudge in _NUDGES:
+            moved = np.maximum(plan.delta + nudge * quadratic.directions[:, 0], 0)
+            delta = _fitted(task.menu, plan.layout.kinds, moved)
+            if delta is not None:
+                yield _evaluate(task, plan.layout, delta, _hint(plan))
+
+
+def _verdict(task: _Task, plan: _Plan) -> _Verdict:
+    """Decide whether a plan is a feasible local minimum. Nothing is taken on trust from the search."""
+    if not plan.value < math.inf:
+        return _Verdict("overflow")
+    unit = _cost_unit(task, plan)
+    if not _violation(task, plan) <= _FEASIBLE:
+        return _Verdict("feasibility", plan.optimality)
+    if not _cancellation(plan) <= _MAX_CANCELLATION * unit:
+        return _Verdict("rounding", plan.optimality)
+    gap = _complementarity(plan) / unit
+    if not gap <= max(task.tol, _FEASIBLE):
+        return _Verdict("complementarity", gap)
+    quadratic = _quadratic(task, plan)
+    gain = _optimality(quadratic) * plan.layout.penalty.unit + _input_optimality(task, plan)
+    optimality = gain / unit
+    if not optimality <= task.tol:
+        return _Verdict("stationarity", optimality)
+    worth = max(task.tol, _WORTH_WITH_ROWS) if task.rows.state_rows else task.tol
+    if plan.J <= worth * unit:  # no plan costs less than nothing
+        return _Verdict("", optimality)
+    if better := _better(task, plan, _escapes(task, plan, quadratic), task.tol, worth):
+        return _Verdict("curvature", optimality, better)
+    if better := _better(task, plan, _openings(task, plan, worth), task.tol, worth):
+        return _Verdict("skipped phase", optimality, better)
+    return _Verdict("unfinished" if task.budget.stopped_by else "", optimality)
+
+
+# ---- _search: from first plans to a verdict ------------------------------------------------------
+
+_SCALING_ROUNDS = 12
+_SCALED = 2.0  # scales that change by less than this factor have settled
+_BROKEN = 0.1  # a violation so large that the penalty may be too weak to matter
+_FIRMER = 1e6
+_FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
+_SHORT_STAY = 0.5  # of its dwell time: a first plan drops a shorter stay rather than stretch it
+_RETRIES = 12  # random first plans, after the others have all ended infeasible
+_O_GEO = 1
+_O_PRE = 0
+
+
+class _Start(NamedTuple):
+    """A first plan, as data."""
+
+    kinds: _Array
+    delta: _Array
+    is_guess: bool = False  # then it is taken to be near a minimum, and polished as it is
+
+
+def _coarsened(menu: _Menu, kinds: _Array, delta: _Array) -> tuple[_Array, _Array] | None:
+    """Return phases that keep their limits, after dropping the shortest stays if need be."""
+    while True:
+        firsts = _stay_starts(menu.mode[kinds])
+        dwell = menu.dwell[kinds[firsts]]
+        lengths = np.add.reduceat(delta, firsts) * (
+            max(menu.least, delta.sum()) / (delta.sum() or 1)
         )
-        self.value, self.slope = self.J, self.d[:, -1]
-        if penalty:
-            points = *penalty.points[:2], self.C, self.r, penalty.r0, self.phi, penalty.fade
-            self.value += _penalty_derivatives(
-                model.Z, self.modes, points, self.z, self.d, self.work
-            )
-        if not math.isfinite(self.value + self.d.sum()):
-            self.value, self.exact = math.inf, False
-        return self
-
-    def sweep(self, side: _Array, r: _Array, clip: bool = False, H: Any = None) -> bool:
-        """Set z (K + 1, p) for a guess, and self.side and self.r to a better one. Return whether it was right."""
-        n, G, penalty = self.model.n, self.convex, self.penalty
-        self.side, self.r = side.copy(), r.copy()
-        if penalty:
-            _penalise(G := G.copy(), penalty.points.phase, self.C, self.phi, self.r)
-        if H is None:  # else another plan's feedback steers
-            _backward(self.F, G, n, self.box, self.side, H := self.H, self.work)
-        right = _forward(self.F, H, n, self.box, self.side, clip, self.z)
-        if penalty:
-            right &= _residuals(penalty.points.phase, self.C, self.z, self.r) <= 1e-12 * math.sqrt(
-                penalty.weight
-            )
-        return right
-
-    def leap(self, side: _Array, r: _Array) -> bool:
-        """Correct the whole guess after each pass. That takes few passes, but it can cycle."""
-        for _ in range(8):
-            if self.sweep(side, r):
-                return True
-            side, r = self.side, self.r
-        return False
-
-    def creep(self, side: _Array, r: _Array, H: Any) -> bool:
-        """Move within the bounds and only downhill, as the primal active-set method does. That cannot cycle."""
-        self.sweep(side, r, clip=True, H=H)
-        side, z, r = self.side, self.z.copy(), self.r
-        for _ in range(100 + 2 * side.size):
-            if (right := self.sweep(side, r)) or not math.isfinite(self.z.sum()):
-                return right
-            dz, dr = self.z - z, self.r - r
-            step = (
-                _line_minimum(self.convex, self.model.E, self.phi, dz, r, dr)
-                if self.penalty
-                else 1.0
-            )
-            step = _advance(self.box, z, dz, side, self.side, step)
-            z, r = z + step * dz, r + step * dr
-        self.sweep(side, r, clip=True)
-        return False
-
-    def respond(self, phase: _Array, force: _Array) -> tuple[_Array, _Array]:
-        """Return cross (K, L) and relief (K m, L) for L perturbations, as _curvature defines them."""
-        (K, p), n, L = self.side.shape, self.model.n, len(phase)
-        side = self.side | (self.delta == 0)[:, None]  # an input held for no time wins nothing back
-        cross, relief = np.zeros((K, L)), np.zeros((K, p - n - 1, L))
-        _curvature(
-            (self.F, self.H, side, self.d), n, phase, force, cross, relief, np.zeros((2, p, L))
-        )
-        return cross, relief.reshape(-1, L)
-
-    def hessian(self) -> _Array:
-        """Return the exact Hessian (K, K) of value in the durations."""
-        cross, self.relief = self.respond(np.arange(len(self.d)), self.d)
-        np.fill_diagonal(cross, self.d[:, -2] / 2)
-        return cross + cross.T - _matmul(self.relief.T, self.relief)
-
-    def jacobian(self, chosen: _Array) -> tuple[_Array, _Array]:
-        """After hessian(), return how r moves at L points: with δ (K, L), and with the inputs at unit cost (K m, L)."""
-        phase, theta, C = (
-            self.penalty.points.phase[chosen],
-            self.penalty.points.theta[chosen],
-            self.C[chosen],
-        )
-        cross, relief = self.respond(phase, C)
-        cross[phase, np.arange(len(C))] = theta * np.einsum(
-            "qi,qij,qj->q", C, self.model.Z[self.modes[phase]], self.z[phase]
-        )
-        return cross - self.relief.T @ relief, relief
-
-    def swamped(self) -> bool:
-        """Return whether rounding error leaves J with fewer than eight digits."""
-        return not self.bulk <= 1e8 * self.unit
-
-    @cached_property
-    def unit(self) -> float:
-        """Return the scale of the cost: J with the penalty, and a floor for when they vanish into rounding error."""
-        model, n, size = self.model, self.model.n, np.square(self.z).max(axis=0)
-        nominal = model.weights @ size
-        if not model.weights[
-            :n
-        ].any():  # then price the states by the cheapest input that moves one
-            gain = np.square(model.horizon * model.Z[:, :n, n + 1 :]).max(axis=0)
-            nominal += min((size[:n, None] * model.weights[n + 1 :] / gain)[gain > 0], default=0)
-        floor = 1e-7 * min(self.bulk, nominal) + 1e-12 * nominal
-        return float(max(self.J, self.value, 0) + floor) or float(model.weights.max()) or 1.0
-
-
-def _nnls(A: _Array, b: _Array) -> _Array:
-    """Return the x ≥ 0 that minimises ‖Ax - b‖. Every caller can go on from x = 0, should scipy give up."""
-    with suppress(RuntimeError, ValueError):
-        return nnls(A, b, maxiter=30 * max(A.shape))[0]
-    return np.zeros(A.shape[1])
-
-
-class _Tightener:
-    """Updates the points, the multipliers and the weight of a penalty between the runs of SLSQP."""
-
-    def __init__(self, model: _Model, rows: _Rows) -> None:
-        self.model, self.rows, self.widest = model, rows, 0 * model.start
-        self.last = self.least = self.mark = (
-            math.inf
-        )  # the error: latest, lowest, and when SLSQP last settled
-        self.idle = self.stalls = (
-            0  # updates since the error last halved: all of them, and the settled ones
-        )
-        self.size = np.ones(len(rows.a))  # of each row, at the last cut
-        self.trust, self.J = (
-            1.0,
-            0.0,
-        )  # in the linearised rows; the cost that the weight last followed
-
-    def sizes(self, plan: _Plan) -> _Array:
-        """Return the scale (R,) of each row: how far aᵀz ranges along a plan, with floors in case it stays at 0."""
-        z, a, n = plan.z, np.abs(self.rows.a), self.model.n
-        size, span = np.abs(z).max(axis=0), np.ptp(z, axis=0)
-        terms = np.maximum(
-            size, 0.01 * (np.abs(plan.F) @ np.abs(z[:-1, :, None])).max(axis=0)[:, 0]
-        )
-        self.widest = np.maximum(self.widest, span)
-        floor = np.maximum(
-            0.1 * span, 1e-4 * np.maximum(terms, np.minimum(self.widest, size[:n].max() or np.inf))
-        )
-        scale = np.maximum(np.abs(z @ self.rows.a.T).max(axis=0), a @ floor)
-        return scale + (scale == 0)
-
-    def excused(self, size: _Array) -> _Array:
-        """Return the part (R,) of x0's own violation that counts as rounding error, relative to size (R,)."""
-        return np.minimum(self.rows.excused / size, 1e-6)
-
-    def first(self, plan: _Plan, weight: float, size: _Array | None = None) -> _Penalty:
-        """Return a penalty with no multipliers yet."""
-        points = (
-            plan.penalty.points
-            if plan.penalty
-            else _place_points(self.rows, plan.modes, plan.delta)
-        )
-        return _penalty(
-            self.model, self.rows, points, weight, self.sizes(plan) if size is None else size
-        )
-
-    def excess(self, plan: _Plan) -> _Array:
-        """Return each point's aᵀz (P,), relative to its row's scale."""
-        old = plan.penalty
-        return (plan.r - old.r0) / math.sqrt(old.weight) - self.excused(old.size)[old.points.row]
-
-    def gap(self, plan: _Plan) -> float:
-        """Return the fraction of the cost that the next update of the multipliers will move."""
-        return plan.phi @ (np.maximum(plan.r, 0) - plan.penalty.r0) ** 2 / (2 * plan.unit)
-
-    def slackness(self, plan: _Plan) -> float:
-        """Return the fraction of the cost that is due to points which push although they have room."""
-        spare = plan.penalty.r0 - plan.r - _FEASIBLE * math.sqrt(plan.penalty.weight)
-        return (plan.phi * np.maximum(plan.r, 0)) @ np.maximum(spare, 0) / plan.unit
-
-    def cut(self, plan: _Plan) -> _Penalty | None:
-        """Set the plan's violation over every instant. If its points miss a peak, return a penalty with more."""
-        old, (phase, at, row, _) = plan.penalty, plan.penalty.points
-        size = self.size = self.sizes(plan)
-        worst, theta = _violations(self.model, self.rows, plan.modes, plan.delta, plan.z)
-        relative = worst / size - self.excused(size)
-        plan.violation = max(0.0, relative.max())
-        k, j = np.unravel_index(
-            (relative if plan.violation > _FEASIBLE else worst).argmax(), worst.shape
-        )
-        plan.worst = (
-            worst[k, j],
-            self.rows.names[j],
-            plan.delta[:k].sum() + theta[k, j] * plan.delta[k],
-        )
-        excess, seen = self.excess(plan) * (old.size / size)[row], np.zeros(worst.shape)
-        np.maximum.at(seen, (phase, row), excess)
-        phases, rows = np.nonzero(relative > np.maximum(1.2 * seen, 0.3 * _FEASIBLE))
-        if plan.violation <= _FEASIBLE or not len(rows):
+        can_go = (dwell > 0) & (np.add.reduceat(menu.lo[kinds], firsts) == 0) | (_ANY in menu.slots)
+        filled = np.where(can_go & (len(firsts) > 1), lengths / np.maximum(dwell, _TINY), math.inf)
+        shortest = len(filled) - 1 - int(filled[::-1].round(6).argmin())
+        if filled[shortest] >= _SHORT_STAY and dwell.sum() <= menu.T + menu.rounding or menu.fixed:
+            fitted = _fitted(menu, kinds, delta)
+            if fitted is not None:
+                return kinds, fitted
+        if filled[shortest] == math.inf:
             return None
-        space = np.ones(
-            worst.shape
-        )  # from each peak to its nearest point. Halving it on both sides saves rounds
-        np.minimum.at(space, (phase, row), np.abs(at - theta[phase, row]))
-        spots = [(theta + shift * space)[phases, rows].clip(0, 1) for shift in (-0.5, 0, 0.5)]
-        new = [_Points(phases, spot, rows, 0 * spot) for spot in spots]
-        points = _place_points(self.rows, plan.modes, plan.delta, old.points, *new)
-        return _penalty(self.model, self.rows, points, old.weight, old.size)
+        stay = np.arange(firsts[shortest], np.append(firsts, len(kinds))[shortest + 1])
+        kinds, delta = np.delete(kinds, stay), np.delete(delta, stay)
 
-    def multipliers(self, plan: _Plan, error: float) -> _Array:
-        """Return the next r0 (P,): the multipliers of the local quadratic program.
 
-        The classical update, r0 = max(0, r), needs a high weight to tell near-duplicate points apart, but a high
-        weight would give SLSQP kinks. So we solve for a step v in δ and u, scaled so that the Hessian is I::
+def _first_plan(
+    task: _Task, kinds: _Array, delta: _Array, softness: float, barrier: float
+) -> _Plan:
+    """Evaluate a first plan, and again until the scales of its penalty agree with it."""
+    model, rows = task.model, task.rows
+    if not rows.state_rows:
+        barrier = _LAST_BARRIER
+    size = np.abs(rows.a) @ np.abs(model.start)
+    held_cost = _form(model.W.max(axis=0) * task.menu.T + model.E, model.start)
+    size = np.where(size > 0, size, 1.0)
+    plan = _fresh(
+        task, kinds, delta, _Penalty(abs(held_cost) or 1.0, size, softness, barrier, 1 / len(kinds))
+    )
+    for _ in range(_SCALING_ROUNDS):
+        old = plan.layout.penalty
+        if plan.value == math.inf or task.budget.is_overdue():
+            break
+        new = _rescaled(task, plan)
+        broken = (plan.imposed.r * (old.size / new.size)[plan.layout.points.row]).max(initial=0)
+        if broken > _BROKEN and _has_free_inputs(task):
+            firmer = _under(task, plan, new._replace(unit=_FIRMER * max(old.unit, new.unit)))
+            if firmer.value < math.inf and firmer.J > _SCALED * plan.J:
+                plan = firmer
+                continue
+        changes = np.append(new.size / old.size, new.unit / old.unit)
+        if 1 / _SCALED < changes.min() and changes.max() < _SCALED:
+            break
+        plan = _under(task, plan, new)
+    return plan
 
-            minimise ½ ‖v‖² + gradientᵀv   subject to   excess + Lᵀv ≤ (dual - old dual) / stiffness
 
-        and the limits on δ, with a stiffness that grows as the error falls. The dual of that is a non-negative
-        least-squares problem. shift adds back the push that the present penalty gains over the step.
-        """
-        old, push, excess = plan.penalty, np.maximum(plan.r, 0), self.excess(plan)
-        order = np.argsort(np.where(push + old.r0 > 0, -np.inf, -excess))
-        near = order[plan.phi[order] > 1e-20][
-            : np.count_nonzero(push + old.r0) + 10 + len(plan.delta)
-        ]
-        if plan.steps is None or self.trust < 1e-4 or not len(near):
-            return push
-        (basis, C, slack), (by_delta, by_input), root = (
-            plan.steps,
-            plan.jacobian(near),
-            math.sqrt(old.weight),
+def _spread(task: _Task, plan: _Plan) -> _Plan:
+    """Return the cheapest of a first plan and of its phases with other durations."""
+    kinds, menu = plan.layout.kinds, task.menu
+    if menu.fixed or not task.budget.allows() or plan.value == math.inf:
+        return plan
+    if _O_GEO and _time_scale(task) < menu.T / 4:
+        for trial in _trials(task, plan, [(kinds, _stretched(task, 0.0, menu.T, len(kinds)))]):
+            if trial.value * 1.1 < plan.value:
+                plan = trial
+    for _ in range(4 * _O_REGRADE):
+        trial = (
+            next(_trials(task, plan, _regraded(task, plan)), plan)
+            if len(menu.slots) <= _FIRST_PHASES
+            else plan
         )
-        force = (
-            plan.phi[near] * root / plan.unit
-        )  # from r to a multiplier, in units of the cost and of the rows
-        L = np.vstack([basis.T @ by_delta, by_input * math.sqrt(plan.unit)]) / root
-        gradient = np.append(plan.slope @ basis / plan.unit, np.zeros(len(by_input))) - L @ (
-            force * push[near]
-        )
-        normals = np.hstack([L, np.vstack([-C.T, np.zeros((len(by_input), len(C)))])])
-        stiffness = plan.phi[near] * max(old.weight / plan.unit, self.trust / max(error, 1e-11))
-        give = np.append(stiffness, np.full(len(C), 1e9)) ** -0.5
-        target = np.append(excess[near], -slack) / give + give * np.append(
-            force * old.r0[near], 0 * slack
-        )
-        dual = _nnls(np.vstack([normals, np.diag(give)]), np.append(-gradient, target))
-        shift, push = (
-            -(gradient + normals @ dual) @ L * root * (push[near] > 0),
-            np.zeros(len(push)),
-        )
-        push[near] = np.maximum(dual[: len(near)] / force + shift, 0) * (dual[: len(near)] > 0)
-        return push
+        gain = plan.value - trial.value
+        if gain > 0:
+            plan = trial
+        if not gain > 1e-3 * plan.value:
+            break
+    for _ in range(_O_PRE):
+        trial = next(_trials(task, plan, _replanned(task, plan)), plan)
+        if not trial.value < plan.value:
+            break
+        plan = trial
+    return plan
 
-    def update(
-        self, plan: _Plan, violation: float, goal: float, gain: float, stalled: bool
-    ) -> _Penalty | None:
-        """Return the next penalty, or None if SLSQP should first do more on this one.
 
-        goal is the hope that is small enough, and gain what SLSQP's last run gained.
-        """
-        settled, stuck = (
-            stalled or plan.hope <= max(goal, self.gap(plan) / 10),
-            gain < 1e-3 * plan.hope,
+def _search_from(task: _Task, start: _Start) -> tuple[_Plan, _Verdict] | None:
+    """Sharpen one first plan and judge it. Where the verdict shows a better plan, go on from that."""
+    schedule = _coarsened(task.menu, start.kinds, start.delta)
+    if schedule is None:
+        return None
+    if start.is_guess or task.menu.fixed:
+        plan = _first_plan(task, *schedule, _WARM_SOFTNESS, _WARM_BARRIER)
+    else:
+        plan = _spread(task, _first_plan(task, *schedule, _FIRST_SOFTNESS, _FIRST_BARRIER))
+    explore = not start.is_guess and not task.menu.fixed
+    while True:
+        plan = _sharpen(task, plan, explore)
+        verdict = (
+            _verdict(task, plan)
+            if not task.budget.stopped_by
+            else _Verdict("unfinished", plan.optimality)
         )
-        needed = stalled or violation or plan.penalty.r0.any() or (plan.r > 0).any()
-        if not needed or not (settled or min(plan.hope, gain) < 1e-2 and (self.idle < 12 or stuck)):
-            return None
-        old, root = plan.penalty, math.sqrt(plan.penalty.weight)
-        error = np.abs(np.maximum(self.excess(plan), -old.r0 / root) * (plan.phi > 1e-20)).max(
-            initial=violation
-        )
-        self.trust, self.last = (
-            self.trust / 10 if error > self.last else min(1.0, 1.5 * self.trust),
-            error,
-        )
-        self.least, self.idle = (
-            (error, 0) if error < self.least / 2 else (self.least, self.idle + 1)
-        )
-        points = old.points._replace(
-            mu=self.multipliers(plan, error) * root / old.size[old.points.row]
-        )
-        return _penalty(
-            self.model, self.rows, points, self.weight(plan, error, settled, stuck), self.size
-        )
+        if verdict.better is None:
+            return plan._replace(violation=_violation(task, plan)), verdict
+        plan, explore = verdict.better, False
 
-    def weight(self, plan: _Plan, error: float, settled: bool, stuck: bool) -> float:
-        """Return the next weight: higher while the error will not fall, lower if SLSQP is stuck on a kink."""
-        weight, J = plan.penalty.weight, max(plan.J, 0)
-        if settled:
-            self.stalls = self.stalls + 1 if error > max(self.mark / 2, _FEASIBLE) else 0
-            self.mark = min(error, 1.5 * self.mark)
-            weight *= 10.0 ** max(
-                self.stalls - (error < 1e-2), plan.steps is None and weight < 1e7 * J
-            )
-            if error < 1e-4 and J:
-                weight = min(
-                    weight, 1e11 * plan.unit
-                )  # beyond this the Riccati sweep loses its digits
-        elif stuck and error < 1e-5:
-            weight /= 10
-        if J < self.J:
-            weight *= max(J / self.J, 1e-3)
-        self.J = J
-        return max(weight, _WEIGHT * J)
 
-    def exhausted(self) -> bool:
-        """Return whether more weight and more updates have ceased to lower the error."""
-        return self.stalls > 6 or self.idle > 100
+def _equal(kinds: list[int], T: float) -> _Start:
+    """Return these phases with equal durations."""
+    return _Start(np.array(kinds, np.int64), np.full(len(kinds), T / len(kinds)))
 
+
+def _on_offer(menu: _Menu) -> list[int]:
+    """Return the kinds of a plan that opens every slot that it can."""
+    cycle = menu.cycle
+    kinds = [cycle[k % len(cycle)] if kind == _ANY else kind for k, kind in enumerate(menu.slots)]
+    can_open = (menu.hi > 0).tolist()
+    return [kind for kind in kinds if can_open[kind]]
+
+
+def _random_start(menu: _Menu, rng: np.random.Generator) -> _Start:
+    """Return random durations, over a random part of the slots."""
+    kinds = np.array(_on_offer(menu))
+    if _ANY in menu.slots:
+        kinds = rng.integers(len(menu.mode), size=len(kinds))
+    chance = rng.uniform(0.5, 1.0) * min(1.0, _FIRST_PHASES / len(kinds))
+    chosen = (rng.random(len(kinds)) < chance) | (menu.lo[kinds] > 0)
+    if menu.hi[kinds[chosen]].sum() > menu.T:
+        kinds = kinds[chosen]
+    delta = rng.exponential(size=len(kinds)) * np.geomspace(
+        1, 10 ** rng.uniform(0, 2) if rng.random() < 0.3 else 1, len(kinds)
+    )
+    return _Start(kinds, delta * (menu.T / delta.sum()))
+
+
+def _default_starts(menu: _Menu) -> Iterator[_Start]:
+    """Yield equal durations, then the first plans to fall back on if those fail."""
+    kinds = _on_offer(menu)
+    first = kinds[: max(_FIRST_PHASES // len(menu.cycle), 1) * len(menu.cycle)]
+    can_be_few = _is_allowed(menu, np.array(first)) and menu.hi[first].sum() > 2 * menu.T
+    yield _equal(first if can_be_few else kinds, menu.T)
+    if menu.fixed:
+        return
+    modes = sorted(set(menu.mode[kinds].tolist()))
+    for mode in modes if len(modes) > 1 else []:
+        alone = [kind for kind in kinds if menu.mode[kind] == mode or menu.lo[kind] > 0]
+        yield _equal(alone, menu.T)
+    rng = np.random.default_rng(0)
+    for _ in range(_RETRIES if len(modes) > 1 else 2):
+        yield _random_start(menu, rng)
+
+
+def _search(task: _Task, starts: Iterable[_Start]) -> tuple[_Plan, _Verdict] | None:
+    """Return the first success from these starts, or the best failure. None if none can be fitted."""
+    results = []
+    for start in starts:
+        if result := _search_from(task, start):
+            plan, verdict = result
+            if not verdict.flaw:
+                return result
+            results.append(result)
+            if task.budget.stopped_by or _O_ONCE:
+                break
+    return min(results, key=lambda result: _rank(result[0]), default=None)
+
+
+_O_ONCE = 0
+
+
+# ==================================================================================================
+# Part III: the interface
+# ==================================================================================================
 
 # ---- Reading arguments ---------------------------------------------------------------------------
 #
@@ -1476,14 +2769,10 @@ def _linear(name: str, given: Any, width: int, on: str) -> LinearConstraint | No
     return LinearConstraint(C, lo, hi)
 
 
-def _stays(modes: _Array) -> _Array:
-    """Number the runs of equal modes: (K,)."""
-    return np.append(0, (modes[1:] != modes[:-1]).cumsum())
-
-
 # ---- Problem -------------------------------------------------------------------------------------
 
 _Arguments = dict[str, Any]  # those of Problem, by name
+_RowTable = dict[tuple[Any, ...], tuple[str, list[int]]]  # (is final, *a): its name and its modes
 
 # What None stands for in each optional array of Problem. In a bound, so does an entry of None.
 _NO_BOUND = {
@@ -1496,6 +2785,7 @@ _NO_BOUND = {
     "delta_min": 0.0,
     "delta_max": math.inf,
     "min_dwell": 0.0,
+    "soft": math.inf,
 }
 _DEFAULTS = {
     "t0": 0.0,
@@ -1506,7 +2796,12 @@ _DEFAULTS = {
     "c": 0.0,
     "x_ref": 0.0,
     "u_ref": 0.0,
+    "cost_rate": 0.0,
 }
+
+_SINGULAR = 1e-13  # an eigenvalue of R, once its diagonal is scaled to 1, that counts as 0
+_X0_ROUNDING = 1e-7  # of x0's largest entry: how far outside a bound rounding error can leave it
+_X0_BOUND_SHARE = 1e-3  # but no more than this fraction of the bound, unless that is nearly 0
 
 _AMBIGUOUS_B = (
     "B: a list of {n} flat arrays is read as the rows of one matrix with {n} inputs. Pass "
@@ -1515,12 +2810,12 @@ _AMBIGUOUS_B = (
 
 
 class _Constraint(NamedTuple):
-    """The rows lo ≤ C v ≤ hi, where v is x or [x; u]."""
+    """The rows lo ≤ C v ≤ hi, where v is x, [x; u] or [x; u; slack]."""
 
     mode: int  # in which they hold, or M for the end of the horizon
     low: str  # the name of lo, for messages
     high: str
-    C: _Array  # (r, n) or (r, n + m)
+    C: _Array  # (r, n), (r, n + m) or, with slacks, (r, p - 1)
     lo: _Array  # (r,)
     hi: _Array  # (r,)
 
@@ -1530,7 +2825,7 @@ def _read_arrays(arguments: _Arguments) -> _Arguments:
     given = dict(arguments)
     for name in ("A", "x0", "tf"):
         given[name] = _real(name, given[name])
-    for name in ("B", "sequence"):
+    for name in ("B", "sequence", "xf_ref", "tf_min"):
         if given[name] is not None:
             given[name] = _real(name, given[name])
     for name, default in _DEFAULTS.items():
@@ -1679,7 +2974,7 @@ class Problem:
 
     With M modes, n states, m inputs and K phases, x̃ = x - x_ref and ũ = u - u_ref::
 
-        minimise    ½ ∫ (x̃ᵀQx̃ + 2 x̃ᵀNũ + ũᵀRũ) dt + ½ x̃(tf)ᵀE x̃(tf)
+        minimise    ∫ (½ x̃ᵀQx̃ + x̃ᵀNũ + ½ ũᵀRũ + cost_rate) dt + ½ eᵀE e,  e = x(tf) - xf_ref
         subject to  ẋ = A x + B u_k + c in phase k,  Σ δ_k = tf - t0,  and the bounds
 
     A problem is immutable. Each argument is also an attribute, in the fullest shape listed.
@@ -1720,6 +3015,15 @@ class Problem:
         A constraint on x(tf).
     min_dwell : array_like, a number or (M,)
         The shortest stay in a mode, the first and the last stay included.
+    soft : array_like, a number or (n,)
+        The weight ρ on breaking x_min and x_max, or inf to keep them hard. A soft state has a slack
+        s ≥ 0 in each phase that widens both its bounds, at a cost of ½ ρ s² δ.
+    cost_rate : array_like, a number or (M,)
+        A cost for each unit of time in a mode.
+    tf_min : float, optional
+        Lets the horizon end at any time from tf_min to tf.
+    xf_ref : array_like, (n,), optional
+        The reference of the terminal cost. By default x_ref.
 
     Attributes
     ----------
@@ -1760,6 +3064,10 @@ class Problem:
         path: Any = None,
         terminal: Any = None,
         min_dwell: Any = 0,
+        soft: Any = np.inf,
+        cost_rate: Any = 0,
+        tf_min: float | None = None,
+        xf_ref: ArrayLike | None = None,
     ) -> None:
         arguments = dict(locals())
         del arguments["self"]
@@ -1784,14 +3092,20 @@ class Problem:
         self.u_min, self.u_max = self._read_box("u_min", "u_max", m, M)
         self.x_min, self.x_max = self._read_box("x_min", "x_max", n, M)
         self.xf_min, self.xf_max = self._read_box("xf_min", "xf_max", n)
-        self._read_phases(M, n + 1 + m)
+        self._read_softness(n)
+        self._read_phases(M, n + 1 + m + len(self._soft_states))
         self._read_horizon()
         self._read_durations()
         self._read_dwell(M)
         self._model = self._build_model(M, n, m)
-        constraints = self._box_constraints(M, n) + self._read_path(M, n, m)
+        self._check_cost(m)
+        self._poles = np.linalg.eigvals(self.A).astype(complex)
+        constraints = self._box_constraints(M, n, m) + self._read_path(M, n, m)
         constraints += self._read_terminal(M, n)
         self._rows = self._build_rows(constraints, M, n, m)
+        if self._rows.state_rows:
+            self._check_oscillation()
+            self._rows = self._rows._replace(excused=self._excuse_x0(M, n))
 
     def _read_dynamics(self) -> tuple[int, int, int]:
         """Set A, B, c and x0. Return M, n and m."""
@@ -1819,6 +3133,21 @@ class Problem:
         self.E = _weight("E", given["E"], n)
         self.x_ref = _shaped("x_ref", given["x_ref"], (n,))
         self.u_ref = _shaped("u_ref", given["u_ref"], (m,))
+        final = given["xf_ref"]
+        self.xf_ref = self.x_ref if final is None else _shaped("xf_ref", final, (n,))
+        self.cost_rate = _shaped("cost_rate", given["cost_rate"], (M,))
+        least = min(self.cost_rate.tolist())
+        _require(least >= 0, "cost_rate", "rates of at least 0", least)
+
+    def _read_softness(self, n: int) -> None:
+        """Set soft, and _soft_states: those that have a soft bound, and so a slack."""
+        self.soft = _shaped("soft", self._given["soft"], (n,))
+        least = min(self.soft.tolist())
+        _require(least > 0, "soft", "positive weights, or inf for a hard bound", least)
+        self._soft_states = np.zeros(0, int)
+        if least < math.inf:
+            is_bounded = np.isfinite((self.x_min, self.x_max)).any(axis=(0, 1))
+            self._soft_states = np.flatnonzero(is_bounded & np.isfinite(self.soft))
 
     def _read_box(self, low: str, high: str, size: int, M: int = 0) -> tuple[_Array, _Array]:
         """Return the pair of bounds with these names."""
@@ -1839,13 +3168,30 @@ class Problem:
         self.modes = self.sequence[None].repeat(self.cycles, axis=0).ravel()
 
     def _read_horizon(self) -> None:
-        """Set t0 and tf, and _rounding: the most by which durations that fill it may miss it."""
+        """Set t0, tf and tf_min, and _rounding: how far durations may miss the horizon."""
         self.t0 = float(_shaped("t0", self._given["t0"], ()))
         self.tf = float(_shaped("tf", self._given["tf"], ()))
         horizon = self.tf - self.t0
         if not 0 < horizon < math.inf:
             raise _refusal("tf", f"a time after t0 = {self.t0}", self.tf)
         self._rounding = _DOUBLE_ROUNDING * horizon + _LAST_DIGIT * abs(self.tf)
+        self.tf_min: float | None = None
+        if self._given["tf_min"] is not None:
+            earliest = float(_shaped("tf_min", self._given["tf_min"], ()))
+            self.tf_min = min(max(earliest, self.t0), self.tf)
+            if abs(earliest - self.tf_min) > _precision(earliest, self.t0, self.tf) * horizon:
+                raise _refusal("tf_min", f"a time from t0 = {self.t0} to tf = {self.tf}", earliest)
+
+    @property
+    def _shortest(self) -> float:
+        """The length of the shortest horizon allowed."""
+        return (self.tf if self.tf_min is None else self.tf_min) - self.t0
+
+    def _nearly_reaches(self, total: float, *terms: ArrayLike) -> bool:
+        """Return whether a total of these lengths of time is the shortest horizon, but for rounding."""
+        return total > 0 and self._nearly_fills(
+            total + (self.tf - self.t0 - self._shortest), *terms
+        )
 
     def _nearly_fills(self, total: float, *terms: ArrayLike) -> bool:
         """Return whether a total of these lengths of time is the horizon, but for rounding."""
@@ -1867,10 +3213,13 @@ class Problem:
                 raise _refusal("delta_min", f"a sum of at most tf - t0 = {horizon}", least)
             shrunk = lo * (horizon / least)
             lo, hi = shrunk, np.where(lo == hi, shrunk, hi)
-        elif most < horizon - self._rounding:
-            if not self._nearly_fills(most, hi):
-                raise _refusal("delta_max", f"a sum of at least tf - t0 = {horizon}", most)
-            stretched = hi * (horizon / most)
+        elif most < self._shortest - self._rounding:
+            if not self._nearly_reaches(most, hi):
+                end = "tf" if self.tf_min is None else "tf_min"
+                raise _refusal(
+                    "delta_max", f"a sum of at least {end} - t0 = {self._shortest}", most
+                )
+            stretched = hi * (self._shortest / most)
             lo, hi = np.where(lo == hi, stretched, lo), stretched
         self.delta_min, self.delta_max = lo, hi
 
@@ -1899,13 +3248,18 @@ class Problem:
         binding = by_dwell[by_dwell > by_phases].sum()
         self.min_dwell = dwell * (1 - (need - horizon) / binding)
 
-    def _box_constraints(self, M: int, n: int) -> list[_Constraint]:
-        """List the bounds on the state as constraints."""
+    def _box_constraints(self, M: int, n: int, m: int) -> list[_Constraint]:
+        """List the bounds on the state as constraints. A soft one bounds x + s or x - s."""
         constraints = []
         if np.count_nonzero(np.isfinite((self.x_min, self.x_max))):
+            states = np.eye(n, len(self._model.E) - 1)
+            slacks = np.zeros(states.shape)
+            slacks[self._soft_states, n + m + np.arange(len(self._soft_states))] = 1
+            none = np.full(n, math.inf)
             for mode in range(M):
                 lo, hi = self.x_min[mode], self.x_max[mode]
-                constraints.append(_Constraint(mode, "x_min", "x_max", np.eye(n), lo, hi))
+                constraints.append(_Constraint(mode, "x_min", "x_max", states + slacks, lo, none))
+                constraints.append(_Constraint(mode, "x_min", "x_max", states - slacks, -none, hi))
         if np.count_nonzero(np.isfinite((self.xf_min, self.xf_max))):
             self._fit_target()
             lo, hi = self.xf_min, self.xf_max
@@ -1915,7 +3269,7 @@ class Problem:
     def _fit_target(self) -> None:
         """Move a target onto a bound that it misses by rounding. Refuse one that no mode allows."""
         lo, hi = self.xf_min, self.xf_max
-        outside = (lo > self.x_max) | (hi < self.x_min)
+        outside = ((lo > self.x_max) | (hi < self.x_min)) & np.isinf(self.soft)
         if not np.count_nonzero(outside):
             return
         lo, hi = lo.copy(), hi.copy()
@@ -1966,97 +3320,120 @@ class Problem:
         return [_Constraint(M, "terminal.lb", "terminal.ub", rows.A, rows.lb, rows.ub)]
 
     def _build_model(self, M: int, n: int, m: int) -> _Model:
-        """Stack the data as z = [x - x_ref; 1; u - u_ref] needs them, and check the cost."""
-        p, x, u, T = n + 1 + m, slice(n), slice(n + 1, None), self.tf - self.t0
-        Z, W, E = np.zeros((M, p, p)), np.zeros((M, p, p)), np.zeros((p, p))
-        box, start = np.zeros((M, 2, p)), np.zeros(p)
-        Z[:, x, x], Z[:, x, n], Z[:, x, u] = (
-            self.A,
-            self.c + self.A @ self.x_ref + self.B @ self.u_ref,
-            self.B,
-        )
-        W[:, x, x], W[:, x, u], W[:, u, x], W[:, u, u] = (
-            self.Q,
-            self.N,
-            self.N.swapaxes(1, 2),
-            self.R,
-        )
-        E[x, x], start[x], start[n] = self.E, self.x0 - self.x_ref, 1
-        box[:, 0, u], box[:, 1, u] = self.u_min - self.u_ref, self.u_max - self.u_ref
-        if self.N.any() and (lowest := _lowest_eigenvalue(W)) < -1e-6:
-            _require(
-                False,
-                "N",
-                "a positive semidefinite [[Q, N], [N.T, R]]",
-                f"a scaled eigenvalue of {lowest:.3g}",
-            )
-        ridge = None
-        if _lowest_eigenvalue(self.R) < 1e-13:
-            free, ridge = np.isinf(self.u_min) | np.isinf(self.u_max), 1e-12 * (np.arange(p) > n)
-            lowest = _lowest_eigenvalue(
-                np.where(free[:, None] & free[:, :, None], self.R, np.eye(m))
-            )
-            _require(
-                lowest >= 1e-13,
-                "R",
-                "a definite weight on inputs that lack u_min or u_max",
-                "a singular one",
-            )
-        with np.errstate(all="ignore"):
-            weights = (T * W.max(axis=0) + E).diagonal().copy()
-            return _Model(n, T, Z, W, E, weights, ridge, start, box, _shared_terms(Z, W, n, T))
+        """Stack the data for z = [x - x_ref; 1; u - u_ref; slack]. A slack is an input with no B."""
+        p = n + 1 + m + len(self._soft_states)
+        x, u = slice(n), slice(n + 1, n + 1 + m)
+        Z = np.zeros((M, p, p))
+        Z[:, x, x] = self.A
+        Z[:, x, n] = self.c + self.A @ self.x_ref + self.B @ self.u_ref
+        Z[:, x, u] = self.B
+        W = np.zeros((M, p, p))
+        W[:, x, x] = self.Q
+        W[:, x, u] = self.N
+        W[:, u, x] = self.N.swapaxes(1, 2)
+        W[:, u, u] = self.R
+        W[:, n, n] = 2 * self.cost_rate
+        for j, state in enumerate(self._soft_states.tolist(), n + 1 + m):
+            W[:, j, j] = self.soft[state]
+        error = np.eye(n, p)  # error @ z is x - xf_ref
+        error[:, n] = self.x_ref - self.xf_ref
+        start = np.zeros(p)
+        start[x] = self.x0 - self.x_ref
+        start[n] = 1
+        E = error.T @ self.E @ error
+        return _Model(n, Z, W, E, start, _shared_terms(Z, W, n, self.tf - self.t0))
 
-    def _build_rows(self, blocks: list[_Constraint], M: int, n: int, m: int) -> _Rows | None:
-        """Turn the constraints into distinct rows aᵀz ≤ 0, and check x0 against them."""
-        found: dict[tuple[Any, ...], tuple[str, list[int]]] = {}
-        for i, low, high, C, lo, hi in blocks:
-            a = np.zeros((len(C), n + 1 + m))
-            a[:, :n], a[:, n + 1 : C.shape[1] + 1] = C[:, :n], C[:, n:]
-            centre = a[:, :n] @ self.x_ref + a[:, n + 1 :] @ self.u_ref
-            for name, sign, bound in ((low, -1, lo), (high, 1, hi)):
-                a[:, n] = centre - bound
-                for j in np.flatnonzero(np.isfinite(bound)):
-                    found.setdefault((i == M, *(sign * a[j]).tolist()), (f"{name}[{j}]", []))[
-                        1
-                    ].append(i)
-        if not found:
-            return None
-        a, names = np.array([key[1:] for key in found]), [name for name, _ in found.values()]
-        binds = np.array([[i in modes for _, modes in found.values()] for i in range(M + 1)])
-        on_input, Z, poles = a[:, n + 1 :].any(axis=1), self._model.Z, np.linalg.eigvals(self.A)
-        excess = np.maximum(a @ self._model.start, 0) * ~(on_input | binds[M])
-        bound, size = (
-            np.abs(a[:, :n] @ self.x0 - excess),
-            np.abs(a[:, :n]).sum(axis=1) * np.abs(self.x0).max(),
-        )
-        broken = (excess > 1e-7 * size) | (excess > 1e-3 * bound) & (
-            bound > 1e-12 * size
-        )  # not just by rounding
-        if (binds[:M] & broken).any(axis=1).all():
-            got = (
-                f"{self.x0}, which breaks {names[broken.argmax()]} by {excess[broken.argmax()]:.3g}"
-            )
-            _require(False, "x0", "a state that some mode allows", got)
-        radians = (
-            np.abs(poles.imag) / np.maximum(-poles.real / 50, 1 / self._model.horizon)
-        ).max() * binds[:M].any()
-        _require(
-            radians <= _MAX_RADIANS,
-            "A",
-            "at most 1e7 radians of oscillation under state constraints",
-            radians,
-        )
-        fades = ~binds[M] & (on_input | ~binds[:M].all(axis=0))
-        jets = np.stack(np.broadcast_arrays(a, a @ Z, a @ Z @ Z), axis=2).copy()
-        return _Rows(
-            a,
-            names,
-            binds,
-            fades,
-            excess * ~broken,
-            jets,
-            np.stack([-poles.real, np.abs(poles)], axis=2),
-        )
+    def _check_cost(self, m: int) -> None:
+        """Refuse a cost that is not convex, or that leaves an unbounded input without weight."""
+        if np.count_nonzero(self.N):
+            lowest = _lowest_eigenvalue(self._model.W)
+            if lowest < _INDEFINITE:
+                expected = "a positive semidefinite [[Q, N], [N.T, R]]"
+                raise _refusal("N", expected, f"a scaled eigenvalue of {lowest:.3g}")
+        if _lowest_eigenvalue(self.R) < _SINGULAR:
+            free = np.isinf(self.u_min) | np.isinf(self.u_max)
+            on_free = np.where(free[:, None] & free[:, :, None], self.R, np.eye(m))
+            if _lowest_eigenvalue(on_free) < _SINGULAR:
+                expected = "a definite weight on inputs that lack u_min or u_max"
+                raise _refusal("R", expected, "a singular one")
+
+    def _state_rows(self, constraints: list[_Constraint], M: int, n: int, m: int) -> _RowTable:
+        """Turn constraints into distinct rows aᵀz ≤ 0."""
+        table: _RowTable = {}
+        reference = np.concatenate([self.x_ref, self.u_ref, np.zeros(len(self._soft_states))])
+        for mode, low, high, C, lo, hi in constraints:
+            centres = (C @ reference[: C.shape[1]]).tolist()
+            padding = [0.0] * (len(reference) - C.shape[1])
+            for name, sign, bounds in ((low, -1, lo), (high, 1, hi)):
+                for j in np.isfinite(bounds).nonzero()[0].tolist():
+                    row = (sign * C[j]).tolist() + padding
+                    row.insert(n, sign * (centres[j] - bounds[j]))
+                    _, modes = table.setdefault((mode == M, *row), (f"{name}[{j}]", []))
+                    modes.append(mode)
+        return table
+
+    def _input_rows(self, box: _Array, n: int, m: int) -> _RowTable:
+        """Turn the bounds on the inputs into distinct rows. Equal bounds need none."""
+        table: _RowTable = {}
+        for mode, (lo, hi) in enumerate(box.tolist()):
+            for j in range(n + 1, n + 1 + m):
+                for name, sign, bound in (("u_min", -1, lo[j]), ("u_max", 1, hi[j])):
+                    if math.isfinite(bound) and lo[j] < hi[j]:
+                        row = [0.0] * len(lo)
+                        row[j], row[n] = sign, -sign * bound
+                        _, modes = table.setdefault((False, *row), (f"{name}[{j - n - 1}]", []))
+                        modes.append(mode)
+        return table
+
+    def _build_rows(self, constraints: list[_Constraint], M: int, n: int, m: int) -> _Rows:
+        """Gather every constraint in the solver's form."""
+        p = len(self._model.E)
+        box = np.empty((M, 2, p))
+        box[:] = [[-math.inf], [math.inf]]
+        box[:, 0, n + 1 : n + 1 + m] = self.u_min - self.u_ref
+        box[:, 1, n + 1 : n + 1 + m] = self.u_max - self.u_ref
+        on_states = self._state_rows(constraints, M, n, m) if constraints else {}
+        entries = [*on_states.items(), *self._input_rows(box, n, m).items()]
+        a = np.array([key[1:] for key, _ in entries], float).reshape(-1, p)
+        names = [name for _, (name, _) in entries]
+        binds = np.zeros((M + 1, len(a)), bool)
+        for row, (_, (_, modes)) in enumerate(entries):
+            binds[modes, row] = True
+        fades = ~binds[M] & (a[:, n + 1 :].any(axis=1) | ~binds[:M].all(axis=0))
+        price = np.abs(a[:, n + 1 + m :]) @ self.soft[self._soft_states]
+        price[price == 0] = math.inf
+        held = box[:, 0] == box[:, 1]
+        return _Rows(a, names, len(on_states), binds, fades, np.zeros(len(a)), price, box, held)
+
+    def _excuse_x0(self, M: int, n: int) -> _Array:
+        """Return the rounding error by which x0 breaks each row. Refuse an x0 that no mode allows."""
+        a, binds = self._rows.a, self._rows.binds
+        applies = ~(a[:, n + 1 :].any(axis=1) | binds[M])
+        excess = np.maximum(a @ self._model.start, 0) * applies
+        if not np.count_nonzero(excess):
+            return excess
+        bound = np.abs(a[:, :n] @ self.x0 - excess)
+        size = np.abs(a[:, :n]).sum(axis=1) * np.abs(self.x0).max()
+        is_broken = excess > _X0_ROUNDING * size
+        is_broken |= (excess > _X0_BOUND_SHARE * bound) & (bound > _DOUBLE_ROUNDING * size)
+        if (binds[:M] & is_broken).any(axis=1).all():
+            row = is_broken.argmax()
+            name = self._rows.names[row]
+            got = f"{self.x0}, which breaks {name} by {excess[row]:.3g}"
+            if name.startswith("x_"):
+                got += (
+                    ": to let a measured state lie outside its bounds, give them a weight in soft"
+                )
+            raise _refusal("x0", "a state that some mode allows", got)
+        return excess * ~is_broken
+
+    def _check_oscillation(self) -> None:
+        """Refuse a mode that turns too often for the peak finder to follow it."""
+        if self._rows.binds[:-1, : self._rows.state_rows].any():
+            fading = np.maximum(-self._poles.real / _DEAD, 1 / (self.tf - self.t0))
+            radians = (np.abs(self._poles.imag) / fading).max()
+            expected = "at most 1e7 radians of oscillation under state constraints"
+            _require(radians <= _MAX_RADIANS, "A", expected, radians)
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a copy with some arguments changed.
@@ -2204,8 +3581,23 @@ class Trajectory:
         for first in range(0, len(phase), _BATCH):
             batch = slice(first, first + _BATCH)
             F, _ = _phases(problem._model, self.modes[phase[batch]], elapsed[batch])
-            x[batch] = np.einsum("kij,kj->ki", F[:, :n], z[phase[batch]])
+            x[batch] = np.einsum("kij,kj->ki", F[:, :n, : z.shape[1]], z[phase[batch]])
         return x.reshape(*shape, n) + problem.x_ref
+
+    def gains(self) -> _Array:
+        """Return the LQR gains (K, m, n), for u = u[k] - gains[k] @ (x - x[k]) as phase k starts.
+
+        An input on its bound, or in a skipped phase, has a row of zeros. State bounds play no part.
+        """
+        problem, model = self.problem, self.problem._model
+        _, n, m = problem.B.shape
+        is_inside = (problem.u_min[self.modes] < self.u) & (self.u < problem.u_max[self.modes])
+        held = np.ones((len(self.modes), len(model.E)), bool)
+        held[:, n + 1 : n + 1 + m] = ~is_inside | (self.delta == 0)[:, None]
+        with np.errstate(all="ignore"):
+            gains = _feedback(model, self.modes.copy(), np.array(self.delta, float), held)[:, :m]
+        _check_finite(gains)
+        return gains
 
     def input(self, t: ArrayLike) -> _Array:
         """Return the input, (m,) or (..., m). At a switching instant the new phase counts."""
@@ -2268,13 +3660,15 @@ class Solution(Trajectory):
     Attributes
     ----------
     success : bool
-        Whether swclqr's own checks of feasibility and first-order optimality hold.
+        Whether swclqr's own checks find the result feasible and a local minimum.
     message : str
         The outcome and, if it falls short, what to try.
     optimality : float
         The fraction of J that a Newton step along the projected gradient would still save.
     violation : float
-        The most by which any constraint is broken at any instant, in that constraint's units.
+        The most by which a hard constraint is broken at any instant, in that constraint's units.
+    slack : ndarray, (K, n)
+        By how much each phase widens the soft bounds of each state. J includes the cost of that.
     nit, nfev : int
         The number of SLSQP iterations and of cost evaluations, over all starts.
     """
@@ -2283,8 +3677,13 @@ class Solution(Trajectory):
     message: str
     optimality: float
     violation: float
+    slack: _Array
     nit: int
     nfev: int
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.slack = np.zeros(state["x"][1:].shape)  # what a pickle without soft bounds may lack
+        self.__dict__.update(state)
 
     def __repr__(self) -> str:
         verdict = f"nit={self.nit}, message={self.message!r}"
@@ -2340,7 +3739,7 @@ def _state_curves(trajectory: Trajectory, names: list[str]) -> list[_Curve]:
     x[np.abs(x) > _LARGEST_DRAWN] = np.nan
     bounds = np.stack([problem.x_min, problem.x_max], axis=2)
     running = np.where(problem.Q.diagonal(0, 1, 2) > 0, problem.x_ref, np.nan)
-    final = np.where(problem.E.diagonal() > 0, problem.x_ref, np.nan)
+    final = np.where(problem.E.diagonal() > 0, problem.xf_ref, np.nan)
     return [
         _Curve(name, f"C{j}", times, x[:, j], "default", bounds[:, j], running[:, j], final[j])
         for j, name in enumerate(names)
@@ -2621,29 +4020,16 @@ def _read_schedule(problem: Problem, u: Any, delta: Any) -> tuple[_Array, _Array
     return _read_inputs("u", u, K, m), _read_delta("delta", delta, K)
 
 
-class _OpenLoop(NamedTuple):
-    """What one sweep tells of a schedule."""
-
-    J: float
-    x: _Array  # (K + 1, n), measured from x_ref
-    dJ_du: _Array  # (K, m)
-    dJ_ddelta: _Array  # (K,)
-
-
 def _open_loop(problem: Problem, u: _Array, delta: _Array) -> _OpenLoop:
-    """Sweep a schedule with its inputs held."""
+    """Sweep a schedule, with no slack."""
     model = problem._model
+    inputs = np.zeros((len(u), len(model.E) - model.n - 1))
+    inputs[:, : u.shape[1]] = u - problem.u_ref
     modes = problem.modes.copy()  # numba would compile anew for a read-only array
-    K, n, p = len(modes), model.n, len(model.E)
-    z = np.ones((K + 1, p))
-    z[0] = model.start
-    z[:K, n + 1 :] = u - problem.u_ref
-    dJ_dz = np.zeros((K + 2, p))
-    dJ_ddelta = np.empty(K)
-    F, G = _phases(model, modes, delta)
-    J = _sweep(model.system, modes, F, G, z, dJ_dz, dJ_ddelta)
-    _check_finite(np.array(J), dJ_dz, dJ_ddelta)
-    return _OpenLoop(float(J), z[:, :n], dJ_dz[:K, n + 1 :].copy(), dJ_ddelta)
+    with np.errstate(all="ignore"):
+        swept = _cost_and_gradient(model, modes, inputs, delta)
+    _check_finite(np.array(swept.J), swept.z)
+    return swept
 
 
 def cost_and_gradient(
@@ -2680,7 +4066,8 @@ def cost_and_gradient(
     """
     inputs, durations = _read_schedule(problem, u, delta)
     swept = _open_loop(problem, inputs, durations)
-    return swept.J, swept.dJ_du, swept.dJ_ddelta
+    _check_finite(swept.dJ_du, swept.dJ_ddelta)
+    return float(swept.J), swept.dJ_du[:, : inputs.shape[1]].copy(), swept.dJ_ddelta
 
 
 def simulate(problem: Problem, u: ArrayLike | None, delta: ArrayLike) -> Trajectory:
@@ -2697,32 +4084,19 @@ def simulate(problem: Problem, u: ArrayLike | None, delta: ArrayLike) -> Traject
     """
     inputs, durations = _read_schedule(problem, u, delta)
     swept = _open_loop(problem, inputs, durations)
-    return Trajectory(problem, swept.J, inputs, durations, swept.x + problem.x_ref)
+    x = swept.z[:, : len(problem.x0)] + problem.x_ref
+    return Trajectory(problem, swept.J, inputs, durations, x)
 
 
-# ---- solve: the durations of a fixed list of phases ------------------------------------------------------------------
+# ---- solve: guesses and options ------------------------------------------------------------------
 
-_ROUGH = 1e-4  # optimality and violation that are good enough to decide on an edit
-_FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
-_CANCELLING = 1e6  # the ratio of bulk to cost at which an unstable phase is taken to cost digits
-_GROWTH = 7  # how far an unstable phase need grow, as a power of e
-_MAX_MOVING = 5000  # phases whose durations SLSQP can move: its workspace is then within _MAX_BYTES
-_FORTRAN = (
-    np.lib.NumpyVersion(scipy.__version__) < "1.16.0"
-)  # that SLSQP keeps its state in globals
-_SLSQP_LOCK = threading.Lock() if _FORTRAN else nullcontext()
+_NEGLIGIBLE = 1e-12  # of the longest phase of a guess: a shorter one counts as skipped
+_MAX_STARTS = 1_000_000  # their seeds and their results are all kept in memory
+_DEFAULT_TOL = 1e-10
+_DEFAULT_MAX_ITER = 10_000
+_MAX_MOVING = 5000  # free durations: their dense Hessian and its factors then take about 3 GiB
 
-_Edit = tuple[
-    _Array, _Array, _Array
-]  # new kinds, new durations, and the old phase that each comes from: (K,) each
-_Guess = tuple[
-    _Array, _Array, _Array
-]  # positions in a sequence, their modes, and durations: (K,) each
-_Rank = tuple[bool, float, float]  # see _Ledger.rank
-
-
-class _Stop(Exception):
-    """The iterations or the time are used up, or the callback says so."""
+_Guess = tuple[_Array, _Array, _Array]  # positions in a sequence, their modes, and durations
 
 
 class _Options(NamedTuple):
@@ -2736,953 +4110,6 @@ class _Options(NamedTuple):
     report: Callable[[_Rank, Solution], bool] | None  # True stops
 
 
-def _spread(delta: _Array, lo: _Array, hi: _Array, total: float) -> _Array:
-    """Return durations (K,) near delta and within [lo, hi] that sum to total, as far as those allow."""
-    delta = np.minimum(np.maximum(delta, lo), hi)
-    for inner_only in (True, False):  # leave those on a bound alone if the others can do it
-        lack = total - delta.sum()
-        if abs(lack) <= 1e-14 * total:
-            break
-        room = (
-            np.minimum(hi - delta, 1e6 * delta if inner_only else total) if lack > 0 else delta - lo
-        )
-        room = room * ((lo < delta) & (delta < hi) | (not inner_only))
-        delta = np.minimum(
-            np.maximum(delta + room * min(max(lack / (room.sum() or 1), -1), 1), lo), hi
-        )
-    return delta
-
-
-def _narrowed(gradient: _Array, C: _Array, slack: _Array) -> _Array:
-    """Return an orthonormal basis (K, 15) whose span holds the y that minimises ½ ‖y + gradient‖², slack + C y ≥ 0.
-
-    Each column is that step's part in one band of curvatures. The step is Lawson and Hanson's least-distance solution.
-    """
-    size = math.sqrt(gradient @ gradient)
-    step, lack = -gradient / size, (C @ gradient - slack) / size
-    if lack.max(initial=0) > 0:
-        system = np.vstack([C.T, lack]) / np.sqrt(np.square(C).sum(axis=1))
-        residual = system @ _nnls(system, np.eye(len(system))[-1])
-        step = step + residual[:-1] / (1 - residual[-1])
-    bands = step[:, None] * (np.arange(len(step))[:, None] * 15 // len(step) == np.arange(15))
-    return bands / (np.sqrt(np.square(bands).sum(axis=0)) + 1e-300)
-
-
-def _embed(kinds: list[int], sequence: list[int]) -> list[int]:
-    """Return the earliest positions in sequence of as many leading kinds as fit in it."""
-    positions = [-1]
-    with suppress(ValueError):
-        for kind in kinds:
-            positions.append(sequence.index(kind, positions[-1] + 1))
-    return positions[1:]
-
-
-def _runs(kinds: _Array, rows: _Array) -> _Array:
-    """Return where each run of phases begins that agree in their kinds (K,) and in rows (K, ...)."""
-    return np.flatnonzero(
-        np.append(True, (kinds[1:] != kinds[:-1]) | (rows[1:] != rows[:-1]).any(axis=1))
-    )
-
-
-class _Ledger:
-    """The books of one start: its kinds of phase, its budget, and the best plan so far."""
-
-    best: _Plan | None = None
-    best_rank: _Rank
-    limit = 0  # on the number of phases. While it is 0, they must be a subsequence of the problem's instead
-
-    def __init__(self, problem: Problem, options: _Options) -> None:
-        self.problem, self.options, self.tol = problem, options, options.tol
-        self.model, self.rows, self.T = problem._model, problem._rows, problem._model.horizon
-        lo, hi, M = problem.delta_min, problem.delta_max, len(problem.A)
-        self.interchangeable = (lo == lo[0]).all() and (hi == hi[0]).all()
-        if self.interchangeable:
-            self.sequence, self.mode, self.lo, self.hi = (
-                problem.modes,
-                np.arange(M),
-                lo[:1].repeat(M),
-                hi[:1].repeat(M),
-            )
-        else:  # every phase is a kind of its own
-            self.sequence, self.mode, self.lo, self.hi = np.arange(len(lo)), problem.modes, lo, hi
-        self.moves_freely, self.capped = self.lo < self.hi, bool(hi.min() < self.T)
-        self.dwell = self.has_dwell = bool(
-            problem.min_dwell.any()
-        )  # dwell is off while a solve is relaxed
-        self.rough = max(self.tol, _ROUGH)
-        self.slots, self.nit, self.nfev = self.sequence.tolist(), 0, 0
-
-    def fits(self, kinds: list[int]) -> bool:
-        """Return whether this list of phases is allowed."""
-        return 0 < len(kinds) <= (self.limit or len(_embed(kinds, self.slots)))
-
-    def stays(self, kinds: _Array) -> tuple[_Array, _Array]:
-        """Return which phases make up each of the S stays that have a dwell time, (S, K), and those times (S,)."""
-        stay = _stays(self.mode[kinds])
-        members = stay == np.arange(stay[-1] + 1)[:, None]
-        dwell = self.problem.min_dwell[self.mode[kinds[members.argmax(axis=1)]]]
-        return members[dwell > 0], dwell[dwell > 0]
-
-    def shortfall(self, plan: _Plan) -> tuple[float, str, float]:
-        """Return the most by which a stay is too short, with a name and a time, as in _Plan.worst."""
-        if self.has_dwell and len((stays := self.stays(plan.kinds))[1]):
-            lengths = stays[0] @ plan.delta
-            lack = np.where(lengths > 0, stays[1] - lengths, 0)
-            if lack.max() > 4 * self.problem._rounding:
-                return lack.max(), "min_dwell", plan.delta[: stays[0][lack.argmax()].argmax()].sum()
-        return 0.0, "", 0.0
-
-    def rank(self, plan: _Plan) -> _Rank:
-        """Sort allowed schedules before the others, then feasible before infeasible, then by cost."""
-        barred = (
-            len(plan.kinds) > (self.options.max_phases or math.inf) or self.shortfall(plan)[0] > 0
-        )
-        cost = (
-            math.inf
-            if plan.value == math.inf
-            else max(plan.J, 1e-8 * plan.bulk * plan.swamped(), 0)
-        )
-        return barred, max(plan.violation, _FEASIBLE), cost
-
-    def solution(self, plan: _Plan, message: str, success: bool = False) -> Solution:
-        """Lay a plan out on the problem's sequence, with the other phases skipped."""
-        problem, n, used = self.problem, self.model.n, plan.delta.nonzero()[0]
-        if self.options.max_phases:
-            problem, where = (
-                problem.replace(sequence=plan.modes[used], cycles=1),
-                np.arange(len(used)),
-            )
-        else:
-            where = np.array(_embed(plan.kinds[used].tolist(), self.slots))
-        lo, hi = problem.u_min[problem.modes], problem.u_max[problem.modes]
-        u, side, delta = np.zeros(lo.shape), np.zeros(lo.shape), np.zeros(len(lo))
-        u[where], side[where], delta[where] = (
-            plan.z[used, n + 1 :],
-            plan.side[used, n + 1 :],
-            plan.delta[used],
-        )
-        u = np.where(
-            side < 0, lo, np.where(side > 0, hi, np.minimum(np.maximum(u + problem.u_ref, lo), hi))
-        )
-        x = (
-            plan.z[np.append(used, -1)[where.searchsorted(np.arange(len(lo) + 1))], :n]
-            + problem.x_ref
-        )
-        x[: where[0] + 1] = problem.x0
-        solution = Solution(
-            problem, max(plan.J, 0) if plan.value < math.inf else math.inf, u, delta, x
-        )
-        solution.success, solution.message, solution.nit, solution.nfev = (
-            success,
-            message,
-            self.nit,
-            self.nfev,
-        )
-        solution.optimality = float(plan.optimality)
-        solution.violation = float(max(self.shortfall(plan), plan.worst)[0])
-        return solution
-
-    def record(self, plan: _Plan) -> None:
-        """Keep the best plan so far, report it, and stop if the callback or the clock says so."""
-        rank = self.rank(plan)
-        if not self.best or self.best is plan or rank < self.best_rank:
-            self.best, self.best_rank = plan, rank
-        if self.options.report and self.options.report(
-            self.best_rank, self.solution(self.best, "In progress.")
-        ):
-            raise _Stop("Stopped by the callback.")
-        if time.time() > self.options.deadline:
-            raise _Stop("Reached the time limit: raise time_limit, or pass this solution as guess.")
-
-
-class _Editor(_Ledger):
-    """Makes plans from plans."""
-
-    def evaluate(
-        self, kinds: _Array, delta: _Array, side: _Array, penalty: _Penalty | None = None
-    ) -> _Plan:
-        """Return a new plan."""
-        self.nfev += 1
-        return _Plan(self.model, kinds, self.mode[kinds], delta, penalty).minimise(side)
-
-    def vary(
-        self, plan: _Plan, delta: _Array, penalty: _Penalty | None, patient: bool = True
-    ) -> _Plan:
-        """Return a plan with the same phases, but other durations or another penalty."""
-        self.nfev += 1
-        return _Plan(self.model, plan.kinds, plan.modes, delta, penalty).minimise(
-            plan.side, plan, patient
-        )
-
-    def edit(self, plan: _Plan, kinds: _Array, delta: _Array, parents: _Array) -> _Plan:
-        """Return a new plan that inherits what is known of the bounds and the multipliers."""
-        modes, penalty = self.mode[kinds], plan.penalty
-        if self.rows and penalty:
-            points = _move_points(self.rows, penalty.points, plan.delta, modes, delta)
-            penalty = _penalty(self.model, self.rows, points, penalty.weight, penalty.size)
-        return self.evaluate(
-            kinds, delta, plan.side[parents] * (plan.modes[parents] == modes)[:, None], penalty
-        )
-
-    def fit(self, kinds: _Array, delta: _Array) -> _Array | None:
-        """Return durations near delta that meet their bounds, the dwell times and the horizon, if there are any."""
-        lo, hi, rounding = self.lo[kinds], self.hi[kinds], 2 * self.problem._rounding
-        if self.dwell:
-            members, dwell = self.stays(kinds)
-            if (members @ np.minimum(hi, self.T) < dwell - rounding).any():
-                return None
-            for stay, least in zip(members, dwell, strict=True):
-                lo[stay] = _spread(delta[stay], lo[stay], hi[stay], least)
-        delta = _spread(delta, lo, hi, self.T)
-        return delta if abs(delta.sum() - self.T) <= rounding else None
-
-    def tidy(self, plan: _Plan) -> _Plan:
-        """Put durations exactly on their bounds, drop closed phases, and join neighbours that do the same thing."""
-        lo, hi, near = self.lo[plan.kinds], self.hi[plan.kinds], 1e-9 * self.T / len(plan.kinds)
-        delta = np.where(
-            plan.delta < lo + near, lo, np.where(plan.delta > hi - near, hi, plan.delta)
-        )
-        used = delta.nonzero()[0]
-        kinds, delta = plan.kinds[used], delta[used]
-        first = _runs(kinds, plan.z[used, self.model.n + 1 :])
-        if len(first) < len(used) and plan.exact and not lo.any() and not self.capped:
-            used, kinds, delta = used[first], kinds[first], np.add.reduceat(delta, first)
-        fitted = self.fit(kinds, delta)
-        if fitted is not None and len(used) < len(lo):
-            return self.edit(plan, kinds, fitted, used)
-        if fitted is None or (fitted == plan.delta).all():
-            return plan
-        return self.vary(plan, fitted, plan.penalty)
-
-    @cached_property
-    def growth(self) -> _Array:
-        """Return the rate at which the mode of each kind can grow, or a trace if it cannot."""
-        return np.maximum(np.linalg.eigvals(self.problem.A).real.max(axis=1), 1e-9 / self.T)[
-            self.mode
-        ]
-
-    def caps(self) -> _Array:
-        """Return for each kind a duration over which its mode grows a thousand-fold, or what the horizon needs."""
-        return np.maximum(_GROWTH / self.growth, 1.2 * self.T / (self.limit or len(self.sequence)))
-
-    def stretched(self, plan: _Plan, factor: float = 1.001) -> bool:
-        """Return whether an unstable phase is needlessly long. Its input must cancel its growth, which costs digits."""
-        if not self.problem.B.size:
-            return False
-        A = self.problem.A  # Gershgorin's bound on its growth mostly spares finding the eigenvalues
-        fastest = (np.abs(A).sum(axis=2) + 2 * np.minimum(A.diagonal(0, 1, 2), 0)).max()
-        possible = plan.delta.max() * fastest > _GROWTH
-        return bool(possible and (plan.delta > factor * self.caps()[plan.kinds]).any())
-
-    def needs(self, plan: _Plan, most: int) -> _Array:
-        """Return the cube root (K,) of the cost that each phase loses by holding its input still, which goes as δ_k³.
-
-        Halving every phase shows that loss. A floor keeps an unstable phase short even where it loses nothing.
-        """
-        u, twice = slice(self.model.n + 1, None), np.arange(len(plan.kinds)).repeat(2)
-        fine = self.edit(plan, plan.kinds[twice], plan.delta[twice] / 2, twice)
-        jump = fine.z[:-1:2, u] - fine.z[1::2, u]
-        need = np.cbrt(np.einsum("ki,kij,kj->k", jump, fine.G[::2, u, u], jump) / plan.unit)
-        fewest = plan.delta * self.growth[plan.kinds] / _GROWTH
-        return np.maximum(need, fewest * need.sum() / max(1, most - fewest.sum()))
-
-    def allot(self, kinds: _Array, now: _Array, need: _Array, most: int) -> _Array:
-        """Return how many phases (S,) to give S runs that have so many now, to minimise the loss Σ need³/count²."""
-        counts = 1 + (need / need.sum() * (most - len(need))).astype(int)
-        counts = counts if self.fits(kinds.repeat(counts).tolist()) else np.minimum(counts, now)
-        while counts.sum() < most and need.any():
-            more = counts.copy()
-            more[(need**3 * (counts**-2.0 - (counts + 1) ** -2.0)).argmax()] += 1
-            counts, need = (
-                (more, need)
-                if self.fits(kinds.repeat(more).tolist())
-                else (counts, need * (more == counts))
-            )
-        return counts
-
-    def regrid(self, plan: _Plan, most: int) -> _Plan | None:
-        """Cut a plan's stays anew, into at most so many phases that all lose the same. Return it if it is better.
-
-        Where an input meets or leaves a bound, the end of the phase stays put.
-        """
-        free = (
-            self.problem.B.size
-            and self.interchangeable
-            and self.moves_freely.all()
-            and not self.lo.any()
-        )
-        need = self.needs(plan, most) if free and plan.exact else np.zeros(1)
-        if not self.tol < (loss := np.sum(need**3)) < math.inf:
-            return None
-        old = np.append(
-            _runs(plan.kinds, plan.side), len(need)
-        )  # (S + 1,), where the runs begin and end
-        level, t = np.append(0, need).cumsum(), np.append(0, plan.delta).cumsum()
-        kinds, need = plan.kinds[old[:-1]], np.add.reduceat(need, old[:-1])
-        counts = self.allot(kinds, np.diff(old), need, most)
-        if np.sum(need**3 / counts**2) > 0.8 * loss:
-            return None
-        new = np.append(0, counts).cumsum()
-        ends = np.interp(
-            np.interp(np.arange(new[-1] + 1), new, level[old]), level, t
-        )  # even levels, as times
-        kinds, parents = kinds.repeat(counts), t[1:-1].searchsorted((ends[:-1] + ends[1:]) / 2)
-        if (delta := self.fit(kinds, np.diff(ends))) is None:
-            return None
-        return (
-            other if (other := self.edit(plan, kinds, delta, parents)).value < plan.value else None
-        )
-
-    def regrid_fully(self, plan: _Plan, most: int) -> _Plan:
-        """Regrid a plan whose stays have several phases, while that pays. It saves SLSQP most of its way."""
-        gain = math.inf if self.nit < self.options.max_iter and plan.value < 10 * plan.J else 0.0
-        while gain > _ROUGH / 100 and 2 * _stays(plan.kinds)[-1] + 2 <= len(plan.kinds):
-            other = self.regrid(plan, most) or plan
-            plan, gain = other, (plan.value - other.value) / plan.unit
-        return plan
-
-
-class _Descent(_Editor):
-    """Finds a local minimum over the durations of a plan."""
-
-    def limits(self, plan: _Plan) -> tuple[_Array, _Array]:
-        """Return C (r, K) and slack (r,), such that a step in δ must keep slack + C step ≥ 0."""
-        C, slack = np.eye(len(plan.delta)), plan.delta - self.lo[plan.kinds]
-        if self.capped:
-            C, slack = (
-                np.vstack([C, -C]),
-                np.append(slack, np.minimum(self.hi[plan.kinds] - plan.delta, self.T)),
-            )
-        if self.dwell:
-            members, dwell = self.stays(plan.kinds)
-            C, slack = np.vstack([C, members]), np.append(slack, members @ plan.delta - dwell)
-        return C / self.T, np.maximum(slack / self.T, 0)
-
-    def free_steps(self, plan: _Plan, scale: _Array, C: _Array, slack: _Array) -> _Array:
-        """Return steps (K, K) in δ, of about this scale (K,), that keep Σδ and the limits that the slope presses on."""
-        normal, tight = scale / math.sqrt(scale @ scale), slack <= 1e-10 / len(scale)
-        free = np.eye(len(scale)) - normal[:, None] * normal
-        if tight.any():
-            walls = _matmul(free, (C[tight] * scale).T)
-            force = _nnls(walls, free @ (plan.slope * scale / plan.unit))
-            if force.any():
-                U, singular, _ = svd(
-                    walls[:, force > 0], full_matrices=False, lapack_driver="gesvd"
-                )
-                free -= U[:, singular > 1e-12] @ U[:, singular > 1e-12].T
-        return scale[:, None] * free
-
-    def precondition(self, plan: _Plan, radius: float) -> None:
-        """Set a plan's hope, a basis (K, K) of steps in δ in which the Hessian is I, and the limits in it.
-
-        SLSQP starts from an identity Hessian, so in this basis its first step is Newton's. Negative curvature is
-        mirrored, and enough is added that no step goes far beyond radius times the length of a phase.
-        """
-        K, unit = len(plan.delta), plan.unit
-        scale = (plan.delta + self.T / K) * self.moves_freely[plan.kinds]
-        plan.hope, plan.radius = 0.0 if plan.exact else math.inf, radius
-        if not plan.exact or np.count_nonzero(scale) < 2:
-            return
-        plan.slope = (
-            plan.slope - plan.slope[scale.argmax()]
-        )  # Σδ is fixed, so only differences count
-        C, slack = self.limits(plan)
-        steps = self.free_steps(plan, scale, C, slack)
-        curvature, vectors, _ = lapack.dsyevd(
-            _matmul(steps.T, _matmul(plan.hessian() / unit, steps))
-        )
-        steps = _matmul(steps, vectors)
-        basis = steps / np.sqrt(
-            np.abs(curvature) + (np.abs(plan.slope @ steps) / unit + 1e-8) / radius
-        )
-        gradient, movable = (
-            plan.slope @ basis / unit,
-            np.abs(_matmul(C, steps)).max(axis=1) > 1e-10 / K,
-        )
-        plan.hope = min(
-            gradient @ gradient / (2 * radius), max(plan.J, plan.value, 0) / unit
-        )  # since J ≥ 0
-        plan.steps = basis, _matmul(C, basis)[movable], slack[movable]
-        if not math.isfinite(plan.hope):
-            plan.hope, plan.steps = math.inf, None
-
-    def slsqp(self, start: _Plan, ftol: float, basis: _Array, C: _Array, slack: _Array) -> _Plan:
-        """Run a few iterations of SLSQP. Whatever its status, return the best plan that it tried."""
-        iterations = 9
-        if (
-            len(basis) > 16
-        ):  # on more variables SLSQP wakes BLAS's threads, and waits for them longer than it computes
-            bands, iterations = _narrowed(start.slope @ basis / start.unit, C, slack), 2
-            basis, C = basis @ bands, C @ bands
-        best = last = start
-        lowest, unit, lo, hi = 0.0, start.unit, self.lo[start.kinds], self.hi[start.kinds]
-
-        def cost(y: _Array) -> float:
-            nonlocal best, last, lowest
-            if last is start and not y.any():
-                return 0.0
-            if time.time() > self.options.deadline:
-                raise _Stop
-            delta = np.minimum(np.maximum(start.delta + basis @ y, lo), hi)
-            patient = not (
-                start.penalty and last.exact
-            )  # a long step that scrambles the active set is rarely good
-            last = self.vary(best, delta, start.penalty, patient)
-            if not last.exact or last.bulk > max(1e7 * unit, start.bulk):
-                return math.inf
-            change = (last.value - start.value) / unit
-            if (
-                abs(change) < 1e-9
-            ):  # rounding can hide so small a change in the cost, but not in its slopes
-                trapezoid = (
-                    (start.slope + last.slope - last.slope[0]) @ (delta - start.delta) / (2 * unit)
-                )
-                change = trapezoid if abs(trapezoid) < 1e-9 else change
-            if change < lowest and abs(delta.sum() - self.T) < 1e-7 * self.T:
-                best, lowest = last, change
-            return change
-
-        def gradient(y: _Array) -> _Array:
-            return last.slope @ basis / unit  # SLSQP asks only where it has just asked for the cost
-
-        limits = {"type": "ineq", "fun": lambda y: slack + C @ y, "jac": lambda y: C}
-        options = {"maxiter": min(iterations, self.options.max_iter - self.nit), "ftol": ftol}
-        with _SLSQP_LOCK, suppress(_Stop):
-            result = minimize(
-                cost,
-                np.zeros(basis.shape[1]),
-                (),
-                "SLSQP",
-                gradient,
-                constraints=limits,
-                options=options,
-            )
-            self.nit += int(min(max(1, result.nit), options["maxiter"]))
-        return best
-
-    def penalise(self, plan: _Plan, weight: float) -> _Plan:
-        """Add a first penalty, of this weight relative to the cost of meeting the constraints.
-
-        A plan that stays near rest tells neither that cost nor the scales of the rows. So if the inputs ignore the
-        penalty, give the rows one scale, and raise the weight for as long as the inputs answer with more effort.
-        """
-
-        def attempt(plan: _Plan, cost: float, size: _Array | None = None) -> _Plan:
-            assert self.rows
-            return self.vary(
-                plan, plan.delta, _Tightener(self.model, self.rows).first(plan, weight * cost, size)
-            )
-
-        best = first = attempt(plan, cost := plan.unit)
-        size, noise = np.full_like(first.penalty.size, first.penalty.size.max()), 1e-9 * plan.J
-        for _ in range(20):
-            if not (self.problem.B.size and 10 * best.J < best.value < math.inf):
-                break
-            trial, effort = attempt(best, cost := 1e3 * cost, size), max(best.J - plan.J, noise)
-            if trial.exact and trial.J - plan.J > 2 * effort:
-                best = trial
-            elif trial.side.any() and effort > noise:
-                break
-        for _ in range(
-            20 if best.J > 10 * plan.J or best is not first else 0
-        ):  # let both follow the new plan
-            scale = min(
-                best.unit, max(10 * best.J, plan.unit)
-            )  # a violation that remains is no cost
-            if not 0.1 < abs(scale / cost - 1) < math.inf:
-                break
-            best = attempt(best, cost := scale)
-        return best
-
-    def measure(self, plan: _Plan, tightener: _Tightener | None, radius: float) -> _Plan:
-        """Set and record a plan's violation and optimality. Return it or, if it misses a peak, a twin that does not."""
-        twin = plan
-        if plan.value < math.inf and not tightener:
-            plan.violation = 0.0
-        elif plan.value < math.inf and tightener and (penalty := tightener.cut(plan)):
-            twin = self.vary(plan, plan.delta, penalty)
-        if twin.radius != radius:
-            self.precondition(twin, radius)
-        plan.optimality = twin.hope + (tightener.slackness(twin) if tightener and twin.exact else 0)
-        self.record(plan)
-        return twin
-
-    def judge(self, measured: _Plan, plan: _Plan, tol: float, rival: float) -> tuple[float, bool]:
-        """Return the optimality to aim at, and whether a measured plan meets it or its twin is not worth more work."""
-        lead = (rival - plan.value) / plan.unit if rival < math.inf else 0.0
-        goal = max(tol, min(lead / 100, _ROUGH))
-        feasible = measured.violation <= (max(goal, _FEASIBLE) if goal > self.tol else _FEASIBLE)
-        lost = (
-            plan.value == math.inf or plan.bulk > _CANCELLING * plan.unit and self.stretched(plan)
-        )
-        beaten = lead < -(3 if self.options.guess else 100) * plan.hope
-        return goal, feasible and measured.optimality <= goal or lost or beaten
-
-    def refine(
-        self, plan: _Plan, tol: float, rival: float = math.inf, weight: float = _WEIGHT
-    ) -> _Plan:
-        """Restart SLSQP, and tighten the penalty, until our own checks hold to tol or nothing moves.
-
-        Against the cost of a rival, stop as soon as it is clear which of the two is better.
-        """
-        radius, gain, tightener = 1.0, math.inf, self.rows and _Tightener(self.model, self.rows)
-        far = (
-            plan.optimality > max(tol, _ROUGH) and not self.options.guess
-        )  # from a minimum, so that regrids pay
-        most = len(plan.kinds)
-        if tightener and not plan.penalty and plan.value < math.inf:
-            plan = self.penalise(plan, weight)
-        for _ in range(1000):
-            measured = self.regrid_fully(plan, most) if far and rival == math.inf else plan
-            plan = self.measure(measured, tightener, radius)
-            (goal, done), stalled = (
-                self.judge(measured, plan, tol, rival),
-                radius < 1e-5 or not plan.steps,
-            )
-            if done or stalled and not tightener:
-                break
-            if self.nit >= self.options.max_iter and plan.steps:
-                raise _Stop(
-                    "Reached the iteration limit: raise max_iter, or pass this solution as guess."
-                )
-            if tightener and (
-                penalty := tightener.update(plan, measured.violation, goal, gain, stalled)
-            ):
-                if tightener.exhausted():
-                    break
-                plan, radius = self.vary(plan, plan.delta, penalty), 1.0 if stalled else radius
-                self.precondition(plan, radius)
-            moved, gain, far = plan, math.inf, plan.hope > _ROUGH
-            if plan.steps and plan.hope > goal / 100:
-                moved = self.slsqp(plan, min(self.tol, plan.hope) / 100 * radius**3, *plan.steps)
-                gain = (plan.value - moved.value) / plan.unit
-                radius = radius / 30 if moved is plan else min(1.0, 10 * radius)
-            plan = self.tidy(moved)
-        return measured
-
-
-# ---- solve: which phases to use --------------------------------------------------------------------------------------
-
-
-def _insert(plan: _Plan, pairs: list[tuple[int, int]], inside: bool) -> tuple[_Edit, _Array]:
-    """For each pair (k, kind), add a phase of no length before phase k or inside it. Also return where they are."""
-    K, (k, new) = len(plan.kinds), np.array(pairs).T
-    split, delta = np.unique(k) if inside else k[:0], plan.delta.copy()
-    delta[split] /= 2
-    order = np.argsort(
-        np.concatenate((3 * np.arange(K), 3 * k + (1 if inside else -1), 3 * split + 2)),
-        kind="stable",
-    )
-    kinds = np.concatenate((plan.kinds, new, plan.kinds[split]))[order]
-    delta = np.concatenate((delta, np.zeros(len(k)), delta[split]))[order]
-    parents = np.concatenate((np.arange(K), np.minimum(k, K - 1), split))[order]
-    return (kinds, delta, parents), np.argsort(order)[K : K + len(k)]
-
-
-def _remove(kinds: _Array, delta: _Array, parents: _Array, gone: Any) -> _Edit:
-    """Remove a run of phases, and give its time to the neighbours."""
-    delta, beside = delta.copy(), [j for j in (gone[0] - 1, gone[-1] + 1) if 0 <= j < len(kinds)]
-    delta[beside] += delta[gone].sum() / max(1, len(beside))
-    return np.delete(kinds, gone), np.delete(delta, gone), np.delete(parents, gone)
-
-
-def _extends(plan: _Plan, k: int, kind: int) -> bool:
-    """Return whether a phase of this kind, at the start of phase k, would belong to a stay that is there."""
-    return kind in plan.kinds[max(0, k - 1) : k + 1]
-
-
-class _Search(_Descent):
-    """Edits the list of phases in use for as long as that lowers the cost."""
-
-    def vacancies(self, kinds: list[int], inside: bool, anywhere: bool) -> list[tuple[int, int]]:
-        """List the pairs (k, kind) such that kind may go before phase k, or inside it."""
-        places, slots = range(len(kinds) + 1 - inside), self.slots
-        if self.limit:
-            room = anywhere or len(kinds) + 1 + inside <= self.limit
-            return [(k, kind) for k in places for kind in range(room * len(self.mode))]
-        early = [-1, *_embed(kinds, slots)]
-        late = [len(slots) - 1 - q for q in _embed(kinds[::-1], slots[::-1])][::-1] + [len(slots)]
-        return [
-            (k, kind)
-            for k in places
-            for kind in set(slots[early[k + inside] + 1 : late[k]])
-            if self.hi[kind] > 0
-        ]
-
-    def promising(
-        self, plan: _Plan, inside: bool, anywhere: bool = False
-    ) -> dict[tuple[int, int], float]:
-        """Return the insertions (k, kind) that lower the cost at first order, best first, with the fraction promised.
-
-        One sweep prices them all, as phases of no length. The slope of such a phase is the Hamiltonian minimised over
-        the input; its time must come from a phase in use.
-        """
-        kinds = plan.kinds.tolist()
-        pairs = self.vacancies(kinds, inside, anywhere)
-        if (
-            inside or not self.problem.B.size
-        ) and not self.capped:  # more of the same would change nothing
-            pairs = [
-                (k, kind) for k, kind in pairs if kind not in kinds[max(0, k - 1 + inside) : k + 1]
-            ]
-        if not pairs or not (above := plan.delta > self.lo[plan.kinds]).any():
-            return {}
-        between = above & (plan.delta < self.hi[plan.kinds])
-        slope = plan.d[:, -1]  # precondition() may have shifted plan.slope
-        level = slope[(plan.delta * between).argmax()] if between.any() else slope[above].max()
-        edit, where = _insert(plan, pairs, inside)
-        rate = (level - self.edit(plan, *edit).slope[where]) / plan.unit
-        promise = (
-            rate
-            * (plan.delta if inside else np.convolve(plan.delta, [1, 1]))[[k for k, _ in pairs]]
-        )
-        worth = (rate * self.T > math.sqrt(self.tol)) & (anywhere | (promise >= promise.max() / 10))
-        return {pairs[q]: promise[q] for q in np.argsort(-promise).tolist() if worth[q]}
-
-    def grow(self, plan: _Plan, pairs: list[tuple[int, int]], inside: bool) -> _Edit:
-        """Insert phases. A new stay takes its dwell time from its neighbours."""
-        (kinds, delta, parents), where = _insert(plan, pairs, inside)
-        for q in where.tolist() if self.dwell else ():
-            beside, mode = [j for j in (q - 1, q + 1) if 0 <= j < len(kinds)], self.mode[kinds[q]]
-            if mode not in self.mode[kinds[beside]]:
-                taken = delta[beside] * min(
-                    1, self.problem.min_dwell[mode] / (delta[beside].sum() or 1)
-                )
-                delta[beside], delta[q] = delta[beside] - taken, taken.sum()
-        return kinds, delta, parents
-
-    def insertions(self, plan: _Plan) -> Iterator[_Plan]:
-        """Yield plans with more phases: a finer grid if no new stay is on offer, all offers that fit, the best one."""
-        for inside in (False, True):
-            offers, taken = list(self.promising(plan, inside)), {}
-            if offers and all(_extends(plan, *pair) for pair in offers):
-                yield from filter(None, [self.regrid(plan, 2 * len(plan.kinds))])
-            groups = [[kind] for kind in plan.kinds.tolist()] + [[]]
-            for k, kind in offers:
-                if k not in taken:
-                    before, groups[k] = groups[k], [*groups[k] * inside, kind, *groups[k]]
-                    if self.fits([kind for group in groups for kind in group]):
-                        taken[k] = kind
-                    else:
-                        groups[k] = before
-            choices = (
-                [list(taken.items()), offers[:1]]
-                if len(taken) > 1
-                else [[pair] for pair in taken.items()]
-            )
-            yield from self.plans(plan, (self.grow(plan, pairs, inside) for pairs in choices))
-
-    def exchanges(self, plan: _Plan, count: int) -> Iterator[_Edit]:
-        """Yield edits that remove a stay or a phase, change its mode, or trade phases for a promising one."""
-        offers = [self.promising(plan, inside, anywhere=True) for inside in (False, True)]
-        K, stay = len(plan.kinds), _stays(plan.modes)
-        if K > 16 and not self.dwell:
-            gains = [
-                gain for each in offers for pair, gain in each.items() if not _extends(plan, *pair)
-            ]
-            if max(gains, default=0) < _ROUGH:
-                return  # among so many phases only a new stay could gain much, and none promises to
-        runs = {tuple(np.flatnonzero(stay == s).tolist()) for s in stay} | {
-            (k,) for k in range(K) if self.limit
-        }
-        for run in map(list, sorted(runs)):
-            if self.limit or not self.lo[plan.kinds[run]].any():
-                yield _remove(plan.kinds, plan.delta, np.arange(K), run)
-                for kind in range(len(self.problem.A)) if self.interchangeable else ():
-                    kinds = plan.kinds.copy()
-                    kinds[run] = kind
-                    yield kinds, plan.delta, np.arange(K)
-        for inside in (False, True):
-            for pair in list(offers[inside])[: max(2, count // 8)]:
-                yield (more := self.grow(plan, [pair], inside))
-                for j in np.flatnonzero(more[1] * self.limit):
-                    yield (less := _remove(*more, [j]))
-                    if self.limit < len(less[0]) < 9:
-                        yield from (_remove(*less, [i]) for i in np.flatnonzero(less[1]))
-
-    def plans(self, plan: _Plan, edits: Iterable[_Edit]) -> Iterator[_Plan]:
-        """Yield the edited plans that are allowed and whose durations can be made to fit."""
-        for kinds, delta, parents in edits:
-            if self.fits(kinds.tolist()) and not np.array_equal(kinds, plan.kinds):
-                if time.time() > self.options.deadline:
-                    self.record(plan)
-                if (fitted := self.fit(kinds, delta)) is not None:
-                    yield self.edit(plan, kinds, fitted, parents)
-
-    def trials(self, plan: _Plan) -> Iterator[_Plan]:
-        """Yield the plans worth refining. Dwell times alone call for exchanges only when there is no guess."""
-        yield from self.insertions(plan)
-        if (self.limit or self.dwell and not self.options.guess) and self.converged(plan):
-            count = max(3, (50 if self.rows else 200) // len(plan.kinds))
-            ranked = heapq.nsmallest(
-                4 * count, self.plans(plan, self.exchanges(plan, count)), key=lambda p: p.value
-            )
-            distinct = {trial.kinds.tobytes(): trial for trial in reversed(ranked)}
-            yield from sorted(distinct.values(), key=lambda p: p.value)[:count]
-
-    def converged(self, plan: _Plan) -> bool:
-        """Return whether a plan is feasible and first-order optimal, at a cost that rounding has not swamped."""
-        return plan.violation <= _FEASIBLE and plan.optimality <= self.tol and not plan.swamped()
-
-    def improve(self, plan: _Plan) -> _Plan:
-        """Take edits that help, refining each only roughly, until none does. Then refine fully, and look again."""
-        sure = plan if self.converged(plan) else None
-        worth = max(
-            self.tol, 100 * _FEASIBLE if self.rows else 0
-        )  # a smaller gain may be a violation in disguise
-        while plan.violation <= self.rough:
-            rival = plan.value - worth * plan.unit
-            for trial in self.trials(plan) if rival > 0 else ():  # no cost is below 0
-                trial = self.refine(trial, self.tol, rival)
-                if trial.value < rival and max(trial.violation, trial.optimality) <= self.rough:
-                    plan, sure = trial, trial if self.converged(trial) else sure
-                    break
-            else:
-                if plan is sure:
-                    break
-                plan = self.refine(plan, self.tol)
-                if (
-                    not self.converged(plan)
-                    or sure
-                    and plan.value >= sure.value - self.tol * sure.unit
-                ):
-                    break
-                sure = plan
-        return sure or plan
-
-    def coarsen(self, plan: _Plan) -> _Plan | None:
-        """Remove the shortest stays or phases until the dwell times and the limit can be met."""
-        kinds, delta, parents = plan.kinds, plan.delta, np.arange(len(plan.kinds))
-        while len(kinds):
-            optional = (self.lo[kinds] == 0) | bool(self.limit)
-            fitted = self.fit(kinds, delta) if self.fits(kinds.tolist()) else None
-            gone = np.where(optional, delta, np.inf).argmin(axis=0, keepdims=True)
-            if self.dwell:
-                members, dwell = self.stays(kinds)
-                share = np.where(
-                    members @ ~optional | members.all(axis=1), np.inf, members @ delta / dwell
-                )
-                share[members @ np.minimum(self.hi[kinds], self.T) < dwell * (1 - 1e-12)] = -1
-                if share.min(initial=1) < (1 if fitted is None else 0.6):
-                    gone, fitted = np.flatnonzero(members[share.argmin()]), None
-            if fitted is not None:
-                return self.edit(plan, kinds, fitted, parents)
-            if not optional[gone].all():
-                break
-            kinds, delta, parents = _remove(kinds, delta, parents, gone)
-        return None
-
-
-# ---- solve: starts and verdicts --------------------------------------------------------------------------------------
-
-
-class _Start(_Search):
-    """One start: its first plans, its fallbacks and its verdict."""
-
-    shortened = False  # whether shorten() has put a bound of its own on the durations
-
-    def first_plan(self, kinds: _Array, delta: _Array) -> _Plan:
-        """Return a plan with durations in proportion to delta. If these phases cannot make one, use them all."""
-        lo, hi = self.lo[kinds], self.hi[kinds]
-        whole = (
-            lo.sum() <= self.T
-            if self.limit
-            else np.count_nonzero(lo) == np.count_nonzero(self.problem.delta_min)
-        )
-        if not (whole and delta.any() and hi.sum() >= self.T):
-            kinds, delta = self.sequence, np.ones(len(self.sequence))
-        delta = _spread(delta * (self.T / delta.sum()), self.lo[kinds], self.hi[kinds], self.T)
-        kinds, delta = kinds[delta > 0], delta[delta > 0]
-        return self.evaluate(kinds, delta, np.zeros((len(kinds), len(self.model.E)), np.int64))
-
-    def even_plan(self, count: int) -> _Plan:
-        """Return equal durations on so many phases of the sequence, repeated if need be."""
-        return self.first_plan(self.sequence.take(np.arange(count), mode="wrap"), np.ones(count))
-
-    def default_plans(self) -> list[_Plan]:
-        """Return equal durations over the first cycles. The later ones open as they are needed."""
-        slots, K = self.slots, len(self.sequence)
-        period = next(q for q in range(1, K + 1) if K % q == 0 and slots[q:] == slots[:-q])
-        counts = [min(K, max(1, _FIRST_PHASES // period) * period)]
-        if self.rows and period < counts[0] and (self.rows.binds[:-1] != self.rows.binds[0]).any():
-            counts.append(period)  # modes with constraints of their own can rarely be cycled evenly
-        return [self.even_plan(count) for count in counts]
-
-    def random_plan(self, rng: np.random.Generator) -> _Plan:
-        """Return random durations on a random part of the sequence, or under a limit on a random sequence."""
-        for _ in range(
-            200 if self.dwell and self.capped else 1
-        ):  # then few parts can fill the horizon
-            kinds = (
-                rng.integers(len(self.mode), size=min(self.limit, _FIRST_PHASES))
-                if self.limit
-                else self.sequence
-            )
-            share = min(rng.uniform(0.5, 1.5), _FIRST_PHASES / len(kinds))
-            kinds = kinds[(rng.random(len(kinds)) < share) | (self.lo[kinds] > 0)]
-            if len(kinds) and self.fit(kinds, self.lo[kinds]) is not None:
-                break
-        return self.first_plan(kinds, rng.exponential(size=len(kinds)) ** rng.uniform(0.5, 2))
-
-    def guessed_plan(self, guess: _Guess) -> _Plan:
-        """Return as many phases of a guess as fit."""
-        positions, modes, delta = guess
-        if self.limit:
-            return self.first_plan(modes, delta)
-        in_place = (
-            positions[-1] < len(self.sequence) and (self.problem.modes[positions] == modes).all()
-        )
-        if self.interchangeable or not in_place:
-            positions = np.array(_embed(modes.tolist(), self.problem.modes.tolist()), np.int64)
-        return self.first_plan(self.sequence[positions], delta[: len(positions)])
-
-    def fallback_plans(self, overflowed: bool) -> Iterator[_Plan]:
-        """Yield other first plans, for when a start has ended infeasible or has overflowed."""
-        if self.options.guess:
-            yield from self.default_plans()
-        for mode in np.unique(self.problem.modes) if overflowed else ():
-            kinds = self.sequence[self.problem.modes == mode]
-            yield self.first_plan(kinds, np.ones(len(kinds)))
-        rng, switched = np.random.default_rng(0), len(self.problem.A) > 1
-        for _ in range(12 if self.moves_freely.any() else 0):
-            if (
-                switched or self.best and self.best.violation < 0.1
-            ):  # else only the grid is left to vary
-                yield self.random_plan(rng)
-
-    def descend(self, plan: _Plan, relax: bool = False, weight: float = _WEIGHT) -> _Plan:
-        """Refine a first plan roughly. With relax, find the stays by first solving without dwell times."""
-        tol = (
-            self.tol if self.options.guess else self.rough
-        )  # few edits follow a guess, so go all the way at once
-        if self.dwell and relax:
-            if not self.best and (rounded := self.coarsen(plan)):
-                self.refine(rounded, math.inf)  # something to return, should the budget run out
-            self.dwell = False
-            plan, self.dwell = self.refine(plan, tol), True
-        if self.dwell or self.limit:
-            if not (rounded := self.coarsen(plan)):
-                plan.violation = math.inf
-                self.record(plan)
-                return plan
-            plan = rounded
-        return self.refine(plan, tol, weight=weight)
-
-    def search(self, seed: int | None) -> _Plan:
-        """Search from the guess or the default plans if seed is None, or else from a random plan."""
-        guess, max_phases = self.options.guess, self.options.max_phases or 0
-        self.limit = max_phases if guess or seed is not None else 0
-        if seed is not None:
-            return self.improve(
-                self.descend(self.random_plan(np.random.default_rng(seed)), relax=True)
-            )
-        firsts = (
-            [min(map(self.guessed_plan, guess), key=lambda plan: plan.value)]
-            if guess
-            else self.default_plans()
-        )
-        found = [self.descend(plan, relax=not guess) for plan in firsts]
-        plan = self.rescue(
-            self.improve(min(found, key=lambda plan: (max(plan.violation, _ROUGH), plan.value)))
-        )
-        if self.limit == max_phases:
-            return plan
-        self.limit = max_phases  # only now edit the sequence, so that the cost can only fall
-        plan = self.improve(plan if len(plan.kinds) <= max_phases else self.descend(plan))
-        count = min(max_phases, _FIRST_PHASES)
-        if 2 * len(self.sequence) <= count:  # a few long phases can be too crude to grow from
-            full = self.descend(self.even_plan(count), relax=True)
-            if not self.converged(plan) or full.value < plan.value:
-                plan = min(
-                    plan,
-                    self.improve(full),
-                    key=lambda plan: (not self.converged(plan), self.rank(plan)),
-                )
-        return self.rescue(plan)
-
-    def shorten(self, plan: _Plan) -> _Plan:
-        """Start again with a bound of our own on the unstable phases. Keep plan if that fails."""
-        before, count = (self.hi, self.capped), self.limit or len(self.sequence)
-        self.hi, self.capped = self.caps().clip(self.lo, self.hi), True
-        other = self.improve(self.descend(self.even_plan(count), relax=True))
-        if self.converged(other):
-            return other
-        self.hi, self.capped = before
-        return plan
-
-    def rescue(self, plan: _Plan) -> _Plan:
-        """If rounding error, constraints or an overflow have defeated a plan, try others."""
-        sound = self.converged(plan) and plan.bulk <= _CANCELLING * plan.unit
-        best = self.best or plan
-        if (
-            sound and best.J < (1 - _ROUGH) * plan.J and self.stretched(best)
-        ):  # it was given up for its length
-            plan, self.shortened = min(plan, self.shorten(plan), key=self.rank), True
-        elif plan.value < math.inf and self.stretched(plan, 2 if sound else 1.001):
-            other = self.shorten(plan)
-            plan, self.shortened = (
-                (plan, False) if sound and other.J > 1.1 * plan.J else (other, other is not plan)
-            )
-        if not self.converged(plan) and (self.rows or plan.violation > _FEASIBLE):
-            for other in self.fallback_plans(plan.value == math.inf):
-                if self.converged(other := self.improve(self.descend(other, weight=100 * _WEIGHT))):
-                    return other
-        return plan
-
-    def salvage(self, plan: _Plan) -> _Plan:
-        """After a stop, do what needs no SLSQP: cut a plan down to max_phases, and let its inputs make it feasible."""
-        self.options = self.options._replace(deadline=math.inf, report=None)
-        self.limit, self.dwell = self.options.max_phases or 0, self.has_dwell
-        if self.rank(plan)[0] and self.limit:
-            plan = self.refine(self.coarsen(plan) or plan, math.inf)
-        if _FEASIBLE < plan.violation < math.inf and self.problem.B.size:
-            self.moves_freely, self.best = self.moves_freely & False, None
-            if (
-                held := self.refine(self.vary(plan, plan.delta, plan.penalty), self.tol)
-            ).violation <= _FEASIBLE:
-                held.optimality, plan = plan.optimality, held
-        return plan
-
-    def run(self, seed: int | None) -> tuple[_Rank, Solution]:
-        """Return the rank and the solution of this start."""
-        try:
-            plan = self.search(seed)
-        except _Stop as stop:
-            assert self.best
-            plan = self.salvage(self.best)
-            return self.rank(plan), self.solution(plan, f"{stop} {self.diagnosis(plan)}".strip())
-        if self.converged(plan) and not self.rank(plan)[0]:
-            note = ", with unstable phases kept short to limit rounding error" * self.shortened
-            return self.rank(plan), self.solution(
-                plan, f"Converged: feasible and locally optimal{note}.", True
-            )
-        plan = self.best or plan
-        stalled = f"Stalled at optimality {plan.optimality:.1e}. Try more phases, more starts or a larger tol."
-        return self.rank(plan), self.solution(plan, self.diagnosis(plan) or stalled)
-
-    def diagnosis(self, plan: _Plan) -> str:
-        """Say what is wrong with a plan, other than its optimality, and what to try."""
-        amount, name, when = max(self.shortfall(plan), plan.worst)
-        if plan.value == math.inf:
-            return "Overflow: the state or the cost is beyond the floating-point range. Try a shorter horizon."
-        if name == "min_dwell" or name and plan.violation > _FEASIBLE:
-            return (
-                f"No feasible point was found: {name} is violated by {amount:.3g} at t = {self.problem.t0 + when:.6g}. "
-                "Try more phases, more starts, a guess or looser constraints."
-            )
-        if plan.swamped():
-            return "Rounding error swamps the cost: the state can grow too much within one phase. Try more phases."
-        return ""
-
-
-# ---- solve: guesses and options ------------------------------------------------------------------
-
-_NEGLIGIBLE = 1e-12  # of the longest phase of a guess: a shorter one counts as skipped
-_MAX_STARTS = 1_000_000  # their seeds and their results are all kept in memory
-_DEFAULT_TOL = 1e-10
-_DEFAULT_MAX_ITER = 10_000
-
-
 def _shifted(problem: Problem, old: Trajectory) -> list[_Array]:
     """Return ways to carry durations (K,) over to a horizon that has receded.
 
@@ -3694,6 +4121,8 @@ def _shifted(problem: Problem, old: Trajectory) -> list[_Array]:
     if same_horizon or not overlaps:
         return [old.delta]
     ends = old.t.clip(problem.t0, problem.tf)
+    if problem.tf_min is not None and old.t[-1] >= problem.tf_min:  # the end may stay where it was
+        return [np.diff(ends), old.delta]
     last_grown = np.diff(np.where(old.t == old.t[-1], problem.tf, ends))
     if not problem.min_dwell.any():
         return [last_grown, old.delta]
@@ -3748,17 +4177,19 @@ def _read_guess(problem: Problem, guess: Any) -> list[_Guess]:
     else:
         modes = problem.modes
         ways = [_guessed_durations(problem, guess)]
+    if problem._shortest == 0 and not ways[0].any():  # as a solution that is there already
+        return []
     _require(ways[0].any(), "guess", "durations with a positive sum", "only zeros")
     return [_phases_used(modes, delta) for delta in ways]
 
 
 def _check_phase_count(problem: Problem) -> None:
-    """Refuse a solve that is too large for SLSQP."""
+    """Refuse a solve with too many free durations."""
     K = len(problem.modes)
     if K <= _MAX_MOVING:
         return
-    if (problem.delta_min < problem.delta_max).any() or problem.min_dwell.any():
-        reason = "so that SLSQP's workspace fits in 4 GiB"
+    if (problem.delta_min < problem.delta_max).any():
+        reason = "so that the dense Hessian in their durations and its factors fit in 4 GiB"
         expected = f"at most {_MAX_MOVING:,} phases, {reason}, or a fixed grid"
         raise _refusal("problem", expected, f"{K:,} (len(sequence) * cycles)")
 
@@ -3778,11 +4209,11 @@ def _read_max_phases(problem: Problem, max_phases: Any) -> tuple[Problem, int | 
             "so that phases can come and go"
         )
         raise _refusal("max_phases", expected, "per-phase or fixed durations")
-    horizon = problem.tf - problem.t0
+    horizon = problem._shortest
     reach = limit * float(hi)
     if reach >= horizon:
         return problem, limit
-    if not problem._nearly_fills(reach, hi):
+    if not problem._nearly_reaches(reach, hi):
         raise _refusal("max_phases", "enough phases of delta_max to reach tf", limit)
     return problem.replace(delta_max=np.nextafter(horizon / limit, np.inf)), limit
 
@@ -3829,6 +4260,236 @@ def _read_workers(workers: Any, starts: int) -> Any:
     return min(count, starts)
 
 
+# ---- solve: one start, from a Problem to a Solution ----------------------------------------------
+
+_GROWTH = 8  # e-folds of an unstable mode within one phase that still leave J its digits
+_CAP_SPARE = 1.2  # times the mean duration: the least cap, so that the phases can fill the horizon
+_ON_BOUND = 1e-9  # of an input's size: so near to its bound is on it
+_NOTABLE_GAIN = 0.01  # from more phases: less is not worth a word
+
+_STOPS = {
+    "iterations": "Reached the iteration limit.",
+    "time": "Reached the time limit.",
+    "callback": "Stopped by the callback.",
+}
+
+
+def _menu(problem: Problem, max_phases: int | None) -> _Menu:
+    """Return the phases that a problem offers: its sequence or, with max_phases, any modes."""
+    T, least, rounding = problem.tf - problem.t0, problem._shortest, problem._rounding
+    lo, hi = problem.delta_min, problem.delta_max
+    if max_phases is None:
+        if hi.sum() <= least + rounding:
+            lo = hi
+        elif lo.sum() >= T - rounding:
+            hi = lo
+        numbers: dict[tuple[int, float, float], int] = {}
+        phases = zip(problem.modes.tolist(), lo.tolist(), hi.tolist(), strict=True)
+        slots = [numbers.setdefault(phase, len(numbers)) for phase in phases]
+        kinds = list(numbers)
+        required = (lo > 0).tolist()
+        cycle = slots[: len(problem.sequence)]
+        fixed = bool((lo == hi).all())
+    else:
+        kinds = [(mode, lo[0], hi[0]) for mode in range(len(problem.A))]
+        slots = [_ANY] * max_phases
+        required = [False] * max_phases
+        cycle = list(range(len(kinds)))
+        fixed = False
+    mode, lo, hi = map(np.array, zip(*kinds, strict=True))
+    dwell = problem.min_dwell[mode]
+    return _Menu(mode, lo, hi, dwell, slots, required, cycle, least, T, rounding, fixed)
+
+
+def _capped(task: _Task) -> _Task:
+    """Keep the phases of unstable modes short enough for their inputs to hold them."""
+    menu = task.menu
+    growth = task.poles.real.max(axis=1)[menu.mode]
+    if menu.fixed or not _has_free_inputs(task) or growth.max() * menu.T <= _GROWTH:
+        return task
+    cap = np.maximum(_GROWTH / np.maximum(growth, _TINY), _CAP_SPARE * menu.T / len(menu.slots))
+    cap = np.maximum(cap, np.maximum(menu.lo, menu.dwell))
+    return task._replace(menu=menu._replace(hi=np.minimum(menu.hi, cap)))
+
+
+def _guessed_start(menu: _Menu, guess: _Guess) -> _Start:
+    """Lay a guess on the slots: at its own positions if its modes are there, or else in order."""
+    positions, modes, delta = guess
+    if _ANY in menu.slots:
+        kept = np.sort(np.argsort(-delta, kind="stable")[: len(menu.slots)])
+        return _Start(modes[kept], delta[kept], is_guess=True)
+    slots = np.array(menu.slots)
+    offered = menu.mode[slots]
+    laid = np.zeros(len(slots))
+    if positions[-1] < len(slots) and np.array_equal(offered[positions], modes):
+        laid[positions] = delta
+    else:
+        slot = 0
+        for mode, duration in zip(modes.tolist(), delta.tolist(), strict=True):
+            for later in np.flatnonzero(offered[slot:] == mode)[:1].tolist():
+                laid[slot + later] = duration
+                slot += later + 1
+    used = (laid > 0) & (menu.hi[slots] > 0) | menu.required
+    return _Start(slots[used], laid[used], is_guess=True)
+
+
+def _starts(task: _Task, guesses: list[_Guess], seed: int | None) -> Iterator[_Start]:
+    """Yield the first plans of one start: a random one, or the guess and then the defaults."""
+    if seed is not None:
+        yield _random_start(task.menu, np.random.default_rng(seed))
+        return
+    ways = [_guessed_start(task.menu, guess) for guess in guesses]
+    yield from _cheapest(task, [way for way in ways if len(way.kinds)])
+    yield from _default_starts(task.menu)
+
+
+def _cheapest(task: _Task, ways: list[_Start]) -> list[_Start]:
+    """Return the cheapest way to read a guess, in a list, which is empty if none can be fitted."""
+    if len(ways) < 2 or task.menu.fixed:
+        return ways[:1]
+    plans: list[_Plan] = []
+    for way in ways:
+        if schedule := _coarsened(task.menu, way.kinds, way.delta):
+            if plans:
+                plans.append(_fresh(task, *schedule, plans[0].layout.penalty))
+            else:
+                plans.append(_first_plan(task, *schedule, _FIRST_SOFTNESS, _WARM_BARRIER))
+    plans.sort(key=lambda plan: plan.value)
+    return [_Start(plan.layout.kinds, plan.delta, is_guess=True) for plan in plans[:1]]
+
+
+def _trajectory_parts(problem: Problem, task: _Task, plan: _Plan) -> tuple[Problem, _Array, _Array]:
+    """Return the problem that a plan solves, its durations (K,), and the plan's phase for each node.
+
+    A skipped phase takes the node at which it would have begun.
+    """
+    menu, kinds = task.menu, plan.layout.kinds
+    delta = plan.delta
+    for bound in (menu.lo[kinds], menu.hi[kinds]):
+        delta = np.where((np.abs(delta - bound) <= menu.rounding) & (bound > 0), bound, delta)
+    if _ANY in menu.slots:
+        used = np.flatnonzero(delta) if delta.any() else np.zeros(1, int)
+        problem = problem.replace(sequence=plan.layout.modes[used], cycles=1)
+        return problem, delta[used], np.append(used, len(delta))
+    places = _embedding(menu.slots, menu.required, kinds.tolist())
+    laid = np.zeros(len(menu.slots))
+    laid[places] = delta
+    return problem, laid, np.searchsorted(np.array(places), np.arange(len(laid) + 1))
+
+
+def _worst_breach(task: _Task, plan: _Plan) -> tuple[float, str, float]:
+    """Return the most by which a hard constraint is broken, in its own units, its name and when."""
+    shortfall, when = _dwell_shortfall(task.menu, plan)
+    worst = (0.0, "", 0.0)
+    if shortfall > _TIGHT * task.menu.T + task.menu.rounding:
+        worst = (shortfall, "min_dwell", when)
+    rows = task.rows
+    if rows.state_rows and plan.value < math.inf:
+        height, where = _peaks(task, plan)
+        height = height[:, : rows.state_rows] * np.isinf(rows.price[: rows.state_rows])
+        k, row = np.unravel_index(height.argmax(), height.shape)
+        when = plan.delta[:k].sum() + where[k, row] * plan.delta[k : k + 1].sum()
+        worst = max(worst, (float(height[k, row]), rows.names[row], float(when)))
+    return worst
+
+
+def _solution(problem: Problem, task: _Task, plan: _Plan, message: str) -> Solution:
+    """Return a plan in the user's terms. success is for the caller to set."""
+    problem, delta, nodes = _trajectory_parts(problem, task, plan)
+    _, n, m = problem.B.shape
+    z = plan.z[nodes]
+    u = np.where(delta[:, None] > 0, z[:-1, n + 1 : n + 1 + m], 0.0) + problem.u_ref
+    lo, hi = problem.u_min[problem.modes], problem.u_max[problem.modes]
+    near = _ON_BOUND * np.abs(u).max(axis=0)
+    u = np.where(u - lo <= near, lo, np.where(hi - u <= near, hi, u))
+    J = plan.J if math.isfinite(plan.J) else math.inf
+    solution = Solution(problem, J, u, delta, z[:, :n] + problem.x_ref)
+    solution.slack = np.zeros((len(delta), n))
+    solution.slack[:, problem._soft_states] = z[:-1, n + 1 + m :].clip(0) * (delta[:, None] > 0)
+    solution.success = False
+    solution.message = message
+    solution.optimality = float(plan.optimality)
+    solution.violation = _worst_breach(task, plan)[0]
+    solution.nit = task.budget.nit
+    solution.nfev = task.budget.nfev
+    return solution
+
+
+def _success_message(problem: Problem, task: _Task, plan: _Plan, argument: str) -> str:
+    """Return the message for a success, with what holds the cost back."""
+    message = "Converged: feasible and locally optimal"
+    caps = task.menu.hi[plan.layout.kinds]
+    if ((plan.delta >= caps - _TIGHT * task.menu.T) & ~np.isin(caps, problem.delta_max)).any():
+        message += ", with unstable phases kept short to limit rounding error"
+    gain = _gain_from_more_phases(task, plan)
+    if gain > _NOTABLE_GAIN:
+        saving = math.floor(100 * min(gain, 0.99))
+        message += (
+            f". More phases would lower the cost by about {saving}% or more: raise {argument}"
+        )
+    return message + "."
+
+
+def _failure_message(problem: Problem, task: _Task, plan: _Plan, flaw: str, argument: str) -> str:
+    """Return the message for a failure, with what to try."""
+    more = f"more phases (raise {argument})"
+    amount, name, when = _worst_breach(task, plan)
+    if not math.isfinite(plan.J):
+        trouble = "Overflow: the state or the cost is beyond the floating-point range. "
+        trouble += "Try a shorter horizon."
+    elif plan.violation > _FEASIBLE and amount > 0:
+        trouble = f"No feasible point was found: {name} is violated by {amount:.3g} at "
+        trouble += f"t = {problem.t0 + when:.6g}. "
+        trouble += f"Try {more}, more starts, a guess or looser constraints."
+    elif flaw in ("rounding", "overflow"):
+        trouble = "Rounding error swamps the cost: the state can grow too much within one phase. "
+        trouble += f"Try {more}."
+    elif task.budget.stopped_by:
+        trouble = ""
+    else:
+        trouble = f"Stalled at optimality {plan.optimality:.1e}. "
+        trouble += f"Try {more}, more starts or a larger tol."
+    return f"{_STOPS.get(task.budget.stopped_by, '')} {trouble}".strip()
+
+
+def _searched(
+    task: _Task, guesses: list[_Guess], seed: int | None
+) -> tuple[_Task, _Plan, _Verdict]:
+    """Search with the caps on unstable phases, or if no first plan fits those, without them."""
+    for limited in (_capped(task), task):
+        if result := _search(limited, _starts(limited, guesses, seed)):
+            return limited, *result
+    menu = task.menu  # no first plan keeps the dwell times, so show by how much they are missed
+    relaxed = task._replace(menu=menu._replace(dwell=np.zeros(len(menu.dwell))))
+    result = _search(relaxed, islice(_default_starts(relaxed.menu), 1))
+    assert result is not None
+    plan = result[0]._replace(violation=_violation(task, result[0]))
+    return task, plan, _verdict(task, plan)
+
+
+def _solve_once(problem: Problem, options: _Options, seed: int | None) -> tuple[_Rank, Solution]:
+    """Run one start. seed is None for the first, which is the guess or the default."""
+    budget = _Budget(options.max_iter, options.deadline)
+    menu = _menu(problem, options.max_phases)
+    task = _Task(problem._model, problem._poles, problem._rows, menu, options.tol, budget)
+    if report := options.report:
+        budget.report = lambda plan: report(
+            _rank(plan), _solution(problem, task, plan, "In progress.")
+        )
+    task, plan, verdict = _searched(task, options.guess, seed)
+    argument = "cycles" if options.max_phases is None else "max_phases"
+    plan = plan._replace(optimality=verdict.optimality)
+    if verdict.flaw:
+        if budget.stopped_by and budget.best and _rank(budget.best) < _rank(plan):
+            plan = budget.best
+        message = _failure_message(problem, task, plan, verdict.flaw, argument)
+    else:
+        message = _success_message(problem, task, plan, argument)
+    solution = _solution(problem, task, plan, message)
+    solution.success = not verdict.flaw
+    return _rank(plan), solution
+
+
 # ---- solve: starts and workers -------------------------------------------------------------------
 
 _MAP_BATCH = 1000  # starts given to a map at once, since an executor queues all before it yields
@@ -3848,7 +4509,7 @@ def _run_start(problem: Problem, options: _Options, seed: int | None) -> _Outcom
         return TimeoutError()
     try:
         with np.errstate(all="ignore"):
-            return _Start(problem, options).run(seed)
+            return _solve_once(problem, options, seed)
     except Exception as error:
         return error
 
