@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import LinearConstraint
-from truth import audit, generator, samples
+from truth import generator, samples, verdict
 
 import swclqr
 
@@ -83,11 +83,7 @@ def outcome(seed: int) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         solution = swclqr.solve(problem)
-    if not solution.success:
-        return "unsolved"
-    truth = audit(problem, solution.u, solution.delta, solution.x)
-    holds = max(truth.violation, truth.defect, abs(solution.J / truth.J - 1)) <= 1e-7
-    return "solved" if holds else "false success"
+    return verdict(solution)
 
 
 def main(count: int = 500, first: int = 0) -> bool:

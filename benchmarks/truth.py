@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from swclqr import Problem
+from swclqr import Problem, Solution
 
 
 class Audit(NamedTuple):
@@ -87,3 +87,22 @@ def audit(problem: Problem, u: Any, delta: Any, x: Any) -> Audit:
     size = max(np.abs(x).max(), np.abs(u[delta > 0]).max(initial=0)) or 1.0
     timing = max(abs(delta.sum() - T), excess(delta, problem.delta_min, problem.delta_max)) / T
     return Audit(float(J), max(worst / size, timing), defect / size)
+
+
+def dwell_shortfall(problem: Problem, delta: Any) -> float:
+    """Return the most by which a stay falls short of min_dwell, as a share of the horizon."""
+    used = delta > 0
+    modes = problem.modes[used]
+    starts = np.flatnonzero(np.diff(modes, prepend=-1))
+    stays = np.add.reduceat(delta[used], starts)
+    return excess(stays, problem.min_dwell[modes[starts]], np.inf) / (problem.tf - problem.t0)
+
+
+def verdict(solution: Solution) -> str:
+    """Return "solved", "unsolved", or "false success" if a replay finds an error above 1e-7."""
+    if not solution.success:
+        return "unsolved"
+    truth = audit(solution.problem, solution.u, solution.delta, solution.x)
+    errors = truth.violation, truth.defect, dwell_shortfall(solution.problem, solution.delta)
+    holds = np.max(errors) <= 1e-7 and abs(solution.J - truth.J) <= 1e-7 * truth.J
+    return "solved" if holds else "false success"
