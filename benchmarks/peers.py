@@ -17,6 +17,11 @@ from swclqr import Problem
 Solver = Callable[[], tuple[Any, Any, Any]]
 
 
+def has_fixed_grid(problem: Problem) -> bool:
+    """Return whether every duration is given."""
+    return bool((problem.delta_min == problem.delta_max).all())
+
+
 def rk4_phase(problem: Problem, i: int, steps: int) -> Any:
     """Return a function of (x, u, delta): the state after each RK4 step in mode i, and the cost."""
     _, n, m = problem.B.shape
@@ -38,14 +43,17 @@ def multiple_shooting(problem: Problem, solver: str, steps: int) -> Solver:
     """Build a CasADi transcription for "ipopt" or "fatrop", with the given RK4 steps a phase.
 
     The elapsed time is an extra state, which keeps the stage structure that Fatrop needs.
+    A fixed grid needs neither that state nor the durations, so it becomes a quadratic program.
     State bounds are imposed after every RK4 step.
     """
     (M, n, m), K, T = problem.B.shape, len(problem.modes), problem.tf - problem.t0
     phases = [rk4_phase(problem, i, steps) for i in range(M)]
-    X = [ca.SX.sym(f"x{k}", n + 1) for k in range(K + 1)]
-    U = [ca.SX.sym(f"u{k}", m + 1) for k in range(K)]
+    fixed = has_fixed_grid(problem)
+    nx, nu = (n, m) if fixed else (n + 1, m + 1)
+    X = [ca.SX.sym(f"x{k}", nx) for k in range(K + 1)]
+    U = [ca.SX.sym(f"u{k}", nu) for k in range(K)]
     rows: list[Any] = []
-    variables, free = [], np.full(n + 1, np.inf)
+    variables, free = [], np.full(nx, np.inf)
 
     def bound(expression: Any, lo: Any, hi: Any) -> None:
         rows.extend(
@@ -58,25 +66,22 @@ def multiple_shooting(problem: Problem, solver: str, steps: int) -> Solver:
     cost = ca.bilin(ca.DM(problem.E), error, error) / 2
     for k, i in enumerate(problem.modes):
         u0 = np.clip(0, problem.u_min[i], problem.u_max[i])
-        variables.append((X[k], -free, free, np.r_[problem.x0, T * k / K]))
-        variables.append(
-            (U[k], np.r_[problem.u_min[i], 0], np.r_[problem.u_max[i], T], np.r_[u0, T / K])
-        )
-        states, phase_cost = phases[i](X[k][:n], U[k][:m] if m else ca.SX(0, 1), U[k][m])
+        lo, hi = np.r_[problem.u_min[i], 0], np.r_[problem.u_max[i], T]
+        variables.append((X[k], -free, free, np.r_[problem.x0, T * k / K][:nx]))
+        variables.append((U[k], lo[:nu], hi[:nu], np.r_[u0, T / K][:nu]))
+        delta = problem.delta_max[k] if fixed else U[k][m]
+        states, phase_cost = phases[i](X[k][:n], U[k][:m] if m else ca.SX(0, 1), delta)
         cost += phase_cost
-        bound(
-            X[k + 1] - ca.vertcat(states[:, -1], X[k][n] + U[k][m]),
-            np.zeros(n + 1),
-            np.zeros(n + 1),
-        )
+        end = states[:, -1] if fixed else ca.vertcat(states[:, -1], X[k][n] + delta)
+        bound(X[k + 1] - end, np.zeros(nx), np.zeros(nx))
         if k == 0:
-            bound(X[0], np.r_[problem.x0, 0], np.r_[problem.x0, 0])
+            bound(X[0], np.r_[problem.x0, 0][:nx], np.r_[problem.x0, 0][:nx])
         elif i != problem.modes[k - 1]:
             bound(X[k], problem.x_min[i], problem.x_max[i])
         for step in range(steps):
             bound(states[:, step], problem.x_min[i], problem.x_max[i])
-    variables.append((X[K], -free, free, np.r_[problem.x0, T]))
-    bound(X[K], np.r_[problem.xf_min, T], np.r_[problem.xf_max, T])
+    variables.append((X[K], -free, free, np.r_[problem.x0, T][:nx]))
+    bound(X[K], np.r_[problem.xf_min, T][:nx], np.r_[problem.xf_max, T][:nx])
 
     w, lbx, ubx, start = (ca.vertcat(*column) for column in zip(*variables, strict=True))
     g, lbg, ubg = zip(*rows, strict=True)
@@ -91,11 +96,18 @@ def multiple_shooting(problem: Problem, solver: str, steps: int) -> Solver:
             "fatrop": {"print_level": 0, "max_iter": 1000},
         }
     nlp = ca.nlpsol("nlp", solver, {"x": w, "f": cost, "g": ca.vertcat(*g)}, options)
-    data = {"x0": start, "lbx": lbx, "ubx": ubx, "lbg": ca.DM(lbg), "ubg": ca.DM(ubg)}
+    data: dict[str, Any] = {
+        "x0": start,
+        "lbx": lbx,
+        "ubx": ubx,
+        "lbg": ca.DM(lbg),
+        "ubg": ca.DM(ubg),
+    }
 
     def run() -> tuple[Any, Any, Any]:
-        stages = np.append(nlp(**data)["x"].full(), np.zeros(m + 1)).reshape(K + 1, -1)
-        return stages[:K, n + 1 : -1], stages[:K, -1].clip(0), stages[:, :n]
+        stages = np.append(nlp(**data)["x"].full(), np.zeros(nu)).reshape(K + 1, -1)
+        delta = problem.delta_max if fixed else stages[:K, -1].clip(0)
+        return stages[:K, nx : nx + m], delta, stages[:, :n]
 
     return run
 
@@ -168,15 +180,16 @@ def plain(problem: Problem) -> Solver:
 
     total = np.r_[np.zeros(K * m), np.ones(K)]
     repeated = np.repeat(np.r_[modes[1:] == modes[:-1], np.zeros(K + 1, bool)], n)
+    horizon = {"type": "eq", "fun": lambda v: total @ v - T, "jac": lambda v: total}
     constraints = [
-        {"type": "eq", "fun": lambda v: total @ v - T, "jac": lambda v: total},
+        *([] if has_fixed_grid(problem) else [horizon]),
         *state_rows("eq", 1, lo, lo == hi),
         *state_rows("ineq", 1, lo, (lo < hi) & np.isfinite(lo) & ~repeated),
         *state_rows("ineq", -1, hi, (lo < hi) & np.isfinite(hi) & ~repeated),
     ]
     bounds = np.c_[
-        np.r_[problem.u_min[modes].ravel(), np.zeros(K)],
-        np.r_[problem.u_max[modes].ravel(), np.full(K, T)],
+        np.r_[problem.u_min[modes].ravel(), problem.delta_min],
+        np.r_[problem.u_max[modes].ravel(), np.minimum(problem.delta_max, T)],
     ]
     start = np.clip(total * T / K, *bounds.T)
 

@@ -38,6 +38,46 @@ def bryson_denham() -> Problem:
     )
 
 
+def buck() -> Problem:
+    """A 12 V to 5 V buck converter that starts up under a current limit, in 100 cycles."""
+    # The state is the inductor's current and the output voltage.
+    L, C, load, supply = 100e-6, 220e-6, 5, 12
+    A = [[0, -1 / L], [1 / C, -1 / (load * C)]]
+    problem = Problem([A, A], c=[[supply / L, 0], [0, 0]], x0=[0, 0], tf=2e-3, cycles=100)
+    return problem.replace(Q=[0, 1], x_ref=[1, 5], x_min=[0, -np.inf], x_max=[3, 5.25])
+
+
+def afti() -> Problem:
+    """The AFTI-16 aircraft on a fixed grid, from a state near its closed loop.
+
+    The data are from the MPC demo toolbox/mpc/mpcdemos/afti16.m in HULCBio/MotionStation.
+    """
+    A = [
+        [-0.0151, -60.5651, 0, -32.174],
+        [-0.0001, -1.3411, 0.9929, 0],
+        [0.00018, 43.2541, -0.86939, 0],
+        [0, 0, 1, 0],
+    ]
+    B = [[-2.516, -13.136], [-0.1689, -0.2514], [-17.251, -1.5766], [0, 0]]
+    limit = np.array([np.inf, 0.5, np.inf, 100])
+    return Problem(
+        A,
+        B,
+        x0=[-34.444, 0.49, 6.796, 1.059],
+        tf=0.5,
+        Q=[0, 100, 0, 100],
+        R=0,
+        x_ref=[0, 0, 0, 10],
+        u_min=-25,
+        u_max=25,
+        x_min=-limit,
+        x_max=limit,
+        cycles=10,
+        delta_min=0.05,
+        delta_max=0.05,
+    )
+
+
 def example_1(cost: float = 1, clock: float = 1) -> Problem:
     """Example 1 with its cost and its time multiplied by these factors."""
     p = examples.paper_1()
@@ -70,10 +110,14 @@ REFERENCE: dict[str, Callable[[], Problem]] = {
     "paper_1_grown": lambda: examples.paper_1().replace(cycles=1),
     "paper_2_grown": examples.paper_2,
     "paper_1_long": lambda: examples.paper_1().replace(cycles=50),
+    "buck_100": buck,
+    "afti": afti,
 }
+INFEASIBLE = {"unreachable"}
 OPTIONS: dict[str, dict[str, Any]] = {
     "paper_1_grown": {"max_phases": 20},
     "paper_2_grown": {"max_phases": 60},
+    "buck_100": {"time_limit": 15},
 }
 
 # The peers cannot skip a phase's constraints or edit a sequence, so here they are given a
@@ -83,6 +127,9 @@ FOR_PEERS: dict[str, dict[str, Any]] = {
     "paper_2_grown": {"sequence": [0] * 59 + [1], "cycles": 1},
     "paper_1_grown": {"sequence": [9, 1], "cycles": 10},
 }
+
+# Solving these first compiles or loads the kernels, so that no timed call does.
+WARM_UP = examples.paper_1, examples.paper_2, examples.paper_3, examples.converter, afti
 
 
 def random_system(states: int = 4, inputs: int = 2, modes: int = 4) -> Problem:

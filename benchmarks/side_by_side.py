@@ -1,180 +1,154 @@
-"""swclqr against its peers, on the reference problems and on sweeps over each dimension."""
+"""swclqr against its peers on the reference problems."""
 
-import time
-from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+import sys
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import peers
-from problems import FOR_PEERS, OPTIONS, REFERENCE, SWEEPS
-from timing import isolated, race, show, table
-from truth import audit
+from problems import FOR_PEERS, INFEASIBLE, OPTIONS, REFERENCE
+from timing import capped, geometric_mean, isolated, race, show, table, timed
+from truth import audit, verdict
 
 import swclqr
 
 PEERS = {"ipopt": "IPOPT", "fatrop": "Fatrop", "plain": "expm + SLSQP"}
+RK4_STEPS = 1, 2, 3, 4, 6, 8, 12
+CAP = 15  # seconds for a peer to build and solve once
+PATIENCE = 5  # seconds after which a peer is not tried with more RK4 steps
+MARKS = {1e-5: "", 1e-3: " *"}  # for how near a rival comes to our answer
 
 
 class Run(NamedTuple):
-    """One peer's result, with our time from the same moments."""
+    """One peer's result."""
 
+    peer: str
     steps: int
     build: float
     solve: float
-    ours: float
     excess: float  # of its true cost over ours
     error: float  # its worst violation or defect
 
-    def within(self, cost: float, error: float) -> bool:
-        """Return whether the answer is this close to ours."""
-        return self.excess <= cost and self.error <= error
+    def miss(self) -> float:
+        """Return how far the answer falls short of ours."""
+        return float(np.nan_to_num(np.maximum(self.excess, self.error), nan=np.inf))
 
     def describe(self) -> str:
         """Return a table cell."""
-        steps = f", RK4 × {self.steps}" * bool(self.steps)
-        miss = f"; J {self.excess:+.0e}" * (
-            not self.excess <= 1e-5
-        ) + f"; error {self.error:.0e}" * (self.error > 1e-5)
-        return f"{show(self.solve)} (+ {show(self.build)}{steps}){miss}"
+        steps = f", RK4 × {self.steps}" if self.steps else ""
+        cost = "" if abs(self.excess) <= 1e-5 else f"; J {self.excess:+.0e}"
+        error = "" if self.error <= 1e-5 else f"; error {self.error:.0e}"
+        return f"{show(self.solve)} (+ {show(self.build)}{steps}){cost}{error}"
 
 
-def build_and_solve(problem: swclqr.Problem, options: Any) -> None:
-    """Do what swclqr is timed on: Problem plus solve."""
-    swclqr.solve(problem.replace(), **options)
-
-
-def run_peer(problem: swclqr.Problem, options: Any, changes: Any, peer: str, steps: int) -> Run:
-    """Build and run a peer, race it against Problem plus solve, and audit both answers."""
-    theirs, start = problem.replace(**changes), time.perf_counter()
-    solver = (
-        peers.plain(theirs) if peer == "plain" else peers.multiple_shooting(theirs, peer, steps)
-    )
-    build, answers = time.perf_counter() - start, []
-    solution = swclqr.solve(problem, **options)
-    their_time, our_time = race(
-        lambda: answers.append(solver()), partial(build_and_solve, problem, options), seconds=0.5
-    )
-    truth, J = (
-        audit(theirs, *answers[0]),
-        audit(solution.problem, solution.u, solution.delta, solution.x).J,
-    )
-    return Run(
-        steps,
-        build,
-        their_time,
-        our_time,
-        truth.J / J - 1,
-        float(max(truth.violation, truth.defect)),
+def build_peer(problem: swclqr.Problem, peer: str, steps: int) -> peers.Solver:
+    """Return the peer's solver for a problem."""
+    return (
+        peers.plain(problem) if peer == "plain" else peers.multiple_shooting(problem, peer, steps)
     )
 
 
-def best_run(
-    problem: swclqr.Problem, options: Any, changes: Any, peer: str, seconds: float
-) -> Run | None:
+def run_peer(problem: swclqr.Problem, peer: str, steps: int, J: float, cap: float) -> Run:
+    """Build and run a peer within the cap, and audit its answer against our cost J."""
+    with capped(cap):
+        solver, build = timed(build_peer, problem, peer, steps)
+        answer, seconds = timed(solver)
+    if seconds < 0.05:
+        (seconds,) = race(solver, seconds=0)
+    truth = audit(problem, *answer)
+    error = float(np.maximum(truth.violation, truth.defect))
+    return Run(peer, steps, build, seconds, truth.J / J - 1, error)
+
+
+def closest(runs: list[Run]) -> tuple[Run | None, str]:
+    """Return the fastest of the runs that come nearest to our answer, and the mark for how near."""
+    for level, mark in MARKS.items():
+        if near := [run for run in runs if run.miss() <= level]:
+            return min(near, key=lambda run: run.solve), mark
+    return None, ""
+
+
+def best_run(problem: swclqr.Problem, peer: str, J: float) -> Run | None:
     """Return the run with the fewest RK4 steps that reaches our cost.
 
-    If none does, return the quickest near miss or the closest.
+    If none does, return the quickest near miss or the closest. Return None if none ends in time.
     """
     runs: list[Run] = []
     timeouts = 0
-    for steps in (0,) if peer == "plain" else (1, 2, 3, 4, 6, 8, 12):
-        run = isolated(run_peer, problem, options, changes, peer, steps, seconds=seconds)
-        if run and run.within(1e-5, 1e-5):
+    for steps in (0,) if peer == "plain" else RK4_STEPS:
+        run = isolated(run_peer, problem, peer, steps, J, CAP)
+        if run and run.miss() <= min(MARKS):
             return run
-        runs, timeouts = runs + [run] * bool(run), timeouts + (not run)
-        if timeouts == 2 or sum(run.build + run.solve for run in runs) > seconds:
+        if run:
+            runs.append(run)
+        else:
+            timeouts += 1  # one is forgiven, since a coarse step can make a peer diverge
+        if timeouts == 2 or sum(run.build + run.solve for run in runs) > PATIENCE:
             break
-    near = [run for run in runs if run.within(1e-3, 1e-3)]
-    if near:
-        return min(near, key=lambda run: run.solve)
-    return min(
-        runs, key=lambda run: np.nan_to_num(max(run.excess, run.error), nan=np.inf), default=None
-    )
+    return closest(runs)[0] or min(runs, key=Run.miss, default=None)
 
 
-def reference_table() -> str:
-    """Compare on every reference problem."""
-    rows, ratios = [], {}
-    for name, build in REFERENCE.items():
-        problem, options = build(), OPTIONS.get(name, {})
-        solution = swclqr.solve(problem, **options)
-        runs = [best_run(problem, options, FOR_PEERS.get(name, {}), peer, 20) for peer in PEERS]
-        done = [run for run in runs if run]
-        exact, near = ([run for run in done if run.within(level, level)] for level in (1e-5, 1e-3))
-        rival = min(
-            exact or near or done * (not solution.success), key=lambda run: run.solve, default=None
+def duel(name: str, peer: str, steps: int, seconds: float = 1) -> list[float]:
+    """Return the times of Problem plus solve and of a peer's solve, from alternating calls."""
+    problem, options = REFERENCE[name](), OPTIONS.get(name, {})
+    solver = build_peer(problem.replace(**FOR_PEERS.get(name, {})), peer, steps)
+    return race(lambda: swclqr.solve(problem.replace(), **options), solver, seconds=seconds)
+
+
+def headline(fatrop: Run | None) -> str:
+    """Race for longer on Example 1: against Fatrop at its best, and IPOPT with four RK4 steps."""
+    text = ""
+    for peer, steps in ([("fatrop", fatrop.steps)] if fatrop else []) + [("ipopt", 4)]:
+        ours, theirs = isolated(duel, "paper_1", peer, steps, 3)
+        text += (
+            f"On paper_1, the solve alone of {PEERS[peer]} with RK4 × {steps} "
+            f"takes {theirs / ours:.3g} times as long as swclqr.\n"
         )
-        if rival:
-            ratios[name] = rival.solve / rival.ours
-        ratio = f"{ratios[name]:.3g}×" + " *" * (not exact) if rival else "no peer solves it"
-        cost = f"{solution.J:.7g}" if solution.success else "infeasible"
-        cells = [run.describe() if run else "over 20 s" for run in runs]
-        rows.append(
-            [
-                name,
-                cost,
-                show(rival.ours if rival else race(partial(build_and_solve, problem, options))[0]),
-                *cells,
-                ratio,
-            ]
+    return text
+
+
+def compare(name: str) -> tuple[list[str], float | None, dict[str, Run | None]]:
+    """Return a problem's row, its speed-up if both we and a peer settle it, and the peers' runs."""
+    problem = REFERENCE[name]()
+    solution, ours = timed(lambda: swclqr.solve(problem.replace(), **OPTIONS.get(name, {})))
+    J = audit(solution.problem, solution.u, solution.delta, solution.x).J
+    runs = {peer: best_run(problem.replace(**FOR_PEERS.get(name, {})), peer, J) for peer in PEERS}
+    done = [run for run in runs.values() if run]
+    rival, mark = closest(done)
+    cost, outcome, ratio = f"{J:.7g}", verdict(solution), None
+    summary = "no peer solves it"
+    if name in INFEASIBLE and not solution.success:
+        cost, rival, mark = "infeasible", min(done, key=lambda run: run.solve, default=None), " *"
+    elif outcome != "solved":
+        cost, rival, summary = f"{cost} ({outcome})", None, "swclqr fails"
+    if rival:
+        ours, theirs = isolated(duel, name, rival.peer, rival.steps)
+        runs[rival.peer], ratio = rival._replace(solve=theirs), theirs / ours
+        summary = f"{ratio:.3g}×{mark}"
+    cells = [run.describe() if run else f"over {CAP} s" for run in runs.values()]
+    return [name, cost, show(ours), *cells, summary], ratio, runs
+
+
+def reference_table(names: Iterable[str] = REFERENCE) -> str:
+    """Compare on the reference problems."""
+    rows, others, notes = [], [], ""
+    for name in names:
+        row, ratio, runs = compare(name)
+        print(*row, sep=" | ", file=sys.stderr)
+        rows.append(row)
+        if name == "paper_1":
+            notes = "\n" + headline(runs["fatrop"])
+        elif ratio:
+            others.append(ratio)
+    text = table(["Problem", "J", "swclqr", *PEERS.values(), "Speed-up"], rows)
+    text += (
+        "\nThe speed-up is against the fastest peer that comes within 1e-5 of our answer. "
+        "A star means within 1e-3 (or giving up, on an infeasible problem). "
+        f"A peer has {CAP} s to build and solve, and gets no more RK4 steps after {PATIENCE} s.\n"
+    )
+    if others:
+        text += (
+            f"\nThe geometric mean of the {len(others)} speed-ups other than paper_1's "
+            f"is {geometric_mean(others):.2g}×.\n"
         )
-        print(*rows[-1], sep=" | ", flush=True)
-    others = [ratio for name, ratio in ratios.items() if name != "paper_1"]
-    four = isolated(run_peer, REFERENCE["paper_1"](), {}, {}, "ipopt", 4, seconds=60)
-    return (
-        table(["Problem", "J", "swclqr", *PEERS.values(), "Speed-up"], rows)
-        + f"\nThe geometric mean of the {len(others)} speed-ups after paper_1 "
-        + f"is {np.exp(np.log(others).mean()):.2g}×. "
-        + f"On paper_1, IPOPT with four RK4 steps takes {four.solve / four.ours:.0f} "
-        + "times as long as swclqr.\n"
-    )
-
-
-def sweep_table(picture: Path) -> str:
-    """Sweep each dimension, with four RK4 steps for the peers, and draw the times."""
-    import matplotlib.pyplot as plt
-
-    figure, axes = plt.subplots(
-        1, len(SWEEPS), figsize=(11, 3.2), sharey=True, layout="constrained"
-    )
-    rows = []
-    for ax, (dimension, (build, sizes)) in zip(axes, SWEEPS.items(), strict=True):
-        problems = [build(size) for size in sizes]
-        ours = [race(partial(build_and_solve, p, {}))[0] for p in problems]
-        ax.loglog(sizes, ours, "o-", label="swclqr")
-        columns = []
-        for peer, label in PEERS.items():
-            runs: list[Run] = []
-            while len(runs) < len(sizes):
-                if not (
-                    run := isolated(
-                        run_peer,
-                        problems[len(runs)],
-                        {},
-                        {},
-                        peer,
-                        4 * (peer != "plain"),
-                        seconds=20,
-                    )
-                ):
-                    break
-                runs.append(run)
-            ax.loglog(sizes[: len(runs)], [run.solve for run in runs], ".--", label=label)
-            columns.append(
-                [f"{show(run.solve)}; J {run.excess:+.0e}" for run in runs]
-                + ["over 20 s"] * len(sizes)
-            )
-        rows += [
-            [f"{size} {dimension}", show(t), *cells]
-            for size, t, *cells in zip(sizes, ours, *columns, strict=False)
-        ]
-        ax.set_xticks(sizes, sizes)
-        ax.set_xticks([], minor=True)
-        ax.set_xlabel(dimension)
-    axes[0].set_ylabel("seconds to solve")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncol=4, frameon=False
-    )
-    figure.savefig(picture, dpi=100)
-    return table(["Size", "swclqr", *PEERS.values()], rows)
+    return text + notes

@@ -1,19 +1,37 @@
 """Ways to time things on a machine whose speed drifts."""
 
 import multiprocessing
+import os
+import signal
+import subprocess
+import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+HERE = Path(__file__).resolve().parent
 
-def race(*calls: Callable[[], Any], seconds: float = 1.0) -> list[float]:
-    """Call the functions in turn, in short bursts, for about this long. Return their medians."""
+
+def timed(function: Callable[..., Any], *args: Any, **keywords: Any) -> tuple[Any, float]:
+    """Return a call's result and its seconds."""
+    start = time.perf_counter()
+    return function(*args, **keywords), time.perf_counter() - start
+
+
+def race(*calls: Callable[[], Any], seconds: float = 1.0, rounds: int = 1) -> list[float]:
+    """Call the functions in turn, in short bursts, and return their median times.
+
+    The race lasts about this many seconds, but at least this many rounds.
+    """
     times: list[list[float]] = [[] for _ in calls]
     end = time.perf_counter() + seconds
-    while not times[0] or time.perf_counter() < end:
+    while rounds > 0 or time.perf_counter() < end:
+        rounds -= 1
         for call, samples in zip(calls, times, strict=True):
             burst = time.perf_counter() + 0.05
             while (start := time.perf_counter()) < burst:
@@ -22,22 +40,56 @@ def race(*calls: Callable[[], Any], seconds: float = 1.0) -> list[float]:
     return [float(np.median(samples)) for samples in times]
 
 
-def quietly(function: Callable[..., Any], *args: Any) -> Any:
-    """Call a function with warnings off."""
-    warnings.simplefilter("ignore")
-    return function(*args)
+@contextmanager
+def capped(seconds: float) -> Iterator[None]:
+    """End this process if the block takes longer. For use within `isolated` only.
 
-
-def isolated(function: Callable[..., Any], *args: Any, seconds: float) -> Any:
-    """Call a function in a forked process. Return None if it takes longer.
-
-    Fatrop can loop for ever on a NaN.
+    Nothing gentler interrupts compiled code, and Fatrop can loop for ever on a NaN.
     """
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        try:
-            return pool.apply_async(quietly, (function, *args)).get(seconds)
-        except multiprocessing.TimeoutError:
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def isolated(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function in a forked process, with warnings off. Return None if `capped` ends it."""
+    receiver, sender = multiprocessing.Pipe(duplex=False)
+
+    def work() -> None:
+        warnings.simplefilter("ignore")
+        sender.send(function(*args))
+
+    process = multiprocessing.get_context("fork").Process(target=work, daemon=True)
+    process.start()
+    sender.close()
+    try:
+        return receiver.recv()
+    except EOFError:
+        process.join()
+        if process.exitcode == -signal.SIGALRM:
             return None
+        raise RuntimeError(f"the forked process ended with code {process.exitcode}") from None
+    finally:
+        receiver.close()
+        process.kill()
+        process.join()
+
+
+def python(code: str, **environment: str | None) -> str:
+    """Run code in a new interpreter, and return what it prints. None unsets a variable."""
+    path = f"{HERE.parent}{os.pathsep}{HERE}"
+    wanted = {**os.environ, "PYTHONPATH": path, "PYTHONDONTWRITEBYTECODE": None, **environment}
+    settings = {name: value for name, value in wanted.items() if value is not None}
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, env=settings, cwd=HERE.parent, text=True)
+
+
+def geometric_mean(values: Any) -> float:
+    """Return the mean that suits ratios."""
+    return float(np.exp(np.log(values).mean()))
 
 
 def show(seconds: float) -> str:
