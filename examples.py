@@ -1,16 +1,18 @@
 """Runnable examples. Each is a short function to copy.
 
 The first three are those of Gori, Pierallini, Angelini and Garabini,
-doi:10.1016/j.nahs.2025.101625.
+doi:10.1016/j.nahs.2025.101625, and `lesson` is their method. docs/examples.md has the pictures.
 """
 
 import argparse
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_continuous_are
+from scipy.optimize import Bounds, LinearConstraint, minimize
 
 import swclqr
 
@@ -72,6 +74,40 @@ def paper_3() -> swclqr.Problem:
     return swclqr.Problem([[[-1, 0], [1, 2]], [[1, 1], [1, -2]]], x0=[1, 1], tf=1, cycles=3)
 
 
+def lesson(problem: swclqr.Problem) -> swclqr.Trajectory:
+    """The paper's method as it stands: SLSQP on the inputs and the durations together.
+
+    It keeps the bounds on the inputs and the horizon, and knows no other constraint.
+    """
+    K, m = len(problem.modes), len(problem.u_ref)
+    horizon = problem.tf - problem.t0
+
+    def unpack(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Split SLSQP's vector into u (K, m) and δ (K,). Rounding can leave a δ just below 0."""
+        return v[: K * m].reshape(K, m), v[K * m :].clip(0)
+
+    def cost(v: np.ndarray) -> tuple[float, np.ndarray]:
+        J, dJ_du, dJ_ddelta = swclqr.cost_and_gradient(problem, *unpack(v))  # Theorems 1 and 2
+        return J, np.append(dJ_du, dJ_ddelta)
+
+    # A phase that shrinks to δ = 0 is skipped. That is how the order of the modes is found.
+    lower = np.append(problem.u_min[problem.modes], np.zeros(K))
+    upper = np.append(problem.u_max[problem.modes], np.full(K, horizon))
+    is_duration = np.append(np.zeros(K * m), np.ones(K))
+    result = minimize(
+        cost,
+        x0=(is_duration * horizon / K).clip(lower, upper),  # no input, and equal durations
+        jac=True,
+        method="SLSQP",
+        bounds=Bounds(lower, upper),
+        constraints=LinearConstraint(is_duration, horizon, horizon),  # Σ δ = tf - t0
+        options={"ftol": 1e-9, "maxiter": 1000},
+    )
+    if not result.success:
+        raise RuntimeError(result.message)
+    return swclqr.simulate(problem, *unpack(result.x))
+
+
 def cartpole() -> swclqr.Problem:
     """A cart moves an upright pole 5 m, within a speed limit."""
     # The data are from the authors' OCSLC repository.
@@ -100,82 +136,178 @@ def closed_loop(
 ) -> swclqr.Trajectory:
     """The converter under receding-horizon control, with a load that briefly draws 4 A more."""
     horizon, dwell = problem.tf - problem.t0, problem.min_dwell.max()
-    plant = problem.replace(
-        A=np.tile(problem.A, (2, 1, 1)),
-        c=np.r_[problem.c, problem.c - [0, 4 / 220e-6]],
-        min_dwell=0,
-    )
+    # The plant has each mode twice: as modelled, and under a load unknown to the controller.
+    loaded = problem.c - [0, 4 / 220e-6]
+    plant = problem.replace(A=[*problem.A, *problem.A], c=[*problem.c, *loaded], min_dwell=0)
     t, x, solution, modes, delta = 0.0, problem.x0, None, [], []
     while t < until:
         solution = swclqr.solve(problem.replace(x0=x, t0=t, tf=t + horizon), guess=solution)
         # Apply the first stay, or enough of it. Each plan's first stay lasts at least the dwell
         # time, so the switch keeps to it from one solve to the next as well.
         mode, start, end = solution.schedule()[0]
-        # The controller knows nothing of the load.
-        modes.append(mode + 2 * (sag_at <= t < sag_at + 100e-6))
-        delta.append(min(end - start, 2 * dwell))
-        x = swclqr.simulate(plant.replace(x0=x, sequence=modes[-1:], cycles=1), None, delta[-1:]).x[
-            -1
-        ]
-        t += delta[-1]
+        if sag_at <= t < sag_at + 100e-6:
+            mode += 2
+        duration = min(end - start, 2 * dwell)
+        stay = plant.replace(x0=x, sequence=[mode], cycles=1)
+        x = swclqr.simulate(stay, None, duration).x[-1]
+        t += duration
+        modes.append(mode)
+        delta.append(duration)
     return swclqr.simulate(plant.replace(sequence=modes, cycles=1, tf=t), None, delta)
 
 
-EXAMPLES: dict[str, tuple[Callable[[], swclqr.Problem], str]] = {
-    "paper_1": (paper_1, "J = 28.71, in 3.54 s"),
-    "paper_2": (paper_2, "one change of mode, in 17.73 s"),
-    "paper_3": (paper_3, "switches at 0.100, 0.297, 0.433, 0.642, 0.767"),
-    "cartpole": (cartpole, ""),
-    "converter": (converter, ""),
+def cruise() -> swclqr.Problem:
+    """A cart has 18 m to go under a soft speed limit, and plans 2 s ahead in steps of 0.1 s."""
+    A, B = [[0, 1], [0, 0]], [0, 1]
+    problem = swclqr.Problem(A, B, x0=[-18, 0], tf=2, E=2, cycles=20, delta_min=0.1, delta_max=0.1)
+    return problem.replace(u_min=-1, u_max=1, x_max=[None, 1.2], soft=1e4)
+
+
+def noisy_loop(problem: swclqr.Problem, steps: int = 200, noise: float = 0.01) -> swclqr.Trajectory:
+    """Receding-horizon control from noisy measurements, which often lie beyond the soft bound."""
+    rng = np.random.default_rng(0)
+    period = problem.delta_max[0]
+    x, solution, inputs = problem.x0, None, []
+    for _ in range(steps):
+        measured = x + rng.normal(0, noise, len(x))
+        solution = swclqr.solve(problem.replace(x0=measured), guess=solution)
+        inputs.append(solution.u[0])
+        plant = problem.replace(x0=x, tf=period, cycles=1)  # stands in for the real one
+        x = swclqr.simulate(plant, inputs[-1], period).x[-1]
+    return swclqr.simulate(problem.replace(tf=steps * period, cycles=steps), inputs, period)
+
+
+def car() -> swclqr.Problem:
+    """A car with three gears goes 500 m from rest to rest in the least time, at 30 m/s or less."""
+    # The state is the distance and the speed, and the input is how far a pedal is pressed.
+    # A lower gear pulls harder, but its pull fades sooner with speed. The last mode is the brake.
+    pull, fade = [6, 4, 2.5, -6], [0.35, 0.13, 0.04, 0]
+    return swclqr.Problem(
+        [[[0, 1], [0, -rate]] for rate in fade],
+        [[[0], [acceleration]] for acceleration in pull],
+        x0=[0, 0],
+        tf_min=0,  # the end is free, from 0 to tf
+        tf=40,
+        Q=0,
+        R=0,
+        cost_rate=1,  # so J is the time taken
+        sequence=[0, 1, 2, 2, 3],  # top gear twice: to speed up, and to hold the limit
+        u_min=0,
+        u_max=1,
+        x_max=[[None, 12], [None, 22], [None, 30], [None, 30]],  # the top speed of each mode
+        xf_min=[500, 0],
+        xf_max=[500, 0],
+    )
+
+
+def inverter() -> swclqr.Problem:
+    """A bridge switches ±400 V or 0 into an LC filter, to follow a 50 Hz sine to within 10 V."""
+    # The reference r = 325 sin ωt is a state too: with q = 325 cos ωt, ṙ = ω q and q̇ = -ω r.
+    # So the state is the inductor's current, the output voltage v, r and q.
+    L, C, load, supply, omega = 10e-3, 100e-6, 10, 400, 2 * np.pi * 50
+    A = [[0, -1 / L, 0, 0], [1 / C, -1 / (load * C), 0, 0], [0, 0, 0, omega], [0, 0, -omega, 0]]
+    error = np.array([0, 1, -1, 0])  # error @ x is v - r
+    return swclqr.Problem(
+        A,
+        c=[[level * supply / L, 0, 0, 0] for level in (1, 0, -1)],
+        x0=[10, 0, 0, 325],
+        tf=20e-3,
+        Q=np.outer(error, error),  # a moving reference
+        path=LinearConstraint(error, -10, 10),  # and a moving bound
+        sequence=[0, 1] * 7 + [2, 1] * 7,
+    )
+
+
+class Example(NamedTuple):
+    """A problem, what to do with it, and how to show the result."""
+
+    build: Callable[[], swclqr.Problem]
+    method: Callable[[swclqr.Problem], swclqr.Trajectory] = swclqr.solve
+    published: str = ""
+    states: list[str] | None = None
+    inputs: list[str] | None = None
+    modes: list[str] | None = None
+
+    def describe(self) -> str:
+        """Return the first line of the method's docstring or, for a plain solve, the problem's."""
+        subject = self.build if self.method is swclqr.solve else self.method
+        return (subject.__doc__ or "").partition("\n")[0]
+
+
+SWITCHES_3 = "switches at 0.100, 0.297, 0.433, 0.642, 0.767"
+EXAMPLES = {
+    "paper_1": Example(paper_1, published="J = 28.71, in 3.54 s"),
+    "paper_2": Example(
+        paper_2,
+        published="one change of mode, in 17.73 s",
+        states=["height", "speed"],
+        inputs=["force", "rest length", "gravity"],
+        modes=["stance", "flight"],
+    ),
+    "paper_3": Example(paper_3, published=SWITCHES_3),
+    "lesson": Example(paper_3, lesson, published=SWITCHES_3),
+    "cartpole": Example(cartpole, states=["position", "speed", "angle", "spin"], inputs=["force"]),
+    "converter": Example(
+        converter,
+        closed_loop,
+        states=["current", "voltage"],
+        modes=["closed", "open", "closed, loaded", "open, loaded"],
+    ),
+    "cruise": Example(cruise, noisy_loop, states=["position", "speed"], inputs=["force"]),
+    "car": Example(
+        car,
+        states=["distance", "speed"],
+        inputs=["pedal"],
+        modes=["first", "second", "third", "brake"],
+    ),
+    "inverter": Example(
+        inverter, states=["current", "voltage", "sine", "cosine"], modes=["+400 V", "0", "-400 V"]
+    ),
 }
+MOST_LISTED = 10  # stays. A longer schedule is only counted
 
 
 def run(name: str) -> swclqr.Trajectory:
-    """Solve one example, and print its result beside the published one."""
-    build, published = EXAMPLES[name]
-    print(f"{name}: {build.__doc__}", flush=True)
-    # The first call compiles or loads the kernels.
-    result: swclqr.Trajectory = swclqr.solve(build())
+    """Run one example, and print its result beside the published one."""
+    example = EXAMPLES[name]
+    print(f"{name}: {example.describe()}", flush=True)
+    swclqr.solve(example.build())  # compiles or loads the kernels, before the clock starts
     start = time.perf_counter()
-    result = closed_loop(build()) if name == "converter" else swclqr.solve(build())
+    result = example.method(example.build())
     print(f"  {result}, in {time.perf_counter() - start:.3f} s")
     stays = result.schedule()
-    if name == "converter":
-        print(
-            f"  {len(result.delta)} solves end at {result.x[-1, 1]:.2f} V; "
-            f"the peak is {result.x[:, 0].max():.3f} A"
-        )
-    else:
-        print(
-            f"  modes {[mode for mode, _, _ in stays]}, "
-            f"switches at {[round(end, 3) for _, _, end in stays[:-1]]}"
-        )
-    if published:
-        print(f"  published: {published}")
+    if len(stays) > MOST_LISTED:
+        print(f"  {len(stays)} stays")
+    elif len(stays) > 1:
+        modes = [mode for mode, _, _ in stays]
+        switches = [round(end, 3) for _, _, end in stays[:-1]]
+        print(f"  modes {modes}, switches at {switches}")
+    final_state = (result.x[-1].round(3) + 0.0).tolist()  # adding 0 turns -0.0 into 0.0
+    print(f"  ends at t = {result.t[-1]:.4g} with x = {final_state}")
+    if example.published:
+        print(f"  published: {example.published}")
     return result
 
 
 def main() -> None:
     """List the examples, or run those that the command line names."""
+    choices = f"{', '.join(EXAMPLES)}, or all"
     parser = argparse.ArgumentParser(description="Run examples by name. With no name, list them.")
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(EXAMPLES)}, or all")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=choices)
     parser.add_argument("--show", action="store_true", help="show the figures")
-    parser.add_argument(
-        "--save", type=Path, metavar="FOLDER", help="save the figures there, as NAME.png"
-    )
+    parser.add_argument("--save", type=Path, metavar="FOLDER", help="save each figure as NAME.png")
     args = parser.parse_args()
     if unknown := set(args.names) - {*EXAMPLES, "all"}:
-        parser.error(
-            f"no example named {', '.join(sorted(unknown))}: "
-            f"choose from {', '.join(EXAMPLES)}, or all"
-        )
+        parser.error(f"no example named {', '.join(sorted(unknown))}: choose from {choices}")
     if not args.names:
-        print(*(f"{name:10} {build.__doc__}" for name, (build, _) in EXAMPLES.items()), sep="\n")
+        for name, example in EXAMPLES.items():
+            print(f"{name:10} {example.describe()}")
         print("\nRun some with: python examples.py NAME [NAME ...] [--show] [--save FOLDER]")
     for name in EXAMPLES if "all" in args.names else args.names:
-        result = run(name)
-        figure = result.plot() if args.show or args.save else None
-        if figure and args.save:
+        result, example = run(name), EXAMPLES[name]
+        if args.show or args.save:
+            figure = result.plot(example.states, example.inputs, example.modes)
+        if args.save:
             args.save.mkdir(parents=True, exist_ok=True)
             figure.savefig(args.save / f"{name}.png", dpi=110)
     if args.show and args.names:

@@ -1,0 +1,118 @@
+"""Tests that the lesson agrees with solve, and that each example does what it says."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pytest import approx
+from scipy.integrate import solve_ivp
+
+import examples
+import swclqr
+from testing import checked, geared_cart
+
+DOCS = Path(__file__).parent / "docs"
+
+
+def test_the_lesson_solves_example_3():
+    problem = examples.paper_3()
+    taught = examples.lesson(problem)
+    assert type(taught) is swclqr.Trajectory
+    assert taught.tau.round(3).tolist() == [0.1, 0.297, 0.433, 0.642, 0.767]
+    assert taught.J == approx(swclqr.solve(problem).J, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        geared_cart(cycles=1, E=10, u_min=-1, u_max=1),
+        geared_cart(cycles=1, t0=1, tf=3, u_min=[[0.2], [-1]], cost_rate=[0.5, 0]),
+        swclqr.Problem([[0, 1], [-1, 0]], np.eye(2), x0=[1, 2], tf=2, cycles=3, u_min=[-9, -0.5]),
+    ],
+    ids=["the cart", "bounds by mode", "two inputs"],
+)
+def test_the_lesson_agrees_with_solve_on_inputs_too(problem):
+    taught, solution = examples.lesson(problem), swclqr.solve(problem)
+    assert taught.J == approx(solution.J, rel=1e-8)
+    assert_allclose(taught.t, solution.t, atol=1e-3)
+    used = solution.delta > 0
+    assert_allclose(taught.u[used], solution.u[used], atol=1e-3)
+
+
+def test_the_lesson_skips_a_useless_mode():
+    assert_allclose(examples.lesson(swclqr.Problem([1, -1], x0=1, tf=1)).delta, [0, 1], atol=1e-9)
+
+
+def test_the_noisy_loop_rides_its_bound_and_every_step_succeeds(monkeypatch):
+    plans, solve = [], swclqr.solve
+
+    def recorded(problem, **options):
+        plans.append(solve(problem, **options))
+        return plans[-1]
+
+    monkeypatch.setattr(swclqr, "solve", recorded)
+    run = examples.noisy_loop(examples.cruise())
+    assert len(plans) == 200 and all(plan.success for plan in plans)
+    measured = np.array([plan.problem.x0 for plan in plans])
+    assert (measured - run.x[:-1]).std() == approx(0.01, rel=0.2)
+    assert (measured[:, 1] > 1.2).sum() > 50  # a hard bound would refuse each of these
+    assert_allclose(run.state(np.linspace(2, 13, 111))[:, 1], 1.2, atol=0.04)
+    assert np.abs(run.u).max() <= 1
+    assert_allclose(run.x[-1], 0, atol=0.05)
+
+
+def test_the_car_shifts_where_the_next_gear_pulls_harder_and_takes_the_least_time():
+    solution = swclqr.solve(examples.car())
+    assert solution.success and [mode for mode, _, _ in solution.schedule()] == [0, 1, 2, 3]
+    pull, fade = np.array([6, 4, 2.5]), np.array([0.35, 0.13, 0.04])
+    speeds = np.r_[0, np.diff(pull) / np.diff(fade), 30]
+    times = np.log((pull - fade * speeds[:-1]) / (pull - fade * speeds[1:])) / fade
+    speeding_up = ((pull * times - np.diff(speeds)) / fade).sum()
+    braking = 30**2 / (2 * 6)
+    least = times.sum() + (500 - speeding_up - braking) / 30 + 30 / 6
+    assert solution.J == approx(least, rel=1e-7) and solution.t[-1] == approx(solution.J)
+    assert_allclose(solution.x[:4, 1], speeds, atol=1e-2)
+    assert_allclose(solution.x[-1], [500, 0], atol=1e-5)
+
+
+def test_the_inverter_follows_the_sine():
+    """Replay the switching on the circuit alone, and compare with the sine itself."""
+    solution = checked(examples.inverter())
+    x, errors = [10, 0], []
+    for mode, start, end in solution.schedule():
+
+        def circuit(t, x, bridge=(400, 0, -400)[mode]):
+            return [(bridge - x[1]) / 10e-3, (x[0] - x[1] / 10) / 100e-6]
+
+        times = np.linspace(start, end, 200)
+        y = solve_ivp(circuit, (start, end), x, t_eval=times, rtol=1e-10, atol=1e-10).y
+        x = y[:, -1]
+        errors.extend(y[1] - 325 * np.sin(2 * np.pi * 50 * times))
+    assert 9.9 < np.abs(errors).max() < 10 + 1e-4
+    assert np.sqrt(2 * solution.J / 20e-3) < 6.5  # the RMS error, in volts
+
+
+@pytest.mark.parametrize("name", examples.EXAMPLES)
+def test_each_example_has_a_description_and_names_that_fit(name):
+    example = examples.EXAMPLES[name]
+    _, n, m = example.build().B.shape
+    assert example.describe().endswith(".")
+    assert len(example.states or range(n)) == n and len(example.inputs or range(m)) == m
+
+
+@pytest.mark.parametrize("name", ["lesson", "car"])
+def test_an_example_runs_from_the_command_line(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setattr("sys.argv", ["examples.py", name, "--save", str(tmp_path)])
+    examples.main()
+    assert {"lesson": "J=2.252397", "car": "J=24.616"}[name] in capsys.readouterr().out
+    assert (tmp_path / f"{name}.png").exists()
+
+
+def test_the_page_names_every_example_and_its_pictures_exist():
+    page = (DOCS / "examples.md").read_text("utf-8")
+    assert all(f"`{name}`" in page for name in examples.EXAMPLES)
+    pictures = re.findall(r"\]\((\w+\.png)\)", page)
+    assert len(pictures) >= 3 and all((DOCS / name).exists() for name in pictures)
