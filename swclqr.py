@@ -520,15 +520,21 @@ class _Menu(NamedTuple):
     rounding: float  # by how much durations may miss their limits
     fixed: bool  # whether the durations have no freedom at all
 
+    @property
+    def is_free(self) -> bool:
+        """Whether the modes may come in any order."""
+        return self.slots[0] == _ANY
+
 
 class _Penalty(NamedTuple):
     """How the rows enter the cost. Only _sharpen changes it."""
 
     unit: float  # the scale of the cost. Tolerances are fractions of it
-    size: _Array  # (R,), the scale of each row
+    size: _Array  # (R,), the scale of each row in the penalty
+    gauge: _Array  # (R,), the scale against which its violation is measured
     softness: float  # σ of the state rows
-    barrier: float  # μ of the state rows
-    share: float  # of the barrier, for one point along the way: 1/K
+    barrier: float  # μ, which the points of the state rows share between them
+    keep: float = 0.0  # the weight of a barrier -Σ log δ_k / K, which keeps every phase open
 
 
 class _Points(NamedTuple):
@@ -851,8 +857,7 @@ def _has_free_inputs(task: _Task) -> bool:
 # ---- _evaluate: the cost of the durations, and its slopes ----------------------------------------
 
 _INSTANT = 1e-30  # of the horizon. Over so short a phase, the best input minimises the Hamiltonian
-_INPUT_SOFTNESS = 1e-13  # the input bounds can always be met, so they are hard from the start
-_INPUT_BARRIER = 1e-13
+_INPUT_SOFTNESS = 1e-19  # the input bounds can always be met, so they are hard from the start
 
 
 def _first_points(rows: _Rows, modes: _Array) -> _Points:
@@ -876,9 +881,10 @@ def _layout(task: _Task, kinds: _Array, points: _Points, penalty: _Penalty) -> _
     z[:, task.model.n] = 1.0
     np.copyto(z[:-1], rows.box[modes, 0], where=held)
     on_state = row < rows.state_rows
-    share = np.where(on_state & (points.phase < len(modes)), penalty.share, 1.0)
+    on_path = on_state & (points.phase < len(modes))
+    share = np.where(on_path, 1 / max(np.count_nonzero(on_path), 1), 1.0)
     softness = np.where(on_state, penalty.softness, _INPUT_SOFTNESS)
-    barrier = np.where(on_state, penalty.barrier * share, _INPUT_BARRIER)
+    barrier = penalty.barrier * share
     onset = np.where(on_state, T * math.sqrt(penalty.softness), T) * rows.fades[row]
     a = (rows.a / penalty.size[:, None])[row]
     fading = (on_state.astype(float), onset)
@@ -974,6 +980,10 @@ def _evaluate(task: _Task, layout: _Layout, delta: _Array, hint: _Arrays | None 
     J = _gradient((model.Z, model.W, modes), F, G, z, recursion.costate, gradient)
     points = (phase, theta, layout.softness, layout.barrier, level, onset)
     value = J + _add_penalty((model.Z, modes, times), points, tuple(imposed), z, slope)
+    if layout.penalty.keep:
+        pressure = layout.penalty.keep * layout.penalty.unit / K
+        value -= pressure * np.log(times[:K] / task.menu.T).sum()
+        slope -= pressure / times[:K]
     if not solved or not math.isfinite(value + slope.sum()):
         value = math.inf
     return _Plan(layout, delta, z, J, value, slope, F, G, recursion, imposed)
@@ -1103,24 +1113,58 @@ def _link_phases(
         later, now = now, later
 
 
-def _hessian(task: _Task, plan: _Plan) -> _Array:
-    """Return the Hessian (K, K) of a plan's value in its durations, with the inputs kept optimal."""
+class _Response(NamedTuple):
+    """How a plan responds to its durations, with the inputs kept optimal."""
+
+    hessian: _Array  # (K, K), of its value
+    velocity: _Array  # (K, p): see _second_derivatives
+    relief: _Array  # (K, m, K): see _link_phases
+
+
+def _response(task: _Task, plan: _Plan) -> _Response:
+    """Return the exact Hessian of a plan's value, with the parts that _row_slopes needs."""
     model, layout = task.model, plan.layout
     K, p = layout.held.shape
+    times = np.maximum(plan.delta, _INSTANT * task.menu.T)
     recursion = tuple(plan.recursion)
-    second = (np.empty(K), np.zeros((K, p)), np.empty((K, p)))
+    curvature, velocity = np.empty(K), np.empty((K, p))
+    second = (curvature, np.zeros((K, p)), velocity)
     work = np.empty((2, p))
     _second_derivatives((model.Z, model.W, layout.modes), plan.F, recursion, plan.z, second, work)
-    dynamics = (model.Z, layout.modes, np.maximum(plan.delta, _INSTANT * task.menu.T))
+    dynamics = (model.Z, layout.modes, times)
     points = (*layout.points[:2], layout.softness, layout.barrier, *layout.fading)
     _add_penalty_curvature(dynamics, points, tuple(plan.imposed), plan.z, second, work)
+    if layout.penalty.keep:
+        curvature += layout.penalty.keep * layout.penalty.unit / K / times**2
 
-    cross = np.zeros((K, K))
+    cross = np.diag(curvature / 2)
     relief = np.zeros((K, p - model.n - 1, K))
     moves = ~layout.held & (plan.delta > 0)[:, None]
     _link_phases(plan.F, recursion, moves, second, (cross, relief), np.zeros((2, p, K)))
-    relief = relief.reshape(-1, K)
-    return cross + cross.T + np.diag(second[0]) - relief.T @ relief
+    won_back = relief.reshape(-1, K)
+    return _Response(cross + cross.T - won_back.T @ won_back, velocity, relief)
+
+
+def _row_slopes(task: _Task, plan: _Plan, response: _Response, chosen: _Array) -> _Array:
+    """Return ∂r/∂δ (len(chosen), K) at the chosen points, by carrying ∂z_k/∂δ forward."""
+    n, (K, p) = task.model.n, plan.layout.held.shape
+    phase, theta = plan.layout.points.phase[chosen], plan.layout.points.theta[chosen]
+    C, gain = plan.imposed.C[chosen], plan.recursion.gain
+    feedforward = response.relief / np.sqrt(plan.recursion.pivot[:, n + 1 :, None])
+    slopes = np.empty((len(chosen), K))
+    dz = np.zeros((p, K))
+    for k in range(K):
+        for j in range(n + 1, p):
+            dz[j] = gain[k, j] @ dz - feedforward[k, j - n - 1]
+        here = phase == k
+        slopes[here] = C[here] @ dz
+        dz = plan.F[k] @ dz
+        dz[:, k] += response.velocity[k]
+    slopes[phase == K] = C[phase == K] @ dz
+    k = np.minimum(phase, K - 1)  # a point also moves along with its own phase
+    rates = np.einsum("qi,qij,qj->q", C, task.model.Z[plan.layout.modes[k]], plan.z[k])
+    slopes[np.arange(len(chosen)), k] += theta * rates
+    return slopes
 
 
 # ---- Between the points: the peak finder, and cuts -----------------------------------------------
@@ -1130,6 +1174,7 @@ _DEAD = 50  # e-folds, after which a pole has died out
 _CUBIC_ERROR = 0.01  # of a row's change over one step: the most by which its cubic can be off
 _CLIMB_STEPS = 6
 _CLIMB_TOL = 1e-7  # of a step. The height's error is of second order in it
+_EXCUSABLE = 1e-6  # of a row's terms
 _CUT_ROUNDS = 20
 _CUT_EXCESS = 1.5  # a peak gets a cut if it is this much higher than its points, and more
 _CUT_DEPTH = 0.1  # that more, as a fraction of the softness
@@ -1245,6 +1290,14 @@ def _peaks(task: _Task, plan: _Plan) -> tuple[_Array, _Array]:
     return height, where
 
 
+def _excused(task: _Task, plan: _Plan) -> _Array:
+    """Return the rounding error (R,) by which x0 breaks each row, if it is small beside its terms."""
+    excused = task.rows.excused
+    if not excused.any():
+        return excused
+    return np.minimum(excused, _EXCUSABLE * np.abs(task.rows.a) @ np.abs(plan.z).max(axis=0))
+
+
 def _with_cuts(task: _Task, plan: _Plan) -> _Plan:
     """Return the plan with its violation measured, and with more points where rows peak unseen.
 
@@ -1254,18 +1307,18 @@ def _with_cuts(task: _Task, plan: _Plan) -> _Plan:
     rows, penalty = task.rows, plan.layout.penalty
     if not rows.state_rows:
         return plan._replace(violation=0.0)
-    depth = max(_CUT_DEPTH * penalty.softness, _FEASIBLE / 3)
+    depth = np.maximum(_CUT_DEPTH * penalty.softness * penalty.size, _FEASIBLE / 3 * penalty.gauge)
     for rounds_left in range(_CUT_ROUNDS, -1, -1):
         if plan.value == math.inf:
             break
         height, where = _peaks(task, plan)
-        height = (height - rows.excused) / penalty.size
-        plan = plan._replace(violation=max(float(height.max()), 0.0))
-        if plan.violation <= depth:
+        height -= _excused(task, plan)
+        plan = plan._replace(violation=max(float((height / penalty.gauge).max()), 0.0))
+        if (height <= depth).all():
             break
         phase, theta, row = plan.layout.points
         seen = np.zeros(height.shape)
-        np.maximum.at(seen, (phase, row), plan.imposed.r)
+        np.maximum.at(seen, (phase, row), plan.imposed.r * penalty.size[row])
         k, j = np.nonzero((height > _CUT_EXCESS * seen + depth) & (where > 0))
         if not len(k) or not rounds_left or task.budget.is_overdue():
             break
@@ -1385,25 +1438,12 @@ def _fitted(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
     return None
 
 
-# ---- _descend: SLSQP on the durations of one list of phases --------------------------------------
+# ---- The model of the cost that guides SLSQP -----------------------------------------------------
 
-_MAX_ROUNDS = 200
-_SLSQP_STEPS = 6  # in one round. After that, a fresh Hessian is worth more than SLSQP's updates
-_SLSQP_FTOL = 1e-4  # of the predicted decrease
-_MAX_VARIABLES = 24  # for SLSQP, whose work grows as their cube
 _FLAT = 1e-8  # a slope or a curvature, in units of the cost, that counts as none
 _SHRINK = 1e-3  # in one round a phase can shrink to this fraction. If it does, it may close
-_HIDDEN = 1e-9  # a change in the cost that rounding can hide, although the slopes still show it
-_HOPELESS = 100  # times the predicted decrease: a rival that is further ahead is out of reach
-_WIDEN = 10  # the trust radius, after a round that helps
-_NARROW = 30  # the same, after one that does not
-_LEAST_RADIUS = 1e-6
-_SECONDS_PER_CUBE = 5e-10  # times K³: about how long a round of many phases takes
-
-# Before scipy 1.16, SLSQP keeps its state in global variables.
-_SLSQP_LOCK = (
-    nullcontext() if np.lib.NumpyVersion(scipy.__version__) >= "1.16.0" else threading.Lock()
-)
+_WALLS_PER_PHASE = 5  # the most points that a step looks out for
+_MAX_VARIABLES = 24  # for SLSQP, whose work grows as their cube
 
 
 class _Quadratic(NamedTuple):
@@ -1412,8 +1452,9 @@ class _Quadratic(NamedTuple):
     directions: _Array  # (K, d), steps in the durations, each about as long as a phase
     slope: _Array  # (d,)
     curvature: _Array  # (d,), ascending
-    rows: _Array  # (L, d), the limits along the directions, in horizons
-    room: _Array  # (L,), to each limit
+    rows: _Array  # (L, d): a step y along the directions must keep room + rows @ y ≥ 0
+    room: _Array  # (L,)
+    response: _Response | None = None
 
 
 def _null_space(A: _Array) -> _Array:
@@ -1433,62 +1474,99 @@ def _quadratic(task: _Task, plan: _Plan) -> _Quadratic:
     room = np.maximum(limits.rows(plan.delta) - limits.least, 0) / menu.T
     gradient = plan.slope / unit
     steps = _steps(plan.delta + (plan.delta.sum() or menu.T) / K, limits)
-    is_tight = room <= _TIGHT
-    if is_tight.any() and steps.size:
-        tight = limits.rows(steps)[is_tight] / menu.T
-        pressed = _nonnegative_fit(tight.T, gradient @ steps) > 0
+    if room.min() <= _TIGHT and steps.size:
+        tight = limits.rows(steps)[room <= _TIGHT] / menu.T
+        pressed = _nonnegative_fit(tight.T, gradient @ steps) > 0  # their multipliers
         if pressed.any():
             steps = steps @ _null_space(tight[pressed])
-    hessian = steps.T @ _hessian(task, plan) @ steps / unit
-    if not np.isfinite(hessian).all():
+    response = _response(task, plan)
+    hessian = steps.T @ response.hessian @ steps / unit
+    if not math.isfinite(hessian.sum()):  # then the slopes alone must do
         hessian = np.zeros(hessian.shape)
     curvature, vectors = np.linalg.eigh(hessian)
     directions = steps @ vectors
     rows = limits.rows(directions) / menu.T
-    moving = np.abs(rows).max(axis=1, initial=0) > _TIGHT
-    return _Quadratic(directions, gradient @ directions, curvature, rows[moving], room[moving])
+    reach = np.abs(rows).sum(axis=1)
+    moving = reach > _TIGHT * reach.max()
+    slope = gradient @ directions
+    return _Quadratic(directions, slope, curvature, rows[moving], room[moving], response)
 
 
-def _newton_step(quadratic: _Quadratic, radius: float) -> tuple[_Array, _Array, float]:
-    """Return lengths (d,) that scale the Hessian to I, Newton's step in those, and its decrease.
+def _with_walls(task: _Task, plan: _Plan, quadratic: _Quadratic) -> _Quadratic:
+    """Add a limit for each nearby point that is not yet active.
 
-    The curvature is made positive, and raised so that no direction moves further than the radius.
+    The Hessian shows nothing of such a point, so a step can run into it as into a wall. With this
+    limit the step ends where the point takes hold, and the next Hessian shows it.
     """
+    layout, r = plan.layout, plan.imposed.r
+    assert quadratic.response is not None
+    width = np.sqrt(layout.softness * layout.barrier)  # of the bend in ψ
+    is_open = np.append(plan.delta > 0, True)[layout.points.phase]
+    inactive = np.flatnonzero((r < -width) & is_open)
+    chosen = inactive[np.argsort(-r[inactive])[: _WALLS_PER_PHASE * len(plan.delta)]]
+    rows = -_row_slopes(task, plan, quadratic.response, chosen) @ quadratic.directions
+    room = (width - r)[chosen]
+    near = np.abs(rows).sum(axis=1) > room
+    rows, room = np.vstack([quadratic.rows, rows[near]]), np.append(quadratic.room, room[near])
+    return quadratic._replace(rows=rows, room=room)
+
+
+class _Step(NamedTuple):
+    """Newton's step for a _Quadratic, within its limits."""
+
+    lengths: _Array  # (d,), along the directions: in these units the Hessian is I
+    step: _Array  # (d,), in those units
+    decrease: float  # that it predicts. At radius 1, this is the optimality of the durations
+
+
+def _newton_step(quadratic: _Quadratic, radius: float = 1.0) -> _Step:
+    """Return Newton's step, with each curvature made positive, and raised to keep to the radius."""
     slope = quadratic.slope
     lengths = (np.abs(quadratic.curvature) + (np.abs(slope) + _FLAT) / radius) ** -0.5
     gradient = slope * lengths
     rows = quadratic.rows * lengths
     detour = _least_distance(rows, rows @ gradient - quadratic.room)
-    if detour is None or not detour.any():
-        return lengths, -gradient, float(gradient @ gradient) / 2
-    step = detour - gradient
-    return lengths, step, abs(float(step @ (gradient + step / 2)))
+    step = -gradient if detour is None else detour - gradient
+    return _Step(lengths, step, abs(float(step @ (gradient + step / 2))))
 
 
-def _optimality(quadratic: _Quadratic) -> float:
-    """Return the fraction of the cost that Newton's step in the durations would save."""
-    return _newton_step(quadratic, 1.0)[2]
+def _variables(newton: _Step) -> _Array:
+    """Return SLSQP's variables, as columns over the directions.
 
-
-def _newton_basis(quadratic: _Quadratic, radius: float) -> tuple[_Array, float]:
-    """Return SLSQP's variables, as columns over the directions, and the predicted decrease.
-
-    SLSQP takes the Hessian to be I at first, so in this basis its first step is Newton's. Many
+    SLSQP takes the Hessian to be I at first, so in these variables its first step is Newton's. Many
     directions are bundled by their curvature, each bundle being its part of Newton's step.
     """
-    lengths, step, decrease = _newton_step(quadratic, radius)
-    count = len(step)
+    count = len(newton.step)
     if count <= _MAX_VARIABLES:
-        return np.diag(lengths), decrease
+        return np.diag(newton.lengths)
     bundle = np.arange(count) * _MAX_VARIABLES // count
-    parts = np.where(bundle[:, None] == np.arange(_MAX_VARIABLES), step[:, None], 0.0)
-    return lengths[:, None] * parts / (np.linalg.norm(parts, axis=0) + _TINY), decrease
+    parts = np.where(bundle[:, None] == np.arange(_MAX_VARIABLES), newton.step[:, None], 0.0)
+    return newton.lengths[:, None] * parts / (np.linalg.norm(parts, axis=0) + _TINY)
+
+
+# ---- _descend: SLSQP on the durations of one list of phases --------------------------------------
+
+_MAX_ROUNDS = 300  # each with a Hessian and a run of SLSQP
+_SLSQP_STEPS = 6  # in one round. After that, a fresh Hessian is worth more than SLSQP's updates
+_SLSQP_FTOL = 1e-3  # of the predicted decrease
+_HIDDEN = 1e-9  # a change in the cost that rounding can hide, although the slopes still show it
+_CLOSING_TRIES = 4  # single phases to try closing, when all cannot close together
+_POOR = 0.25  # of the predicted decrease: a round that gains less has run into something
+_HOPELESS = 20  # rounds at the present pace: a rival that is further ahead is out of reach
+_WIDEN = 10  # the factor on the trust radius after a round that helps
+_NARROW = 30  # and after one that does not
+_LEAST_RADIUS = 1e-6
+_SECONDS_PER_CUBE = 5e-10  # times K³: about how long a round of very many phases takes
+
+_HAS_FORTRAN_SLSQP = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"  # its state is global
+_SLSQP_LOCK = threading.Lock() if _HAS_FORTRAN_SLSQP else nullcontext()
 
 
 def _slsqp(task: _Task, start: _Plan, quadratic: _Quadratic, radius: float, tol: float) -> _Plan:
     """Run a few iterations of SLSQP, and return the best plan that it tried."""
-    menu, budget, layout, unit = task.menu, task.budget, start.layout, start.layout.penalty.unit
-    variables, decrease = _newton_basis(quadratic, radius)
+    budget, layout, unit = task.budget, start.layout, start.layout.penalty.unit
+    newton = _newton_step(quadratic, radius)
+    variables = _variables(newton)
     basis = quadratic.directions @ variables
     rows = quadratic.rows @ variables
     best = last = start
@@ -1506,22 +1584,22 @@ def _slsqp(task: _Task, start: _Plan, quadratic: _Quadratic, radius: float, tol:
         last = _evaluate(task, layout, np.maximum(start.delta + basis @ y, 0), _hint(best))
         change = (last.value - start.value) / unit
         if abs(change) < _HIDDEN:
-            change = (start.slope + last.slope) @ basis @ y / (2 * unit)
+            change = (start.slope + last.slope) @ basis @ y / (2 * unit)  # the trapezoid rule
         if change < lowest:
             best, lowest = last, change
         return change
 
-    def gradient(y: _Array) -> _Array:
+    def gradient(y: _Array) -> _Array:  # SLSQP asks for it only at the point that it tried last
         return last.slope @ basis / unit
 
     limits = [{"type": "ineq", "fun": room, "jac": lambda y: rows}] if len(rows) else []
     steps = min(_SLSQP_STEPS, budget.max_iter - budget.nit)
-    options = {"maxiter": steps, "ftol": min(max(_SLSQP_FTOL * decrease, tol / 10), decrease / 10)}
+    ftol = max(_SLSQP_FTOL * newton.decrease, min(tol, newton.decrease) / 10)
+    options = {"maxiter": steps, "ftol": ftol}
     origin = np.zeros(basis.shape[1])
     with _SLSQP_LOCK:
         result = minimize(cost, origin, (), "SLSQP", gradient, constraints=limits, options=options)
     budget.nit += min(result.nit, steps)
-    del menu
     return best
 
 
@@ -1530,26 +1608,21 @@ def _tidied(task: _Task, plan: _Plan, before: _Array) -> _Plan:
 
     It can cost more, since an input with no weight and a far bound does its work in no time.
     """
-    menu, kinds = task.menu, plan.layout.kinds
-    is_closing = plan.delta <= 2 * _SHRINK * before + _TIGHT * menu.T
-    closing = np.flatnonzero(is_closing & (menu.lo[kinds] == 0))
-    if not len(closing):
-        return plan
-    allowed = plan.value + _HIDDEN * plan.layout.penalty.unit
-    groups = [closing] + [
-        closing[k : k + 1] for k in range(min(len(closing), 4)) if len(closing) > 1
-    ]
+    menu, kinds, K = task.menu, plan.layout.kinds, len(plan.delta)
+    has_shrunk = plan.delta <= 2 * _SHRINK * before + _TIGHT * plan.delta.sum()
+    closing = (has_shrunk & (menu.lo[kinds] == 0)).nonzero()[0].tolist()
+    groups = [closing] if closing else []
+    if len(closing) > 1:
+        groups += [[k] for k in closing[:_CLOSING_TRIES]]
     for group in groups:
-        origin = np.delete(np.arange(len(kinds)), group) if len(group) < len(kinds) else group[:1]
-        delta = (
-            np.where(is_closing, 0.0, plan.delta)[origin]
-            if len(group) == len(kinds)
-            else plan.delta[origin]
-        )
-        delta = _fitted(menu, kinds[origin], delta)
-        if delta is not None:
-            tidy = _edited(task, plan, kinds[origin], delta, origin)
-            if tidy.value <= allowed:
+        origin = np.delete(np.arange(K), group)
+        delta = plan.delta[origin]
+        if not len(origin):  # a horizon of no length still has one phase
+            origin, delta = np.zeros(1, np.int64), np.zeros(1)
+        fitted = _fitted(menu, kinds[origin], delta)
+        if fitted is not None:
+            tidy = _edited(task, plan, kinds[origin], fitted, origin)
+            if tidy.value <= plan.value + _HIDDEN * plan.layout.penalty.unit:
                 return tidy
     return plan
 
@@ -1559,28 +1632,36 @@ def _descend(task: _Task, plan: _Plan, tol: float, rival: float = math.inf) -> _
 
     Give up early if the value of a rival plan is out of reach.
     """
-    budget = task.budget
-    seconds = 0.0 if task.menu.fixed else _SECONDS_PER_CUBE * len(plan.delta) ** 3
+    budget, unit = task.budget, plan.layout.penalty.unit
     radius = 1.0
-    for rounds_left in range(_MAX_ROUNDS, -1, -1):
+    gains = [math.inf]  # of each round
+    is_walled = False
+    while True:
         plan = _with_cuts(task, plan)
-        if plan.value == math.inf or seconds > _GRACE and not budget.allows(seconds):
+        seconds = 0.0 if task.menu.fixed else _SECONDS_PER_CUBE * len(plan.delta) ** 3
+        if plan.value == math.inf or (seconds > _GRACE and not budget.allows(seconds)):
             budget.note(plan)
-            break
+            return plan
         quadratic = _quadratic(task, plan)
-        plan = plan._replace(optimality=_optimality(quadratic))
+        plan = plan._replace(optimality=_newton_step(quadratic).decrease)
         budget.note(plan)
-        is_hopeless = plan.value - rival > _HOPELESS * plan.optimality * plan.layout.penalty.unit
-        is_stuck = radius < _LEAST_RADIUS or not rounds_left
+        pace = min(plan.optimality * unit, max(gains[-2:]))
+        is_hopeless = plan.value - rival > _HOPELESS * pace
+        is_stuck = radius < _LEAST_RADIUS or len(gains) > _MAX_ROUNDS
         if not plan.optimality > tol or is_hopeless or is_stuck or not budget.allows():
-            break
+            return plan
+        if is_walled:
+            quadratic = _with_walls(task, plan, quadratic)
         moved = _slsqp(task, plan, quadratic, radius, tol)
+        gains.append(plan.value - moved.value)
+        is_walled |= task.rows.state_rows > 0 and gains[-1] < _POOR * plan.optimality * unit
         radius = radius / _NARROW if moved is plan else min(radius * _WIDEN, 1.0)
         plan = _tidied(task, moved, plan.delta)
-    return plan
 
 
-# ---- Other lists of phases: which are allowed, and opening skipped ones --------------------------
+# ---- Opening skipped phases ----------------------------------------------------------------------
+
+_Vacancy = tuple[int, int]  # the phase before which a new one goes, and the new one's kind
 
 
 def _embedding(slots: list[int], required: list[bool], kinds: list[int]) -> list[int] | None:
@@ -1594,179 +1675,104 @@ def _embedding(slots: list[int], required: list[bool], kinds: list[int]) -> list
     return places if len(places) == len(kinds) else None
 
 
-def _is_allowed(menu: _Menu, kinds: _Array) -> bool:
+def _is_allowed(menu: _Menu, kinds: list[int]) -> bool:
     """Return whether a list of phases is on offer."""
-    return bool(_embedding(menu.slots, menu.required, kinds.tolist()))
+    return bool(_embedding(menu.slots, menu.required, kinds))
 
 
-def _trials(task: _Task, plan: _Plan, schedules: Iterable[_Arrays]) -> Iterator[_Plan]:
-    """Yield a plan, under this plan's penalty, for each (kinds, delta) that can be made to fit."""
-    for kinds, delta in schedules:
-        fitted = _fitted(task.menu, kinds, delta) if _is_allowed(task.menu, kinds) else None
-        if fitted is not None:
-            yield _fresh(task, kinds, fitted, plan.layout.penalty)
-
-
-def _vacancies(task: _Task, kinds: list[int]) -> list[tuple[int, int]]:
-    """Return each (place, kind) at which a skipped phase could open from no length at all.
-
-    Place k is just before phase k.
-    """
-    menu = task.menu
+def _vacancies(menu: _Menu, kinds: list[int]) -> list[_Vacancy]:
+    """Return the places and the kinds of the skipped phases that could open from no length."""
     count = len(menu.slots)
-    earliest = _embedding(menu.slots, menu.required, kinds)
-    from_the_end = _embedding(menu.slots[::-1], menu.required[::-1], kinds[::-1])
-    if earliest is None or from_the_end is None or menu.fixed:
+    if menu.fixed or len(kinds) == count:
         return []
+    earliest = _embedding(menu.slots, menu.required, kinds) or []
+    from_the_end = _embedding(menu.slots[::-1], menu.required[::-1], kinds[::-1]) or []
     latest = [count - 1 - slot for slot in reversed(from_the_end)]
     mode, dwell = menu.mode.tolist(), menu.dwell.tolist()
-    can_open = set(np.flatnonzero((menu.lo == 0) & (menu.hi > 0)).tolist())
+    can_open = set(((menu.lo == 0) & (menu.hi > 0)).nonzero()[0].tolist())
     found = []
     for place, (after, before) in enumerate(zip([-1, *earliest], [*latest, count], strict=True)):
-        between = set(menu.slots[after + 1 : before])
+        between = (
+            can_open if menu.is_free else can_open.intersection(menu.slots[after + 1 : before])
+        )
         beside = {mode[kind] for kind in kinds[max(place - 1, 0) : place + 1]}
-        for kind in sorted(can_open if _ANY in between else can_open & between):
-            if dwell[kind] == 0 or mode[kind] in beside:
-                found.append((place, kind))
+        found += [(place, new) for new in sorted(between) if not dwell[new] or mode[new] in beside]
     return found
 
 
-def _inserted(plan: _Plan, new: list[tuple[int, int]]) -> tuple[_Array, _Array, _Array]:
-    """Return kinds, durations and origins, with a phase of no length for each (place, kind)."""
+def _inserted(plan: _Plan, new: list[_Vacancy]) -> tuple[_Array, _Array, _Array]:
+    """Return kinds, durations and origins, with a phase of no length in each vacancy."""
     places, kinds = zip(*new, strict=True)
-    K = len(plan.delta)
-    order = np.argsort(np.concatenate([places, np.arange(K)]), kind="stable")
+    order = np.argsort(np.concatenate([places, np.arange(len(plan.delta))]), kind="stable")
     origin = np.maximum(order - len(new), -1)
     delta = np.where(origin < 0, 0.0, plan.delta[origin])
     return np.concatenate([kinds, plan.layout.kinds])[order], delta, origin
 
 
-def _going_rate(task: _Task, plan: _Plan) -> tuple[float, float]:
-    """Return the slope that the phases with no tight limit share, and how far they disagree."""
-    menu, kinds, delta = task.menu, plan.layout.kinds, plan.delta
-    margin = _TIGHT * menu.T
+def _price_of_time(menu: _Menu, plan: _Plan) -> tuple[float, float]:
+    """Return the slope that the phases share where no limit is tight, and how far they disagree.
+
+    This is the multiplier of Σ δ_k = T. If no phase is free, return the most that it can be.
+    """
+    kinds, delta = plan.layout.kinds, plan.delta
     firsts = _stay_starts(plan.layout.modes)
-    spare = np.add.reduceat(delta, firsts) - menu.dwell[kinds[firsts]]
-    spare = spare[np.searchsorted(firsts, np.arange(len(delta)), side="right") - 1]
-    is_free = np.minimum(np.minimum(delta - menu.lo[kinds], menu.hi[kinds] - delta), spare) > margin
-    if not is_free.any():
-        return max(float(plan.slope.max()), 0.0 if delta.sum() < menu.T else -math.inf), 0.0
-    slopes = plan.slope[is_free]
-    return float(slopes.min()), float(slopes.max() - slopes.min())
+    stay = np.searchsorted(firsts, np.arange(len(delta)), side="right") - 1
+    over_dwell = np.add.reduceat(delta, firsts)[stay] - menu.dwell[kinds]
+    room = np.min([delta - menu.lo[kinds], menu.hi[kinds] - delta, over_dwell], axis=0)
+    slopes = plan.slope[room > _TIGHT * menu.T]
+    if len(slopes):
+        return float(slopes.min()), float(slopes.max() - slopes.min())
+    if delta.sum() < (1 - _TIGHT) * menu.T:  # a later end gives time for nothing
+        return float(plan.slope.max(initial=0)), 0.0
+    return float(plan.slope.max()), 0.0
 
 
-def _offers(task: _Task, plan: _Plan, worth: float) -> list[tuple[int, int]]:
+def _offers(task: _Task, plan: _Plan, worth: float) -> list[_Vacancy]:
     """Return the vacancies that promise to gain more than worth, the most promising first.
 
     One evaluation prices them all. A phase of no length has the input that minimises the
     Hamiltonian, and it pays to open if its slope is below that of the phases which give it time.
     """
-    vacancies = _vacancies(task, plan.layout.kinds.tolist())
+    vacancies = _vacancies(task.menu, plan.layout.kinds.tolist())
     if not vacancies:
         return []
     kinds, delta, origin = _inserted(plan, vacancies)
-    priced = _edited(task, plan, kinds, delta, origin)
-    rate, spread = _going_rate(task, plan)
+    slopes = _edited(task, plan, kinds, delta, origin).slope[origin < 0]
+    modes = task.menu.mode[kinds[origin < 0]]
     places = np.array([place for place, _ in vacancies])
-    mode = task.menu.mode[kinds[origin < 0]]
-    rates = np.full(len(places), rate)
-    room = np.zeros(len(places))
-    for neighbour in (np.maximum(places - 1, 0), np.minimum(places, len(plan.delta) - 1)):
-        is_same_stay = plan.layout.modes[neighbour] == mode  # then a dwell time does not hinder
-        rates = np.maximum(rates, np.where(is_same_stay, plan.slope[neighbour] - spread, rate))
-        room += plan.delta[neighbour]
-    room += task.menu.T - plan.delta.sum()
-    promise = (rates - spread - priced.slope[origin < 0]) * room / plan.layout.penalty.unit
-    return [vacancies[q] for q in np.argsort(-promise) if promise[q] > worth]
+    neighbours = np.array([places - 1, places]).clip(0, len(plan.delta) - 1)
+    price, doubt = _price_of_time(task.menu, plan)
+    is_same_stay = plan.layout.modes[neighbours] == modes  # which can give time despite min_dwell
+    prices = np.where(is_same_stay, plan.slope[neighbours] - doubt, price).max(axis=0).clip(price)
+    room = plan.delta[neighbours].sum(axis=0) + (task.menu.T - plan.delta.sum())
+    promise = (prices - doubt - slopes) * room / plan.layout.penalty.unit
+    return [vacancies[q] for q in np.argsort(-promise).tolist() if promise[q] > worth]
 
 
 def _openings(task: _Task, plan: _Plan, worth: float) -> Iterator[_Plan]:
     """Yield plans with skipped phases opened: all the offers that fit, then the best one alone."""
-    taken: dict[int, int] = {}
+    taken: list[_Vacancy] = []
+    kinds = plan.layout.kinds.tolist()
     for place, kind in _offers(task, plan, worth):
-        if place not in taken:
-            kinds, _, _ = _inserted(plan, [*taken.items(), (place, kind)])
-            if _is_allowed(task.menu, kinds):
-                taken[place] = kind
-    chosen = list(taken.items())
-    for count in sorted({len(chosen), min(len(chosen), 1)} - {0}, reverse=True):
-        kinds, delta, origin = _inserted(plan, chosen[:count])
-        fitted = _fitted(task.menu, kinds, delta)
+        at = place + sum(other < place for other, _ in taken)
+        longer = [*kinds[:at], kind, *kinds[at:]]
+        if place not in dict(taken) and _is_allowed(task.menu, longer):
+            taken.append((place, kind))
+            kinds = longer
+    choices = [taken, taken[:1]]
+    for chosen in choices[: len(taken)]:
+        new_kinds, delta, origin = _inserted(plan, chosen)
+        fitted = _fitted(task.menu, new_kinds, delta)
         if fitted is not None:
-            yield _edited(task, plan, kinds, fitted, origin)
+            yield _edited(task, plan, new_kinds, fitted, origin)
 
 
 # ---- Regrading: the same mix of modes, with the cycles where they do most ------------------------
 
 _EVEN_SHARE = 0.05  # of the cycles stay spread as they were, so that a quiet stretch keeps some
+_LONG_HORIZON = 4  # time constants, beyond which equal durations may miss the transient
 
-
-def _regraded(task: _Task, plan: _Plan) -> Iterator[_Arrays]:
-    """Yield the kinds and durations that spread all the cycles on offer over the plan's modes.
-
-    Holding an input for a time δ loses about u̇ᵀRu̇ δ³/24. The total is least when every cycle has
-    the same share of the cube roots of these losses. The jumps between the inputs tell u̇ δ.
-    """
-    menu, kinds, n = task.menu, plan.layout.kinds, task.model.n
-    cycle = [kind for kind in menu.cycle if _ANY not in menu.slots or kind in kinds]
-    slots = _embedding(cycle * len(kinds), [False] * len(cycle) * len(kinds), kinds.tolist())
-    if slots is None or len(menu.slots) < 2 * len(cycle) or len(kinds) < 2:
-        return
-    number, place = np.divmod(slots, len(cycle))
-    times = np.zeros((number[-1] + 2, len(cycle)))
-    times[number + 1, place] = plan.delta
-
-    modes = plan.layout.modes
-    jump = np.diff(plan.z[:-1, n + 1 :], axis=0) * (modes[1:] == modes[:-1])[:, None]
-    squares = np.einsum("ki,kij,kj->k", jump, task.model.W[modes[1:], n + 1 :, n + 1 :], jump)
-    padded = np.concatenate([squares[:1], squares, squares[-1:]]).clip(0) ** 0.5
-    density = np.bincount(number, (plan.delta * (padded[1:] + padded[:-1]) ** 2) ** (1 / 3))
-    count = len(menu.slots) // len(cycle)
-    if not density.any() and len(density) == count:
-        return
-    density += _EVEN_SHARE * density.mean() or 1.0
-    reached = np.append(0, density.cumsum())
-    marks = np.linspace(0, reached[-1], count + 1)
-    spent = [np.interp(marks, reached, column) for column in times.cumsum(axis=0).T]
-    delta = np.diff(spent).T.ravel()
-    yield np.tile(cycle, count)[delta > 0], delta[delta > 0]
-
-
-# ---- Replanning: dynamic programming over a grid of cells ----------------------------------------
-#
-# Slopes cannot see a better order of the modes far from the present one. So cut the plan into
-# cells, and sweep those for S, an estimate of the cost to go from any state. Then build lists of
-# phases forward, each phase a run of cells. Of all the lists that reach the same time and the same
-# slot, only one survives: that with the least cost so far plus cost to go (Viterbi's algorithm).
-
-_CELLS_PER_PHASE = 3
-_LEAST_CELLS = 16
-_CELL_GROWTH = 1.5  # a cell ends at most this many times later than it begins, as seen from -1/‖A‖
-_NEARLY = 0.75  # of a shortest duration is enough on the grid. _fitted makes up the rest
-_REPLAN_WORK = 100_000  # the most cells × slots × kinds
-_REPLANS = 2  # the most survivors to try
-
-
-class _Survivors(NamedTuple):
-    """The best list of phases to each edge of a cell and each state: (N + 1, 2 states) each.
-
-    A list whose last stay is still short of its dwell time has a place of its own, the odd one.
-    """
-
-    estimate: _Array  # its cost so far plus its cost to go, or inf if there is none
-    cost: _Array  # so far
-    z: _Array  # (..., p), where it ends
-    since: _Array  # when its last stay began
-    kind: _Array  # of its last phase, or -1
-    edge: _Array  # at which that phase began
-    parent: _Array  # the place of the list that it extends
-
-
-def _stretched(task: _Task, start: float, end: float, count: int) -> _Array:
-    """Return count durations from start to end that grow geometrically beyond the fastest pole."""
-    lead = _time_scale(task)
-    growth = math.log1p((end - start) / (start + lead))
-    return (start + lead) * np.diff(np.expm1(np.arange(count + 1) * (growth / count)))
+_Schedule = tuple[_Array, _Array]  # kinds and durations, which need not keep their limits yet
 
 
 def _time_scale(task: _Task) -> float:
@@ -1774,41 +1780,134 @@ def _time_scale(task: _Task) -> float:
     return 1 / max(float(np.abs(task.poles).max()), 1 / task.menu.T)
 
 
+def _stretched(task: _Task, plan: _Plan) -> _Schedule | None:
+    """Return equal phases with durations that grow geometrically from the fastest time constant."""
+    lead, T = _time_scale(task), task.menu.T
+    if T < _LONG_HORIZON * lead or np.ptp(plan.delta) > _TIGHT * T:
+        return None
+    return plan.layout.kinds, np.diff(np.geomspace(lead, lead + T, len(plan.delta) + 1))
+
+
+def _holding_losses(task: _Task, plan: _Plan) -> _Array:
+    """Return what each phase loses by holding its input, but for a common factor.
+
+    That is about u̇ᵀRu̇ δ³/24, and the jumps to the neighbours in the same mode tell u̇ δ.
+    """
+    modes, inputs = plan.layout.modes, slice(task.model.n + 1, None)
+    jump = np.diff(plan.z[:-1, inputs], axis=0) * (modes[1:] == modes[:-1])[:, None]
+    squares = np.einsum("ki,kij,kj->k", jump, task.model.W[modes[1:], inputs, inputs], jump)
+    sizes = np.sqrt(np.abs(np.concatenate([squares[:1], squares, squares[-1:]])))
+    return plan.delta * (sizes[1:] + sizes[:-1]) ** 2
+
+
+def _regraded(task: _Task, plan: _Plan) -> _Schedule | None:
+    """Return all the cycles on offer, spread so that each has the same share of the losses.
+
+    A new cycle gives each mode the time that it had in that stretch of the plan. The total of
+    losses that grow as δ³ is least when their cube roots are equal.
+    """
+    menu, kinds = task.menu, plan.layout.kinds.tolist()
+    cycle = sorted(set(kinds)) if menu.is_free else menu.cycle
+    count = len(menu.slots) // len(cycle)
+    slots = cycle * (len(kinds) if menu.is_free else count)
+    places = _embedding(slots, [False] * len(slots), kinds)
+    if places is None or count < 2 or len(kinds) < 2:
+        return None
+    number, position = np.divmod(places, len(cycle))
+    share = np.bincount(number, np.cbrt(_holding_losses(task, plan)))  # of each old cycle
+    if not share.any() and len(share) == count:
+        return None
+    share += _EVEN_SHARE * share.mean() or 1.0
+    spent = np.zeros((len(cycle), len(share) + 1))  # by each position, up to each old cycle
+    spent[position, number + 1] = plan.delta
+    old_marks = np.append(0, share.cumsum())
+    new_marks = np.linspace(0, old_marks[-1], count + 1)
+    respent = [np.interp(new_marks, old_marks, times) for times in spent.cumsum(axis=1)]
+    delta = np.diff(respent).T.ravel()
+    return np.tile(cycle, count)[delta > 0], delta[delta > 0]
+
+
+# ---- Replanning: dynamic programming over a grid of cells ----------------------------------------
+#
+# Slopes cannot see a better order of the modes far from the present one. So cut the plan into
+# cells, and sweep those for S, an estimate of the cost to go from any state. Then build lists of
+# phases forward, each phase a run of cells. Of all the lists that reach the same time with the
+# same slots used, only one survives: that with the least cost so far plus cost to go. This is
+# Viterbi's algorithm, and one step of policy iteration.
+
+_CELLS_PER_PHASE = 3
+_LEAST_CELLS = 16
+_CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
+_NEARLY = 0.75  # of a shortest duration is enough on the grid. _fitted makes up the rest
+_REPLAN_WORK = 100_000  # the most cells × slots × kinds. Later slots are left out
+
+
+class _Survivors(NamedTuple):
+    """The best list of phases to each edge of a cell, in each place: (N + 1, places) each.
+
+    A list that has used s slots has place 2s, or 2s + 1 while its last stay is short of min_dwell.
+    """
+
+    estimate: _Array  # its cost so far plus its cost to go, or inf if there is none
+    cost: _Array  # so far
+    z: _Array  # (..., p), where it ends
+    since: _Array  # when its last stay began
+    kind: _Array  # of its last phase
+    edge: _Array  # at which that phase began
+    parent: _Array  # the place of the list that it extends
+
+
 def _refined(task: _Task, plan: _Plan) -> tuple[_Plan, int]:
-    """Return the plan with its phases cut into cells, and the most cells in a phase."""
-    lead = _time_scale(task)
+    """Return the plan with its phases cut into cells, and how many cells a new phase may span.
+
+    Early on, the cells grow geometrically, so that a switch is on offer at every time scale.
+    """
+    lead, kinds = _time_scale(task), plan.layout.kinds
     marks = np.log1p(np.append(0, plan.delta.cumsum()) / lead)
-    least = max(_CELLS_PER_PHASE, math.ceil(_LEAST_CELLS / len(plan.delta)))
+    least = max(_CELLS_PER_PHASE, math.ceil(_LEAST_CELLS / len(kinds)))
     counts = np.maximum(np.ceil(np.diff(marks) / math.log(_CELL_GROWTH)), least)
-    fitting = plan.delta / np.maximum(task.menu.lo[plan.layout.kinds], _TINY)
-    counts = np.minimum(counts, np.maximum(fitting, 1)).astype(int)
+    most = np.maximum(plan.delta / np.maximum(task.menu.lo[kinds], _TINY), 1)
+    counts = np.minimum(counts, most).astype(int)
     ends = np.append(0, counts.cumsum())
     edges = lead * np.expm1(np.interp(np.arange(ends[-1] + 1), ends, marks))
-    cells = np.maximum(np.diff(edges), 0)
-    return _fresh(task, plan.layout.kinds.repeat(counts), cells, plan.layout.penalty), counts.max()
+    fine = _fresh(task, kinds.repeat(counts), np.diff(edges).clip(0), plan.layout.penalty)
+    return fine, 2 * (int(counts.max()) + _CELLS_PER_PHASE)
+
+
+def _cost_to_go(task: _Task, plan: _Plan) -> _Array:
+    """Return S (K + 1, n + 1, n + 1) as a form in x̄, but for a constant at each k.
+
+    The plan's own S is a form in the step from where its last sweep began.
+    """
+    n = task.model.n
+    began = plan.z if len(plan.imposed.r) else plan.layout.z
+    shift = np.zeros(plan.recursion.S.shape) + np.eye(n + 1)
+    shift[:, :n, n] = -began[:, :n]
+    return shift.swapaxes(1, 2) @ plan.recursion.S @ shift
 
 
 def _successors(menu: _Menu, count: int) -> _Array:
-    """Return the state (count + 1, kinds) after a phase of each kind, or -1. State s has used s slots."""
+    """Return how many of count slots are used after a phase of each kind, or -1 if it cannot come.
+
+    Row s is for a list that has used s slots before.
+    """
     table = np.full((count + 1, len(menu.mode)), -1)
     for slot in range(count - 1, -1, -1):
         if not menu.required[slot]:
             table[slot] = table[slot + 1]
-        table[slot, slice(None) if menu.slots[slot] == _ANY else menu.slots[slot]] = slot + 1
+        table[slot, slice(None) if menu.is_free else menu.slots[slot]] = slot + 1
     return table
 
 
 @_kernel
-def _run_cells(F: _Array, rows: _Arrays, z: _Array, work: _Array) -> float:
-    """Carry z through cells with transitions F, and return the penalty on the rows at their ends."""
-    a, stiffness = rows
+def _run_cells(F: _Array, a: _Array, stiffness: _Array, z: _Array, work: _Array) -> float:
+    """Carry z through cells with transitions F, and return a penalty on the rows a at their edges."""
     penalty = 0.0
     for cell in range(len(F)):
         _apply(F[cell], z, work)
         for row in range(len(a)):
-            if stiffness[cell, row] > 0:
-                worst = max(_dot(a[row], z), _dot(a[row], work), 0.0)
-                penalty += stiffness[cell, row] * worst**2 / 2
+            worst = max(_dot(a[row], z), _dot(a[row], work), 0.0)
+            penalty += stiffness[cell, row] * worst * worst / 2
         for j in range(len(z)):
             z[j] = work[j]
     return penalty
@@ -1816,45 +1915,44 @@ def _run_cells(F: _Array, rows: _Arrays, z: _Array, work: _Array) -> float:
 
 @_kernel
 def _best_paths(
-    cells: _Arrays, kinds: _Arrays, rows: _Arrays, span: int, survivors: _Arrays, work: _Array
+    cells: _Arrays, kinds: _Arrays, span: int, survivors: _Arrays, work: _Array
 ) -> None:
-    """Fill in the survivors, edge by edge, with phases of at most span cells."""
-    t, F, G, S = cells
+    """Fill in the survivors, edge by edge, by trying each phase that ends there on each list."""
+    t, F, G, S, a, stiffness = cells
     mode, lo, hi, dwell, box, held, successor = kinds
-    a, stiffness = rows
     estimate, cost, ends, since, last, edge, parent = survivors
     p, n = F.shape[2], S.shape[1] - 1
-    H, reduced, gain, z, pivot = work[2], work[3], work[4], work[5, 0], work[5, 1]
+    H, reduced, gain, z, spare = work[2], work[3], work[4], work[5, 0], work[5, 1]
     for end in range(1, len(t)):
         for kind in range(len(mode)):
             i = mode[kind]
             for start in range(end - 1, max(end - span, 0) - 1, -1):
+                # The cost of the phase from start to end, and of all after it, is ½ zᵀHz.
                 _step_back(G[i, start], F[i, start], S[end] if start == end - 1 else H, H, work)
-                if _NEARLY * (t[end] - t[start]) > hi[kind]:
-                    break
-                if t[end] - t[start] < _NEARLY * lo[kind]:
+                length = t[end] - t[start]
+                if length < _NEARLY * lo[kind] or _NEARLY * length > hi[kind]:
                     continue
                 for j in range(p):
-                    for l in range(p):
-                        reduced[j, l] = H[j, l]
-                _eliminate(reduced, n, held[i], box[i, 0], gain, pivot)
+                    for b in range(p):
+                        reduced[j, b] = H[j, b]
+                _eliminate(reduced, n, held[i], box[i, 0], gain, spare)
+
                 for old in range(estimate.shape[1]):
-                    state = successor[old // 2, kind]
-                    if state < 0 or estimate[start, old] == math.inf:
+                    used = successor[old // 2, kind]
+                    if used < 0 or estimate[start, old] == math.inf:
                         continue
-                    stays = start > 0 and mode[last[start, old]] == i
-                    if old % 2 and not stays:
+                    is_same_stay = start > 0 and mode[last[start, old]] == i
+                    if old % 2 and not is_same_stay:
                         continue
-                    began = since[start, old] if stays else t[start]
-                    new = 2 * state + (t[end] - began < _NEARLY * dwell[kind])
+                    began = since[start, old] if is_same_stay else t[start]
+                    new = 2 * used + (t[end] - began < _NEARLY * dwell[kind])
                     for j in range(n + 1):
                         z[j] = ends[start, old, j]
-                    for j in range(n + 1, p):
+                    for j in range(n + 1, p):  # the best input, cut to its bounds
                         z[j] = min(max(_dot(gain[j, :j], z), box[i, 0, j]), box[i, 1, j])
                     total = cost[start, old] + _form(H, z)
-                    if not total < estimate[end, new]:
-                        continue
-                    total += _run_cells(F[i, start:end], (a, stiffness[i, start:end]), z, pivot)
+                    if total < estimate[end, new]:
+                        total += _run_cells(F[i, start:end], a, stiffness[i, start:end], z, spare)
                     if total < estimate[end, new]:
                         estimate[end, new] = total
                         cost[end, new] = total - _form(S[end], z)
@@ -1869,41 +1967,29 @@ def _best_paths(
 def _survivors(task: _Task, fine: _Plan, successor: _Array, span: int) -> _Survivors:
     """Run the dynamic programme over the cells of a refined plan."""
     model, rows, menu, penalty = task.model, task.rows, task.menu, fine.layout.penalty
-    M, N, n, p = len(model.Z), len(fine.delta), model.n, len(model.E)
+    M, N, p, R = len(model.Z), len(fine.delta), len(model.E), rows.state_rows
     F, G = _phases(model, np.arange(M).repeat(N), np.tile(fine.delta, M))
-    shift = np.tile(np.eye(n + 1), (N + 1, 1, 1))  # the sweep's S is in the step from fine.z
-    shift[:, :n, n] = -_centre(fine)[:, :n]
-    S = shift.swapaxes(1, 2) @ fine.recursion.S @ shift
-    t = np.append(0, fine.delta.cumsum())
-    cells = (t, F.reshape(M, N, p, p), G[:-1].reshape(M, N, p, p), S)
-
-    count = rows.state_rows
-    hard = penalty.unit / (_DP_SOFT * penalty.softness * penalty.size[:count] ** 2)
-    stiffness = (
-        np.fmin(hard, rows.price[:count] * fine.delta[:, None]) * rows.binds[:M, None, :count]
-    )
+    springs = penalty.unit / (penalty.softness * penalty.size[:R] ** 2)
+    stiffness = np.fmin(springs, rows.price[:R] * fine.delta[:, None]) * rows.binds[:M, None, :R]
+    t, S = np.append(0, fine.delta.cumsum()), _cost_to_go(task, fine)
+    cells = (t, F.reshape(M, N, p, p), G[:-1].reshape(M, N, p, p), S, rows.a[:R], stiffness)
+    kinds = (menu.mode, menu.lo, menu.hi, menu.dwell, rows.box, rows.held, successor)
 
     shape = (N + 1, 2 * len(successor))
-    numbers = [np.full(shape, math.inf), np.zeros(shape), np.zeros((*shape, p)), np.zeros(shape)]
-    survivors = _Survivors(*numbers, *np.zeros((3, *shape), np.int64))
+    reals = (np.full(shape, math.inf), np.zeros(shape), np.zeros((*shape, p)), np.zeros(shape))
+    survivors = _Survivors(*reals, *np.zeros((3, *shape), np.int64))
     survivors.estimate[0, 0] = 0.0
     survivors.z[0, 0] = model.start
-    kinds = (menu.mode, menu.lo, menu.hi, menu.dwell, rows.box, rows.held, successor)
-    work = np.zeros((6, p, p))
-    _best_paths(cells, kinds, (rows.a[:count], stiffness), span, tuple(survivors), work)
+    _best_paths(cells, kinds, span, tuple(survivors), np.zeros((6, p, p)))
     return survivors
 
 
-_DP_SOFT = 1.0
-
-
-def _centre(plan: _Plan) -> _Array:
-    """Return the z from which the plan's last sweep took its step."""
-    return plan.z if len(plan.imposed.r) else plan.layout.z
-
-
-def _traced(survivors: _Survivors, cells: _Array, place: int) -> tuple[_Array, _Array]:
-    """Return the kinds and the durations of the list that ends in this place."""
+def _best_survivor(survivors: _Survivors, cells: _Array, least_used: int) -> _Schedule | None:
+    """Trace back the best list that reaches the end, with at least so many slots used."""
+    estimates = survivors.estimate[-1, 2 * least_used :: 2]
+    if not estimates.min(initial=math.inf) < math.inf:
+        return None
+    place = 2 * (least_used + int(estimates.argmin()))
     kinds, edges = [], [len(cells)]
     while edges[-1] > 0:
         at = edges[-1], place
@@ -1913,52 +1999,37 @@ def _traced(survivors: _Survivors, cells: _Array, place: int) -> tuple[_Array, _
     return np.array(kinds[::-1]), np.add.reduceat(cells, edges[:0:-1])
 
 
-def _replanned(task: _Task, plan: _Plan) -> Iterator[_Arrays]:
-    """Yield the kinds and durations of the best survivors, but for the plan itself."""
+def _replanned(task: _Task, plan: _Plan) -> _Schedule | None:
+    """Return the best list of phases that the dynamic programme finds, if it can be afforded."""
     menu = task.menu
-    count = min(
-        len(menu.slots), _REPLAN_WORK // (_CELLS_PER_PHASE * len(plan.delta) * len(menu.mode))
-    )
+    count = _REPLAN_WORK // (_CELLS_PER_PHASE * len(plan.delta) * len(menu.mode))
+    count = min(count, len(menu.slots))
     if _embedding(menu.slots[:count], menu.required, plan.layout.kinds.tolist()) is None:
-        return
-    fine, most = _refined(task, plan)
+        return None
+    fine, span = _refined(task, plan)
     if fine.value == math.inf:
-        return
-    survivors = _survivors(task, fine, _successors(menu, count), 2 * int(most) + 6)
-    estimates = survivors.estimate[-1, ::2]
-    tried = 0
-    for state in np.argsort(estimates).tolist():
-        if estimates[state] == math.inf or tried == _REPLANS:
-            return
-        if any(menu.required[state:]):
-            continue
-        kinds, delta = _traced(survivors, fine.delta, 2 * state)
-        tried += 1
-        is_same = np.array_equal(kinds, plan.layout.kinds) and np.allclose(delta, plan.delta)
-        if not is_same:
-            yield kinds, delta
+        return None
+    least_used = len(np.trim_zeros(menu.required, "b")) if any(menu.required) else 0
+    survivors = _survivors(task, fine, _successors(menu, count), span)
+    return _best_survivor(survivors, fine.delta, least_used)
 
 
 def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
-    """Return a fraction of the cost that phases without number would save, or somewhat less."""
+    """Return a fraction of the cost that more phases would save, as shown by a plan that has them."""
     menu = task.menu
     if menu.fixed or not plan.delta.any():
         return 0.0
-    if task.rows.state_rows:  # on the grid, hard constraints could be met by chance only
+    if task.rows.state_rows:  # on a grid, hard constraints could be met by chance only
         plan = _under(task, plan, plan.layout.penalty._replace(softness=_FIRST_SOFTNESS))
-    fine, most = _refined(task, plan)
+    fine, span = _refined(task, plan)
     cheapest = fine.value
-    if len(set(menu.mode.tolist())) > 1 and fine.value < math.inf:
-        span = 2 * int(most) + 6 if menu.dwell.any() or menu.lo.any() else 1
-        survivors = _survivors(task, fine, np.zeros((1, len(menu.mode)), np.int64), span)
-        kinds, delta = (
-            _traced(survivors, fine.delta, 0)
-            if survivors.estimate[-1, 0] < math.inf
-            else (fine.layout.kinds, fine.delta)
-        )
-        delta = _fitted(menu._replace(hi=menu.hi + math.inf), kinds, delta)
-        if delta is not None:
-            cheapest = min(cheapest, _fresh(task, kinds, delta, plan.layout.penalty).value)
+    if len(menu.mode) > 1 and fine.value < math.inf:
+        endless = np.zeros((1, len(menu.mode)), np.int64)  # no phase uses up a slot
+        survivors = _survivors(task, fine, endless, span if menu.dwell.any() else 1)
+        if schedule := _best_survivor(survivors, fine.delta, 0):
+            kinds, delta = schedule[0], _fitted(menu, *schedule)
+            if delta is not None:
+                cheapest = min(cheapest, _fresh(task, kinds, delta, plan.layout.penalty).value)
     return (plan.value - cheapest) / plan.layout.penalty.unit
 
 
@@ -1966,6 +2037,34 @@ def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
 
 _ROUGH = 1e-5  # optimality that is good enough to compare two lists of phases
 _WORTH = 1e-4  # the least gain for which the search goes on with another list
+_MANY_MORE = 2.5  # times as many phases: such a list deserves a descent, even if it starts worse
+_STALE = 0.2  # of its unit: a cost that has fallen so far needs a new one
+
+
+def _trial(task: _Task, plan: _Plan, schedule: _Schedule | None) -> _Plan | None:
+    """Return the plan for a schedule, under this plan's penalty, if it can be made to fit."""
+    if schedule is None or not _is_allowed(task.menu, schedule[0].tolist()):
+        return None
+    delta = _fitted(task.menu, *schedule)
+    return None if delta is None else _fresh(task, schedule[0], delta, plan.layout.penalty)
+
+
+def _moves(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+    """Yield other lists of phases that deserve a descent."""
+    trial = _trial(task, plan, _regraded(task, plan))
+    if trial and (trial.value < plan.value or len(trial.delta) > _MANY_MORE * len(plan.delta)):
+        yield trial
+    trial = _trial(task, plan, _replanned(task, plan))
+    if trial and (
+        _O_SAME
+        or trial.value < plan.value
+        or trial.layout.kinds.tolist() != plan.layout.kinds.tolist()
+    ):
+        yield trial
+    yield from _openings(task, plan, _WORTH)
+
+
+_O_SAME = 0
 
 
 def _better(
@@ -1982,111 +2081,103 @@ def _better(
     return None
 
 
-def _moves(task: _Task, plan: _Plan) -> Iterator[_Plan]:
-    """Yield other lists of phases, the cheapest to find first."""
-    if _O_REGRADE:
-        for trial in _trials(task, plan, _regraded(task, plan)):
-            if trial.value < plan.value:
-                yield trial
-    yield from _trials(task, plan, _replanned(task, plan))
-    yield from _openings(task, plan, _WORTH)
-
-
-_O_REGRADE = 1
-
-
-def _improve(task: _Task, plan: _Plan, tol: float) -> _Plan:
+def _improve(task: _Task, plan: _Plan) -> _Plan:
     """Descend, then change the list of phases for as long as that lowers the cost."""
-    plan = _descend(task, plan, tol)
-    while not task.menu.fixed and not task.budget.stopped_by and _is_improvable(plan):
-        better = _better(task, plan, _moves(task, plan), tol, _WORTH)
+    plan = _descend(task, plan, _ROUGH)
+    while _STALE * plan.layout.penalty.unit < plan.value < math.inf and task.budget.allows():
+        better = _better(task, plan, _moves(task, plan), _ROUGH, _WORTH)
         if better is None:
             break
         plan = better
     return plan
 
 
-def _is_improvable(plan: _Plan) -> bool:
-    """Return whether a plan has a cost that is finite, and not yet lost below its own scale."""
-    return _STALE * plan.layout.penalty.unit < plan.value < math.inf and plan.delta.any()
-
-
 # ---- _sharpen: from soft constraints to hard ones ------------------------------------------------
 
 _FIRST_SOFTNESS = 1e-3
-_FIRST_BARRIER = 1e-2
-_WARM_SOFTNESS = 1e-6  # for a guess, which is close already
-_WARM_BARRIER = 1e-8
-_LAST_BARRIER = 1e-10
+_FIRST_BARRIER = 1e-3
+_SOFTNESS_FALL = 30  # in each stage, until the plan is feasible
+_BARRIER_FALL = 100  # in each stage
 _LEAST_SOFTNESS = 1e-14
-_SOFTNESS_FALL = 30
-_BARRIER_FALL = 100
-_SEARCH_SOFTNESS = 1e-5  # on harder constraints, other lists of phases are too slow to try
-_MAX_FORCE = 1e7  # a row that yields to no smaller force is taken to be infeasible
+_LAST_BARRIER = 1e-13
+_SEARCH_BARRIER = 1e-6  # below it, descents from other lists of phases are too slow to be worth it
+_STAGE_TOL = 1e-3  # of the barrier. What a stage leaves undone takes far longer in the next
+_MAX_FORCE = 1e7  # a row that resists so large a force is taken to be infeasible
 _MAX_STAGES = 100
-_STALE = 0.1  # a cost that has fallen to this fraction of its unit needs a new one
-_NOISE_COST = 1e-7  # of the cost of holding each entry of z at its largest: the least unit
-_NOISE_SIZE = 1e-4  # of a row's terms: its least size
-_STAGE_TOL = 1.0
+
+_NOISE_COST = 1e-7  # of the cost of holding each state at its largest: the least unit
+_LEAST_MOTION = 0.1  # of how far a row's terms move: its least size
+_NOISE_SIZE = 1e-6  # of a row's terms: its least size, if they do not move
+_NOISE_GAUGE = 1e-4  # of a row's terms: its least gauge
 
 
-def _row_sizes(task: _Task, plan: _Plan) -> _Array:
-    """Return the scale (R,) of each row: its range along the plan, or a trace of its terms."""
+def _row_scales(task: _Task, plan: _Plan) -> tuple[_Array, _Array]:
+    """Return the size and the gauge (R,) of each row. Both are its range along the plan, as a rule.
+
+    A row that hardly moves needs a floor. For its size, that is how far its terms move, lest it
+    grow too stiff. For its gauge, it is where the rounding error of its terms would show.
+    """
     rows, layout = task.rows, plan.layout
-    values = np.abs(plan.z @ rows.a.T).max(axis=0)
-    np.maximum.at(
-        values, layout.points.row, np.abs(plan.imposed.r) * layout.penalty.size[layout.points.row]
-    )
-    terms = np.abs(rows.a) @ np.abs(plan.z).max(axis=0)
-    terms[: rows.state_rows] *= _NOISE_SIZE
-    size = np.maximum(values, terms)
-    return np.where(size > 0, size, size.max(initial=0) or 1.0)
+    extent = np.abs(plan.z @ rows.a.T).max(axis=0)
+    row = layout.points.row
+    np.maximum.at(extent, row, np.abs(plan.imposed.r) * layout.penalty.size[row])
+    high, low = plan.z.max(axis=0), plan.z.min(axis=0)
+    terms = np.abs(rows.a) @ np.maximum(high, -low)
+    motion = np.abs(rows.a) @ (high - low)
+    size = np.maximum(extent, np.maximum(_LEAST_MOTION * motion, _NOISE_SIZE * terms))
+    gauge = np.maximum(extent, _NOISE_GAUGE * terms)
+    size[rows.state_rows :] = gauge[rows.state_rows :] = terms[rows.state_rows :]
+    fallback = size.max(initial=0) or 1.0
+    return np.where(size > 0, size, fallback), np.where(gauge > 0, gauge, fallback)
 
 
 def _cost_unit(task: _Task, plan: _Plan) -> float:
     """Return the scale of a plan's cost: J, unless that is zero but for rounding."""
-    held_cost = np.einsum("kii,ki->", plan.G, plan.z**2)
-    weights = task.model.W.max(axis=0).diagonal() * task.menu.T + task.model.E.diagonal()
-    del held_cost
-    n = task.model.n
-    reach = np.abs(plan.z).max(axis=0)
-    return max(plan.J, 0.0) + _NOISE_COST * float(weights[:n] @ reach[:n] ** 2) or 1.0
+    model = task.model
+    weights = model.W.max(axis=0).diagonal() * task.menu.T + model.E.diagonal()
+    reach = np.abs(plan.z[:, : model.n]).max(axis=0)
+    return max(plan.J, 0.0) + _NOISE_COST * float(weights[: model.n] @ reach**2) or 1.0
 
 
 def _rescaled(task: _Task, plan: _Plan) -> _Penalty:
     """Return the plan's penalty, with the scales that the plan itself shows."""
-    unit, size = _cost_unit(task, plan), _row_sizes(task, plan)
-    return plan.layout.penalty._replace(unit=unit, size=size, share=1 / len(plan.delta))
+    penalty = plan.layout.penalty
+    size, gauge = _row_scales(task, plan) if len(task.rows.a) else (penalty.size, penalty.gauge)
+    return _Penalty(_cost_unit(task, plan), size, gauge, penalty.softness, penalty.barrier)
+
+
+def _next_penalty(task: _Task, plan: _Plan) -> _Penalty | None:
+    """Return the penalty for the next stage, or None if this stage was the last."""
+    old, new = plan.layout.penalty, _rescaled(task, plan)
+    if new.unit < _STALE * old.unit:
+        return new
+    is_feasible = plan.violation * (old.gauge / new.gauge).max(initial=1) <= _FEASIBLE
+    if is_feasible and old.barrier == _LAST_BARRIER:
+        return None
+    if plan.violation > _MAX_FORCE * old.softness or old.softness < _LEAST_SOFTNESS:
+        return None
+    softness = old.softness if is_feasible else old.softness / _SOFTNESS_FALL
+    barrier = old.barrier / _BARRIER_FALL
+    if barrier < 2 * _LAST_BARRIER:
+        barrier = _LAST_BARRIER
+    return new._replace(softness=softness, barrier=barrier)
 
 
 def _sharpen(task: _Task, plan: _Plan, explore: bool) -> _Plan:
-    """Improve a plan under ever harder constraints, until they hold at every instant."""
+    """Descend under ever harder constraints, until they hold at every instant.
+
+    With explore, also improve the list of phases while the constraints are soft.
+    """
     for _ in range(_MAX_STAGES):
-        old = plan.layout.penalty
-        is_last = old.barrier <= _LAST_BARRIER
-        if explore:
-            plan = _improve(task, plan, _ROUGH)
-        else:
-            plan = _descend(
-                task,
-                plan,
-                task.tol if is_last else max(task.tol, min(_ROUGH, _STAGE_TOL * old.barrier)),
-            )
+        barrier = plan.layout.penalty.barrier
+        if explore and (barrier > _SEARCH_BARRIER or not task.rows.state_rows):
+            plan = _improve(task, plan)
+        plan = _descend(task, plan, max(_STAGE_TOL * barrier, task.tol))
         if plan.value == math.inf or task.budget.is_overdue():
             break
-        new = _rescaled(task, plan)
-        if new.unit > _STALE * old.unit * 2:
-            is_feasible = plan.violation * (old.size / new.size).max(initial=1) <= _FEASIBLE
-            if is_last and is_feasible and not explore:
-                break
-            if plan.violation > _MAX_FORCE * old.softness or old.softness < _LEAST_SOFTNESS:
-                break
-            softness = old.softness if is_feasible else old.softness / _SOFTNESS_FALL
-            barrier = max(old.barrier / _BARRIER_FALL, _LAST_BARRIER)
-            new = new._replace(softness=softness, barrier=barrier)
-            explore = explore and barrier > _SEARCH_SOFTNESS and softness > _SEARCH_SOFTNESS
-        harder = _under(task, plan, new)
-        if harder.value == math.inf:
+        penalty = _next_penalty(task, plan)
+        harder = penalty and _under(task, plan, penalty)
+        if not harder or harder.value == math.inf:
             break
         plan = harder
     return plan
@@ -2095,7 +2186,7 @@ def _sharpen(task: _Task, plan: _Plan, explore: bool) -> _Plan:
 # ---- The verdict ---------------------------------------------------------------------------------
 
 _MAX_CANCELLATION = 1e8  # of the cost's terms, over the cost: beyond it J has fewer than 8 digits
-_MILD_STIFFNESS = 1e3  # keeps _input_optimality finite where an input has no weight
+_MILD_STIFFNESS = 1e3  # keeps _gain_from_inputs finite where an input has no weight
 _CONCAVE = -1e-6  # a curvature below this, and below the Hessian's rounding error, is negative
 _HESSIAN_NOISE = 1e-14  # of its largest eigenvalue
 _NUDGES = (0.1, -0.1, 0.003, -0.003)  # steps along a concave direction, in phases
@@ -2106,7 +2197,8 @@ class _Verdict(NamedTuple):
     """What _verdict finds."""
 
     flaw: str  # the first check that fails, or "" for success
-    optimality: float = math.inf
+    violation: float
+    optimality: float
     better: _Plan | None = None  # a cheaper plan nearby, if that is the flaw
 
 
@@ -2129,7 +2221,9 @@ def _violation(task: _Task, plan: _Plan) -> float:
     )
     if len(task.rows.a):
         height, _ = _peaks(task, plan)
-        worst = max(worst, float(((height - task.rows.excused) / _row_sizes(task, plan)).max()))
+        worst = max(
+            worst, float(((height - _excused(task, plan)) / _row_scales(task, plan)[1]).max())
+        )
     return worst
 
 
@@ -2148,7 +2242,7 @@ def _complementarity(plan: _Plan) -> float:
     return float((imposed.weight * imposed.force) @ np.maximum(-r - _FEASIBLE, 0))
 
 
-def _input_optimality(task: _Task, plan: _Plan) -> float:
+def _gain_from_inputs(task: _Task, plan: _Plan) -> float:
     """Return what a Newton step in the inputs would save of the Lagrangian, J + Σ force r."""
     imposed, n = plan.imposed, task.model.n
     K, p = plan.layout.held.shape
@@ -2175,43 +2269,51 @@ def _escapes(task: _Task, plan: _Plan, quadratic: _Quadratic) -> Iterator[_Plan]
 
 
 def _verdict(task: _Task, plan: _Plan) -> _Verdict:
-    """Decide whether a plan is a feasible local minimum. Nothing is taken on trust from the search."""
+    """Decide whether a plan is a feasible local minimum. This alone sets Solution.success."""
     if not plan.value < math.inf:
-        return _Verdict("overflow")
+        return _Verdict("overflow", plan.violation, math.inf)
     unit = _cost_unit(task, plan)
-    if not _violation(task, plan) <= _FEASIBLE:
-        return _Verdict("feasibility", plan.optimality)
+    violation = _violation(task, plan)
+    if not violation <= _FEASIBLE:
+        return _Verdict("feasibility", violation, plan.optimality)
     if not _cancellation(plan) <= _MAX_CANCELLATION * unit:
-        return _Verdict("rounding", plan.optimality)
+        return _Verdict("rounding", violation, plan.optimality)
+    if task.budget.stopped_by:
+        return _Verdict("unfinished", violation, plan.optimality)
     gap = _complementarity(plan) / unit
     if not gap <= max(task.tol, _FEASIBLE):
-        return _Verdict("complementarity", gap)
+        return _Verdict("complementarity", violation, gap)
+
     quadratic = _quadratic(task, plan)
-    gain = _optimality(quadratic) * plan.layout.penalty.unit + _input_optimality(task, plan)
-    optimality = gain / unit
+    from_durations = _newton_step(quadratic).decrease * plan.layout.penalty.unit
+    optimality = (from_durations + _gain_from_inputs(task, plan)) / unit
     if not optimality <= task.tol:
-        return _Verdict("stationarity", optimality)
+        return _Verdict("stationarity", violation, optimality)
+
     worth = max(task.tol, _WORTH_WITH_ROWS) if task.rows.state_rows else task.tol
-    if plan.J <= worth * unit:  # no plan costs less than nothing
-        return _Verdict("", optimality)
-    if better := _better(task, plan, _escapes(task, plan, quadratic), task.tol, worth):
-        return _Verdict("curvature", optimality, better)
-    if better := _better(task, plan, _openings(task, plan, worth), task.tol, worth):
-        return _Verdict("skipped phase", optimality, better)
-    return _Verdict("unfinished" if task.budget.stopped_by else "", optimality)
+    if plan.J > worth * unit:  # or else there is nothing left to gain
+        if better := _better(task, plan, _escapes(task, plan, quadratic), task.tol, worth):
+            return _Verdict("curvature", violation, optimality, better)
+        if better := _better(task, plan, _openings(task, plan, worth), task.tol, worth):
+            return _Verdict("skipped phase", violation, optimality, better)
+    return _Verdict("unfinished" if task.budget.stopped_by else "", violation, optimality)
 
 
 # ---- _search: from first plans to a verdict ------------------------------------------------------
 
+_FIRMER = [10.0**power for power in range(6, 66, 6)]  # factors to try on the first unit of cost
+_BROKEN = 0.1  # of a row's size: a violation so large that the penalty may be too weak to matter
 _SCALING_ROUNDS = 12
 _SCALED = 2.0  # scales that change by less than this factor have settled
-_BROKEN = 0.1  # a violation so large that the penalty may be too weak to matter
-_FIRMER = 1e6
+_SETTLING_ROUNDS = 3
+_EASING = (1, 1e-1, 1e-2, 1e-3, 1e-4)  # the weights of the barrier that keeps phases open
+_WARM_SOFTNESS = 1e-6  # for durations that are fixed, or close already
+_WARM_BARRIER = 1e-7
 _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
 _SHORT_STAY = 0.5  # of its dwell time: a first plan drops a shorter stay rather than stretch it
-_RETRIES = 12  # random first plans, after the others have all ended infeasible
-_O_GEO = 1
-_O_PRE = 0
+_RETRIES = 12  # random first plans, if all others have ended infeasible
+_LONE_RETRIES = 2  # the same with one mode, where there is less to vary
+_STALLS = 3  # first plans that may end feasible but not optimal, before the search gives up
 
 
 class _Start(NamedTuple):
@@ -2219,54 +2321,107 @@ class _Start(NamedTuple):
 
     kinds: _Array
     delta: _Array
-    is_guess: bool = False  # then it is taken to be near a minimum, and polished as it is
+    is_guess: bool = False  # then it is taken to be near a minimum
 
 
-def _coarsened(menu: _Menu, kinds: _Array, delta: _Array) -> tuple[_Array, _Array] | None:
+def _on_offer(menu: _Menu) -> list[int]:
+    """Return the kinds of a plan that opens every slot that it can."""
+    if menu.is_free:
+        count = int(min(len(menu.slots), menu.T / max(menu.lo[0], _TINY)))
+        return [k % len(menu.mode) for k in range(max(count, 1))]
+    can_open = (menu.hi > 0).tolist()
+    return [kind for kind in menu.slots if can_open[kind]]
+
+
+def _equal(menu: _Menu, kinds: list[int]) -> _Start:
+    """Return these phases with equal durations."""
+    return _Start(np.array(kinds, np.int64), np.full(len(kinds), menu.T / len(kinds)))
+
+
+def _random_start(menu: _Menu, rng: np.random.Generator) -> _Start:
+    """Return random durations for a random half or more of the slots, or of the first few."""
+    kinds = np.array(_on_offer(menu))
+    if menu.is_free:
+        kinds = rng.integers(len(menu.mode), size=len(kinds))
+    chance = rng.uniform(0.5, 1.0) * min(_FIRST_PHASES / len(kinds), 1.0)
+    chosen = kinds[(rng.random(len(kinds)) < chance) | (menu.lo[kinds] > 0)]
+    if menu.hi[chosen].sum() > menu.T:
+        kinds = chosen
+    growth = rng.choice([1, 1, 10, 100])  # from the first duration to the last, on average
+    delta = rng.exponential(np.geomspace(1, growth, len(kinds)))
+    return _Start(kinds, delta * (menu.T / delta.sum()))
+
+
+def _default_starts(menu: _Menu) -> Iterator[_Start]:
+    """Yield equal durations, then what to fall back on: each mode alone, and random plans."""
+    kinds = _on_offer(menu)
+    first = kinds[: max(_FIRST_PHASES // len(menu.cycle), 1) * len(menu.cycle)]
+    can_be_few = _is_allowed(menu, first) and menu.hi[first].sum() > 2 * menu.T
+    yield _equal(menu, first if can_be_few else kinds)
+    if menu.fixed:
+        return
+    modes = sorted(set(menu.mode[kinds].tolist()))
+    if len(modes) > 1:
+        for mode in modes:
+            yield _equal(menu, [kind for kind in kinds if menu.mode[kind] == mode or menu.lo[kind]])
+    rng = np.random.default_rng(0)
+    for _ in range(_RETRIES if len(modes) > 1 else _LONE_RETRIES):
+        yield _random_start(menu, rng)
+
+
+def _coarsened(menu: _Menu, kinds: _Array, delta: _Array) -> _Schedule | None:
     """Return phases that keep their limits, after dropping the shortest stays if need be."""
     while True:
         firsts = _stay_starts(menu.mode[kinds])
         dwell = menu.dwell[kinds[firsts]]
-        lengths = np.add.reduceat(delta, firsts) * (
-            max(menu.least, delta.sum()) / (delta.sum() or 1)
-        )
-        can_go = (dwell > 0) & (np.add.reduceat(menu.lo[kinds], firsts) == 0) | (_ANY in menu.slots)
-        filled = np.where(can_go & (len(firsts) > 1), lengths / np.maximum(dwell, _TINY), math.inf)
-        shortest = len(filled) - 1 - int(filled[::-1].round(6).argmin())
-        if filled[shortest] >= _SHORT_STAY and dwell.sum() <= menu.T + menu.rounding or menu.fixed:
+        lengths = np.add.reduceat(delta, firsts) * max(menu.least / (delta.sum() + _TINY), 1)
+        is_optional = menu.is_free | (np.add.reduceat(menu.lo[kinds], firsts) == 0)
+        can_go = is_optional & (dwell > 0) & (len(firsts) > 1)
+        filled = np.where(can_go, lengths / (dwell + _TINY), math.inf)
+        if filled.min() >= _SHORT_STAY and dwell.sum() <= menu.T + menu.rounding or menu.fixed:
             fitted = _fitted(menu, kinds, delta)
             if fitted is not None:
                 return kinds, fitted
-        if filled[shortest] == math.inf:
+        if not can_go.any():
             return None
+        shortest = np.flatnonzero(filled <= (1 + _TIGHT) * filled.min())[-1]
         stay = np.arange(firsts[shortest], np.append(firsts, len(kinds))[shortest + 1])
         kinds, delta = np.delete(kinds, stay), np.delete(delta, stay)
+
+
+def _is_too_weak(task: _Task, plan: _Plan) -> bool:
+    """Return whether a row is badly broken, although no input is at its bound."""
+    count, row, imposed = task.rows.state_rows, plan.layout.points.row, plan.imposed
+    if not count or not _has_free_inputs(task) or plan.value == math.inf:
+        return False
+    broken = imposed.r * (plan.layout.penalty.size / _row_scales(task, plan)[0])[row]
+    return (
+        broken.max(initial=0) > _BROKEN and not (imposed.force > imposed.slack)[row >= count].any()
+    )
 
 
 def _first_plan(
     task: _Task, kinds: _Array, delta: _Array, softness: float, barrier: float
 ) -> _Plan:
-    """Evaluate a first plan, and again until the scales of its penalty agree with it."""
+    """Evaluate a first plan, and again until the scales of its penalty agree with it.
+
+    They begin as those of x0. But from near rest, reaching a target may cost any amount more.
+    """
     model, rows = task.model, task.rows
-    if not rows.state_rows:
-        barrier = _LAST_BARRIER
+    unit = abs(_form(model.W.max(axis=0) * task.menu.T + model.E, model.start)) or 1.0
     size = np.abs(rows.a) @ np.abs(model.start)
-    held_cost = _form(model.W.max(axis=0) * task.menu.T + model.E, model.start)
-    size = np.where(size > 0, size, 1.0)
-    plan = _fresh(
-        task, kinds, delta, _Penalty(abs(held_cost) or 1.0, size, softness, barrier, 1 / len(kinds))
-    )
-    for _ in range(_SCALING_ROUNDS):
-        old = plan.layout.penalty
-        if plan.value == math.inf or task.budget.is_overdue():
+    size[size == 0] = 1.0
+    penalty = _Penalty(unit, size, size, softness, barrier if rows.state_rows else _LAST_BARRIER)
+    plan = firm = _fresh(task, kinds, delta, penalty)
+    for factor in _FIRMER:
+        if not _is_too_weak(task, firm):
+            plan = firm if firm.value < math.inf else plan
             break
-        new = _rescaled(task, plan)
-        broken = (plan.imposed.r * (old.size / new.size)[plan.layout.points.row]).max(initial=0)
-        if broken > _BROKEN and _has_free_inputs(task):
-            firmer = _under(task, plan, new._replace(unit=_FIRMER * max(old.unit, new.unit)))
-            if firmer.value < math.inf and firmer.J > _SCALED * plan.J:
-                plan = firmer
-                continue
+        firm = _under(task, firm, penalty._replace(unit=factor * unit))
+    for _ in range(_SCALING_ROUNDS):
+        if not math.isfinite(plan.J) or task.budget.is_overdue():
+            break
+        old, new = plan.layout.penalty, _rescaled(task, plan)
         changes = np.append(new.size / old.size, new.unit / old.unit)
         if 1 / _SCALED < changes.min() and changes.max() < _SCALED:
             break
@@ -2274,116 +2429,71 @@ def _first_plan(
     return plan
 
 
-def _spread(task: _Task, plan: _Plan) -> _Plan:
-    """Return the cheapest of a first plan and of its phases with other durations."""
-    kinds, menu = plan.layout.kinds, task.menu
-    if menu.fixed or not task.budget.allows() or plan.value == math.inf:
-        return plan
-    if _O_GEO and _time_scale(task) < menu.T / 4:
-        for trial in _trials(task, plan, [(kinds, _stretched(task, 0.0, menu.T, len(kinds)))]):
-            if trial.value * 1.1 < plan.value:
-                plan = trial
-    for _ in range(4 * _O_REGRADE):
-        trial = (
-            next(_trials(task, plan, _regraded(task, plan)), plan)
-            if len(menu.slots) <= _FIRST_PHASES
-            else plan
-        )
-        gain = plan.value - trial.value
-        if gain > 0:
+def _settled(task: _Task, plan: _Plan) -> _Plan:
+    """Rearrange a first plan for as long as that alone lowers its cost. It saves long descents."""
+    for rearranged in (_stretched, _regraded, _replanned):
+        for _ in range(_SETTLING_ROUNDS):
+            if plan.value == math.inf or not task.budget.allows():
+                return plan
+            if rearranged is _regraded and len(task.menu.slots) > _FIRST_PHASES:
+                break
+            trial = _trial(task, plan, rearranged(task, plan))
+            if not trial or not trial.value < (1 - _WORTH) * plan.value:
+                break
             plan = trial
-        if not gain > 1e-3 * plan.value:
-            break
-    for _ in range(_O_PRE):
-        trial = next(_trials(task, plan, _replanned(task, plan)), plan)
-        if not trial.value < plan.value:
-            break
-        plan = trial
     return plan
 
 
+def _eased(task: _Task, plan: _Plan) -> _Plan:
+    """Bring a first plan toward its state constraints gently, with every phase kept open.
+
+    Otherwise a badly infeasible plan meets them by closing phases, and ends up doing nothing.
+    """
+    penalty = plan.layout.penalty
+    for keep in _EASING:
+        gentle = penalty._replace(keep=keep, softness=max(keep, penalty.softness))
+        plan = _descend(task, _under(task, plan, gentle), keep / 10)
+        if task.budget.stopped_by:
+            break
+    return _under(task, plan, penalty)
+
+
 def _search_from(task: _Task, start: _Start) -> tuple[_Plan, _Verdict] | None:
-    """Sharpen one first plan and judge it. Where the verdict shows a better plan, go on from that."""
-    schedule = _coarsened(task.menu, start.kinds, start.delta)
+    """Sharpen one first plan, and judge it. If the verdict shows a better plan, go on from that."""
+    menu = task.menu
+    schedule = _coarsened(menu, start.kinds, start.delta)
     if schedule is None:
         return None
-    if start.is_guess or task.menu.fixed:
+    needs_moves = menu.is_free or menu.dwell.any()  # slopes alone cannot open a stay there
+    explore = not menu.fixed and (needs_moves or not start.is_guess)
+    if not explore:
         plan = _first_plan(task, *schedule, _WARM_SOFTNESS, _WARM_BARRIER)
     else:
-        plan = _spread(task, _first_plan(task, *schedule, _FIRST_SOFTNESS, _FIRST_BARRIER))
-    explore = not start.is_guess and not task.menu.fixed
+        plan = _first_plan(task, *schedule, _FIRST_SOFTNESS, _FIRST_BARRIER)
+        if not start.is_guess:
+            plan = _eased(task, plan) if task.rows.state_rows else _settled(task, plan)
     while True:
         plan = _sharpen(task, plan, explore)
-        verdict = (
-            _verdict(task, plan)
-            if not task.budget.stopped_by
-            else _Verdict("unfinished", plan.optimality)
-        )
+        verdict = _verdict(task, plan)
         if verdict.better is None:
-            return plan._replace(violation=_violation(task, plan)), verdict
+            return plan._replace(violation=verdict.violation), verdict
         plan, explore = verdict.better, False
 
 
-def _equal(kinds: list[int], T: float) -> _Start:
-    """Return these phases with equal durations."""
-    return _Start(np.array(kinds, np.int64), np.full(len(kinds), T / len(kinds)))
-
-
-def _on_offer(menu: _Menu) -> list[int]:
-    """Return the kinds of a plan that opens every slot that it can."""
-    cycle = menu.cycle
-    kinds = [cycle[k % len(cycle)] if kind == _ANY else kind for k, kind in enumerate(menu.slots)]
-    can_open = (menu.hi > 0).tolist()
-    return [kind for kind in kinds if can_open[kind]]
-
-
-def _random_start(menu: _Menu, rng: np.random.Generator) -> _Start:
-    """Return random durations, over a random part of the slots."""
-    kinds = np.array(_on_offer(menu))
-    if _ANY in menu.slots:
-        kinds = rng.integers(len(menu.mode), size=len(kinds))
-    chance = rng.uniform(0.5, 1.0) * min(1.0, _FIRST_PHASES / len(kinds))
-    chosen = (rng.random(len(kinds)) < chance) | (menu.lo[kinds] > 0)
-    if menu.hi[kinds[chosen]].sum() > menu.T:
-        kinds = kinds[chosen]
-    delta = rng.exponential(size=len(kinds)) * np.geomspace(
-        1, 10 ** rng.uniform(0, 2) if rng.random() < 0.3 else 1, len(kinds)
-    )
-    return _Start(kinds, delta * (menu.T / delta.sum()))
-
-
-def _default_starts(menu: _Menu) -> Iterator[_Start]:
-    """Yield equal durations, then the first plans to fall back on if those fail."""
-    kinds = _on_offer(menu)
-    first = kinds[: max(_FIRST_PHASES // len(menu.cycle), 1) * len(menu.cycle)]
-    can_be_few = _is_allowed(menu, np.array(first)) and menu.hi[first].sum() > 2 * menu.T
-    yield _equal(first if can_be_few else kinds, menu.T)
-    if menu.fixed:
-        return
-    modes = sorted(set(menu.mode[kinds].tolist()))
-    for mode in modes if len(modes) > 1 else []:
-        alone = [kind for kind in kinds if menu.mode[kind] == mode or menu.lo[kind] > 0]
-        yield _equal(alone, menu.T)
-    rng = np.random.default_rng(0)
-    for _ in range(_RETRIES if len(modes) > 1 else 2):
-        yield _random_start(menu, rng)
-
-
 def _search(task: _Task, starts: Iterable[_Start]) -> tuple[_Plan, _Verdict] | None:
-    """Return the first success from these starts, or the best failure. None if none can be fitted."""
-    results = []
+    """Return the first success from these starts, or else the best failure, if any start fits."""
+    failures = []
     for start in starts:
-        if result := _search_from(task, start):
-            plan, verdict = result
-            if not verdict.flaw:
-                return result
-            results.append(result)
-            if task.budget.stopped_by or _O_ONCE:
-                break
-    return min(results, key=lambda result: _rank(result[0]), default=None)
-
-
-_O_ONCE = 0
+        result = _search_from(task, start)
+        if result is None:
+            continue
+        if not result[1].flaw:
+            return result
+        failures.append(result)
+        stalls = sum(plan.violation <= _FEASIBLE for plan, _ in failures)
+        if task.budget.stopped_by or stalls == _STALLS:
+            break
+    return min(failures, key=lambda failure: _rank(failure[0]), default=None)
 
 
 # ==================================================================================================
@@ -4315,7 +4425,7 @@ def _capped(task: _Task) -> _Task:
 def _guessed_start(menu: _Menu, guess: _Guess) -> _Start:
     """Lay a guess on the slots: at its own positions if its modes are there, or else in order."""
     positions, modes, delta = guess
-    if _ANY in menu.slots:
+    if menu.is_free:
         kept = np.sort(np.argsort(-delta, kind="stable")[: len(menu.slots)])
         return _Start(modes[kept], delta[kept], is_guess=True)
     slots = np.array(menu.slots)
@@ -4367,7 +4477,7 @@ def _trajectory_parts(problem: Problem, task: _Task, plan: _Plan) -> tuple[Probl
     delta = plan.delta
     for bound in (menu.lo[kinds], menu.hi[kinds]):
         delta = np.where((np.abs(delta - bound) <= menu.rounding) & (bound > 0), bound, delta)
-    if _ANY in menu.slots:
+    if menu.is_free:
         used = np.flatnonzero(delta) if delta.any() else np.zeros(1, int)
         problem = problem.replace(sequence=plan.layout.modes[used], cycles=1)
         return problem, delta[used], np.append(used, len(delta))
@@ -4467,6 +4577,26 @@ def _searched(
     return task, plan, _verdict(task, plan)
 
 
+def _grown(
+    problem: Problem, free: _Task, guesses: list[_Guess], seed: int | None
+) -> tuple[_Task, _Plan, _Verdict]:
+    """Search the given order of the modes, then any order: from that result, and afresh."""
+    slots, required = problem.modes.tolist(), (problem.delta_min > 0).tolist()
+    menu = free.menu._replace(slots=slots, required=required, cycle=problem.sequence.tolist())
+    given, plan, verdict = _searched(free._replace(menu=menu), guesses, seed)
+    results = [(free._replace(menu=free.menu._replace(hi=given.menu.hi)), plan, verdict)]
+    if verdict.flaw or plan.J > free.tol * plan.layout.penalty.unit:
+        result = (np.arange(len(plan.delta)), plan.layout.modes, plan.delta)
+        if not free.budget.stopped_by:
+            results.append(_searched(free, [result], None))
+        if not free.budget.stopped_by and not guesses:
+            results.append(_searched(free, [], seed))
+    task, plan, verdict = min(results, key=lambda result: (bool(result[2].flaw), _rank(result[1])))
+    if free.budget.stopped_by:
+        verdict = verdict._replace(flaw=verdict.flaw or "unfinished")
+    return task, plan, verdict
+
+
 def _solve_once(problem: Problem, options: _Options, seed: int | None) -> tuple[_Rank, Solution]:
     """Run one start. seed is None for the first, which is the guess or the default."""
     budget = _Budget(options.max_iter, options.deadline)
@@ -4476,7 +4606,10 @@ def _solve_once(problem: Problem, options: _Options, seed: int | None) -> tuple[
         budget.report = lambda plan: report(
             _rank(plan), _solution(problem, task, plan, "In progress.")
         )
-    task, plan, verdict = _searched(task, options.guess, seed)
+    if options.max_phases is None or len(problem.modes) > options.max_phases:
+        task, plan, verdict = _searched(task, options.guess, seed)
+    else:
+        task, plan, verdict = _grown(problem, task, options.guess, seed)
     argument = "cycles" if options.max_phases is None else "max_phases"
     plan = plan._replace(optimality=verdict.optimality)
     if verdict.flaw:
