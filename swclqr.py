@@ -57,7 +57,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, nullcontext, suppress
 from functools import partial, reduce
-from itertools import chain, islice
+from itertools import islice
 from typing import Any, NamedTuple, SupportsIndex
 
 import numba
@@ -644,6 +644,7 @@ class _Task(NamedTuple):
 
     model: _Model
     poles: _Array  # (M, n), the eigenvalues of each A
+    growth: float  # how many e-folds the most unstable of them makes over the horizon
     rows: _Rows
     menu: _Menu
     tol: float
@@ -667,6 +668,7 @@ class _Task(NamedTuple):
 _FORCE_RTOL = 1e-6  # the accuracy of the forces. The cost's error is of second order in it
 _FORCE_ATOL = 1e-9
 _DIRECT_STEPS = 8  # the most full Newton steps to try from a hint
+_MILD_GROWTH = 4  # e-folds over the horizon, at which one sweep still keeps its digits
 _INTERIOR_STEPS = 100
 _FIRST_TARGET = 1e-2  # for s y, where the interior-point steps begin
 _TO_BOUNDARY = 0.995  # of the way to s = 0 or y = 0: the longest interior-point step
@@ -825,10 +827,11 @@ def _best_inputs(
         return _take_step(rows, state, z, dz, target, new) == 0
 
     give = 1.0 if _has_free_inputs(task) else 0.0
+    loses_digits = len(phase) > 0 or task.growth > _MILD_GROWTH
     _jump(rows, state, hint, 1.0, 0.0)
     changes = math.inf
     for count in range(_DIRECT_STEPS):
-        settled = newton(0.0) and (count > 0 or not len(phase))  # a second step restores digits
+        settled = newton(0.0) and (count > 0 or not loses_digits)  # a second step restores them
         before, changes = changes, _jump(rows, state, new, give, 0.0)
         if settled:
             return z, recursion, True
@@ -1603,17 +1606,20 @@ def _slsqp(task: _Task, start: _Plan, quadratic: _Quadratic, radius: float, tol:
     return best
 
 
-def _tidied(task: _Task, plan: _Plan, before: _Array) -> _Plan:
+def _tidied(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
     """Drop the phases that have shrunk as far as they could since before, unless that costs more.
 
     It can cost more, since an input with no weight and a far bound does its work in no time.
     """
     menu, kinds, K = task.menu, plan.layout.kinds, len(plan.delta)
+    if plan.value == math.inf or not plan.delta.any() and K == 1:
+        return plan
     has_shrunk = plan.delta <= 2 * _SHRINK * before + _TIGHT * plan.delta.sum()
     closing = (has_shrunk & (menu.lo[kinds] == 0)).nonzero()[0].tolist()
     groups = [closing] if closing else []
     if len(closing) > 1:
         groups += [[k] for k in closing[:_CLOSING_TRIES]]
+    penalty = plan.layout.penalty  # its barrier is spread anew, which moves the value a little
     for group in groups:
         origin = np.delete(np.arange(K), group)
         delta = plan.delta[origin]
@@ -1622,7 +1628,7 @@ def _tidied(task: _Task, plan: _Plan, before: _Array) -> _Plan:
         fitted = _fitted(menu, kinds[origin], delta)
         if fitted is not None:
             tidy = _edited(task, plan, kinds[origin], fitted, origin)
-            if tidy.value <= plan.value + _HIDDEN * plan.layout.penalty.unit:
+            if tidy.value <= plan.value + (_HIDDEN + penalty.barrier) * penalty.unit:
                 return tidy
     return plan
 
@@ -1837,6 +1843,7 @@ def _regraded(task: _Task, plan: _Plan) -> _Schedule | None:
 
 _CELLS_PER_PHASE = 3
 _LEAST_CELLS = 16
+_ENOUGH_CELLS = 48  # from here on, fewer cells to a phase will do
 _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fitted makes up the rest
 _REPLAN_WORK = 100_000  # the most cells × slots × kinds. Later slots are left out
@@ -1857,14 +1864,15 @@ class _Survivors(NamedTuple):
     parent: _Array  # the place of the list that it extends
 
 
-def _refined(task: _Task, plan: _Plan) -> tuple[_Plan, int]:
+def _refined(task: _Task, plan: _Plan, least: int = 1) -> tuple[_Plan, int]:
     """Return the plan with its phases cut into cells, and how many cells a new phase may span.
 
     Early on, the cells grow geometrically, so that a switch is on offer at every time scale.
     """
     lead, kinds = _time_scale(task), plan.layout.kinds
     marks = np.log1p(np.append(0, plan.delta.cumsum()) / lead)
-    least = max(_CELLS_PER_PHASE, math.ceil(_LEAST_CELLS / len(kinds)))
+    wanted = min(max(_CELLS_PER_PHASE * len(kinds), _LEAST_CELLS), _ENOUGH_CELLS)
+    least = max(math.ceil(wanted / len(kinds)), least)
     counts = np.maximum(np.ceil(np.diff(marks) / math.log(_CELL_GROWTH)), least)
     most = np.maximum(plan.delta / np.maximum(task.menu.lo[kinds], _TINY), 1)
     counts = np.minimum(counts, most).astype(int)
@@ -1877,13 +1885,13 @@ def _refined(task: _Task, plan: _Plan) -> tuple[_Plan, int]:
 def _cost_to_go(task: _Task, plan: _Plan) -> _Array:
     """Return S (K + 1, n + 1, n + 1) as a form in x̄, but for a constant at each k.
 
-    The plan's own S is a form in the step from where its last sweep began.
+    The plan's own S is a form in a step. The curvature is the same, and the costate is the slope.
     """
     n = task.model.n
-    began = plan.z if len(plan.imposed.r) else plan.layout.z
-    shift = np.zeros(plan.recursion.S.shape) + np.eye(n + 1)
-    shift[:, :n, n] = -began[:, :n]
-    return shift.swapaxes(1, 2) @ plan.recursion.S @ shift
+    S, costate = plan.recursion.S.copy(), plan.recursion.costate
+    S[:, :n, n] = S[:, n, :n] = costate[:, :n] - np.einsum("kij,kj->ki", S[:, :n, :n], plan.z[:, :n])
+    S[:, n, n] = 0.0
+    return S
 
 
 def _successors(menu: _Menu, count: int) -> _Array:
@@ -1938,14 +1946,13 @@ def _best_paths(
                 _eliminate(reduced, n, held[i], box[i, 0], gain, spare)
 
                 for old in range(estimate.shape[1]):
-                    used = successor[old // 2, kind]
-                    if used < 0 or estimate[start, old] == math.inf:
+                    if estimate[start, old] == math.inf or successor[old // 2, kind] < 0:
                         continue
                     is_same_stay = start > 0 and mode[last[start, old]] == i
                     if old % 2 and not is_same_stay:
                         continue
                     began = since[start, old] if is_same_stay else t[start]
-                    new = 2 * used + (t[end] - began < _NEARLY * dwell[kind])
+                    new = 2 * successor[old // 2, kind] + (t[end] - began < _NEARLY * dwell[kind])
                     for j in range(n + 1):
                         z[j] = ends[start, old, j]
                     for j in range(n + 1, p):  # the best input, cut to its bounds
@@ -2021,7 +2028,7 @@ def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
         return 0.0
     if task.rows.state_rows:  # on a grid, hard constraints could be met by chance only
         plan = _under(task, plan, plan.layout.penalty._replace(softness=_FIRST_SOFTNESS))
-    fine, span = _refined(task, plan)
+    fine, span = _refined(task, plan, _CELLS_PER_PHASE)
     cheapest = fine.value
     if len(menu.mode) > 1 and fine.value < math.inf:
         endless = np.zeros((1, len(menu.mode)), np.int64)  # no phase uses up a slot
@@ -2035,8 +2042,8 @@ def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
 
 # ---- _improve: which phases to use ---------------------------------------------------------------
 
-_ROUGH = 1e-5  # optimality that is good enough to compare two lists of phases
-_WORTH = 1e-4  # the least gain for which the search goes on with another list
+_ROUGH = 1e-6  # optimality that is good enough to compare two lists of phases
+_WORTH = 1e-5  # the least gain for which the search goes on with another list
 _MANY_MORE = 2.5  # times as many phases: such a list deserves a descent, even if it starts worse
 _STALE = 0.2  # of its unit: a cost that has fallen so far needs a new one
 
@@ -2049,22 +2056,20 @@ def _trial(task: _Task, plan: _Plan, schedule: _Schedule | None) -> _Plan | None
     return None if delta is None else _fresh(task, schedule[0], delta, plan.layout.penalty)
 
 
+def _has_same_phases(plan: _Plan, other: _Plan) -> bool:
+    """Return whether two plans differ in their durations only."""
+    return plan.layout.kinds.tolist() == other.layout.kinds.tolist()
+
+
 def _moves(task: _Task, plan: _Plan) -> Iterator[_Plan]:
     """Yield other lists of phases that deserve a descent."""
     trial = _trial(task, plan, _regraded(task, plan))
     if trial and (trial.value < plan.value or len(trial.delta) > _MANY_MORE * len(plan.delta)):
         yield trial
     trial = _trial(task, plan, _replanned(task, plan))
-    if trial and (
-        _O_SAME
-        or trial.value < plan.value
-        or trial.layout.kinds.tolist() != plan.layout.kinds.tolist()
-    ):
+    if trial and (trial.value < plan.value or not _has_same_phases(trial, plan)):
         yield trial
     yield from _openings(task, plan, _WORTH)
-
-
-_O_SAME = 0
 
 
 def _better(
@@ -2102,6 +2107,7 @@ _LEAST_SOFTNESS = 1e-14
 _LAST_BARRIER = 1e-13
 _SEARCH_BARRIER = 1e-6  # below it, descents from other lists of phases are too slow to be worth it
 _STAGE_TOL = 1e-3  # of the barrier. What a stage leaves undone takes far longer in the next
+_LAST_TOL = 0.1  # of tol: a margin, since the verdict measures with a fresh unit
 _MAX_FORCE = 1e7  # a row that resists so large a force is taken to be infeasible
 _MAX_STAGES = 100
 
@@ -2170,9 +2176,10 @@ def _sharpen(task: _Task, plan: _Plan, explore: bool) -> _Plan:
     """
     for _ in range(_MAX_STAGES):
         barrier = plan.layout.penalty.barrier
+        plan = _tidied(task, plan, before=0.0)
         if explore and (barrier > _SEARCH_BARRIER or not task.rows.state_rows):
             plan = _improve(task, plan)
-        plan = _descend(task, plan, max(_STAGE_TOL * barrier, task.tol))
+        plan = _descend(task, plan, max(_STAGE_TOL * barrier, _LAST_TOL * task.tol))
         if plan.value == math.inf or task.budget.is_overdue():
             break
         penalty = _next_penalty(task, plan)
@@ -2246,7 +2253,7 @@ def _gain_from_inputs(task: _Task, plan: _Plan) -> float:
     """Return what a Newton step in the inputs would save of the Lagrangian, J + Σ force r."""
     imposed, n = plan.imposed, task.model.n
     K, p = plan.layout.held.shape
-    stiffness = np.minimum(imposed.stiffness, _MILD_STIFFNESS)
+    stiffness = np.minimum(imposed.stiffness, _MILD_STIFFNESS * (1 + imposed.force**2))
     points = (plan.layout.points.phase, imposed.C, imposed.weight, imposed.force, stiffness)
     step_F, step_G = plan.F[:, : n + 1].copy(), np.empty_like(plan.G)
     _step_problem((plan.F, plan.G, plan.F), points, plan.z, (step_F, step_G, np.empty((K + 1, p))))
@@ -2301,18 +2308,19 @@ def _verdict(task: _Task, plan: _Plan) -> _Verdict:
 
 # ---- _search: from first plans to a verdict ------------------------------------------------------
 
-_FIRMER = [10.0**power for power in range(6, 66, 6)]  # factors to try on the first unit of cost
+_FIRMER = [10.0**power for power in range(4, 64, 4)]  # factors to try on the first unit of cost
 _BROKEN = 0.1  # of a row's size: a violation so large that the penalty may be too weak to matter
 _SCALING_ROUNDS = 12
 _SCALED = 2.0  # scales that change by less than this factor have settled
 _SETTLING_ROUNDS = 3
+_SETTLED = 0.01  # a rearrangement that gains less is not repeated
 _EASING = (1, 1e-1, 1e-2, 1e-3, 1e-4)  # the weights of the barrier that keeps phases open
 _WARM_SOFTNESS = 1e-6  # for durations that are fixed, or close already
 _WARM_BARRIER = 1e-7
 _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
 _SHORT_STAY = 0.5  # of its dwell time: a first plan drops a shorter stay rather than stretch it
 _RETRIES = 12  # random first plans, if all others have ended infeasible
-_LONE_RETRIES = 2  # the same with one mode, where there is less to vary
+_LONE_RETRIES = 1  # the same with one mode, where there is less to vary
 _STALLS = 3  # first plans that may end feasible but not optimal, before the search gives up
 
 
@@ -2352,6 +2360,16 @@ def _random_start(menu: _Menu, rng: np.random.Generator) -> _Start:
     return _Start(kinds, delta * (menu.T / delta.sum()))
 
 
+def _each_mode_alone(menu: _Menu) -> list[_Start]:
+    """Return a plan for each mode that skips the others where it may, if there are others."""
+    kinds = np.array(_on_offer(menu))
+    modes = menu.mode[kinds]
+    is_required = (menu.lo[kinds] > 0) & (not menu.is_free)
+    if is_required.all() or (modes == modes[0]).all():
+        return []
+    return [_equal(menu, kinds[(modes == mode) | is_required].tolist()) for mode in np.unique(modes)]
+
+
 def _default_starts(menu: _Menu) -> Iterator[_Start]:
     """Yield equal durations, then what to fall back on: each mode alone, and random plans."""
     kinds = _on_offer(menu)
@@ -2360,12 +2378,10 @@ def _default_starts(menu: _Menu) -> Iterator[_Start]:
     yield _equal(menu, first if can_be_few else kinds)
     if menu.fixed:
         return
-    modes = sorted(set(menu.mode[kinds].tolist()))
-    if len(modes) > 1:
-        for mode in modes:
-            yield _equal(menu, [kind for kind in kinds if menu.mode[kind] == mode or menu.lo[kind]])
+    alone = _each_mode_alone(menu)
+    yield from alone
     rng = np.random.default_rng(0)
-    for _ in range(_RETRIES if len(modes) > 1 else _LONE_RETRIES):
+    for _ in range(_RETRIES if alone else _LONE_RETRIES):
         yield _random_start(menu, rng)
 
 
@@ -2417,7 +2433,8 @@ def _first_plan(
         if not _is_too_weak(task, firm):
             plan = firm if firm.value < math.inf else plan
             break
-        firm = _under(task, firm, penalty._replace(unit=factor * unit))
+        size = np.maximum(firm.layout.penalty.size, _row_scales(task, firm)[0])
+        firm = _under(task, firm, penalty._replace(unit=factor * unit, size=size))
     for _ in range(_SCALING_ROUNDS):
         if not math.isfinite(plan.J) or task.budget.is_overdue():
             break
@@ -2425,7 +2442,10 @@ def _first_plan(
         changes = np.append(new.size / old.size, new.unit / old.unit)
         if 1 / _SCALED < changes.min() and changes.max() < _SCALED:
             break
-        plan = _under(task, plan, new)
+        scaled = _under(task, plan, new)
+        if scaled.value == math.inf and plan.value < math.inf:
+            break
+        plan = scaled
     return plan
 
 
@@ -2440,8 +2460,29 @@ def _settled(task: _Task, plan: _Plan) -> _Plan:
             trial = _trial(task, plan, rearranged(task, plan))
             if not trial or not trial.value < (1 - _WORTH) * plan.value:
                 break
-            plan = trial
+            plan, gain = trial, 1 - trial.value / plan.value
+            if gain < _SETTLED:
+                break
     return plan
+
+
+def _prepared(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+    """Yield the ways to make a first plan ready for a descent."""
+    if task.rows.state_rows:
+        yield _eased(task, plan)
+    yield _settled(task, plan)
+    if task.menu.dwell.any():  # stays cannot open little by little, so one cost to go is too few
+        for start in _each_mode_alone(task.menu):
+            if task.budget.allows() and (alone := _trial(task, plan, (start.kinds, start.delta))):
+                yield _settled(task, alone)
+
+
+def _best_descent(task: _Task, plans: Iterator[_Plan]) -> _Plan:
+    """Descend roughly from each plan, and return the lowest."""
+    best = _descend(task, next(plans), _ROUGH)
+    for plan in plans:
+        best = min(best, _descend(task, plan, _ROUGH, best.value), key=lambda each: each.value)
+    return best
 
 
 def _eased(task: _Task, plan: _Plan) -> _Plan:
@@ -2471,7 +2512,7 @@ def _search_from(task: _Task, start: _Start) -> tuple[_Plan, _Verdict] | None:
     else:
         plan = _first_plan(task, *schedule, _FIRST_SOFTNESS, _FIRST_BARRIER)
         if not start.is_guess:
-            plan = _eased(task, plan) if task.rows.state_rows else _settled(task, plan)
+            plan = _best_descent(task, _prepared(task, plan))
     while True:
         plan = _sharpen(task, plan, explore)
         verdict = _verdict(task, plan)
@@ -4551,11 +4592,11 @@ def _failure_message(problem: Problem, task: _Task, plan: _Plan, flaw: str, argu
         trouble = f"No feasible point was found: {name} is violated by {amount:.3g} at "
         trouble += f"t = {problem.t0 + when:.6g}. "
         trouble += f"Try {more}, more starts, a guess or looser constraints."
+    elif task.budget.stopped_by:
+        trouble = ""
     elif flaw in ("rounding", "overflow"):
         trouble = "Rounding error swamps the cost: the state can grow too much within one phase. "
         trouble += f"Try {more}."
-    elif task.budget.stopped_by:
-        trouble = ""
     else:
         trouble = f"Stalled at optimality {plan.optimality:.1e}. "
         trouble += f"Try {more}, more starts or a larger tol."
@@ -4601,7 +4642,8 @@ def _solve_once(problem: Problem, options: _Options, seed: int | None) -> tuple[
     """Run one start. seed is None for the first, which is the guess or the default."""
     budget = _Budget(options.max_iter, options.deadline)
     menu = _menu(problem, options.max_phases)
-    task = _Task(problem._model, problem._poles, problem._rows, menu, options.tol, budget)
+    growth = float(problem._poles.real.max()) * menu.T
+    task = _Task(problem._model, problem._poles, growth, problem._rows, menu, options.tol, budget)
     if report := options.report:
         budget.report = lambda plan: report(
             _rank(plan), _solution(problem, task, plan, "In progress.")
