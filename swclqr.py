@@ -688,14 +688,13 @@ def _split(difference: float, c: float, product: float) -> tuple[float, float]:
 
 
 @_kernel
-def _step_problem(phases: _Arrays, points: _Arrays, z: _Array, step: _Arrays) -> None:
+def _step_problem(F: _Array, G: _Array, points: _Arrays, z: _Array, step: _Arrays) -> None:
     """Write the problem of the best step dz from z, as an F and a G for the sweep.
 
     A point adds weight (force dr + ½ stiffness dr²) to the cost, with dr = C dz. The step is
     [dx; 1; du], so G's row and column n hold the gradient at z, and F's column n holds the amount
     by which z misses the dynamics. Solving for a step keeps digits that stiff points would cancel.
     """
-    F, G, _ = phases
     phase, C, weight, force, stiffness = points
     step_F, step_G, gradient = step
     K, p, n = len(F), z.shape[1], step_F.shape[1] - 1
@@ -718,6 +717,36 @@ def _step_problem(phases: _Arrays, points: _Arrays, z: _Array, step: _Arrays) ->
     for k in range(K):
         for a in range(n):
             step_F[k, a, n] = _dot(F[k, a], z[k]) - z[k + 1, a]
+
+
+class _Stepper(NamedTuple):
+    """A schedule's F and G, with the arrays that every step in its inputs reuses."""
+
+    F: _Array
+    G: _Array
+    held: _Array
+    step: _Arrays  # for _step_problem
+    recursion: _Recursion
+    work: _Array
+
+
+def _new_stepper(n: int, F: _Array, G: _Array, held: _Array) -> _Stepper:
+    """Make ready to take steps. A step's F differs from F in column n only."""
+    K, p = held.shape
+    step = (F[:, : n + 1].copy(), np.empty(G.shape), np.empty((K + 1, p)))
+    return _Stepper(F, G, held, step, _new_recursion(K, n, p), np.empty((3, p, p)))
+
+
+def _best_step(stepper: _Stepper, points: _Arrays, z: _Array) -> _Array:
+    """Return the step from z that minimises J plus a quadratic for each point, by one sweep."""
+    F, G, held, step, recursion, work = stepper
+    n = recursion.S.shape[1] - 1
+    _step_problem(F, G, points, z, step)
+    dz = np.zeros(z.shape)
+    dz[0, n] = 1.0
+    _sweep(step[0], step[1], held, dz, tuple(recursion), work)
+    dz[:, n] = 0.0
+    return dz
 
 
 @_kernel
@@ -796,60 +825,50 @@ def _advance(values: _Array, new_values: _Array) -> float:
 
 
 def _best_inputs(
-    task: _Task, layout: _Layout, F: _Array, G: _Array, imposed: _Imposed, hint: _Arrays
-) -> tuple[_Array, _Recursion, bool]:
-    """Minimise the penalised cost over the inputs. Return z, its sweep, and whether that worked.
+    task: _Task, layout: _Layout, stepper: _Stepper, imposed: _Imposed, hint: _Arrays
+) -> tuple[_Array, bool]:
+    """Minimise the penalised cost over the inputs. Return z and whether that worked; set imposed.
 
     hint is a slack and a force for each point. Full Newton steps from it are enough, unless many
     points change sides. Then interior-point steps take over: they are slower, but always get there.
     """
-    K, n, p = len(F), task.model.n, len(task.model.E)
     phase = layout.points.phase
     rows = (phase, layout.softness, layout.barrier, layout.share)
     state = tuple(imposed)
-    new = (np.empty(len(phase)), np.empty(len(phase)))
-    points = (phase, imposed.C, imposed.weight, new[1], imposed.stiffness)
-    step_F, step_G = F[:, : n + 1].copy(), np.empty_like(G)
-    step = (step_F, step_G, np.empty((K + 1, p)))
-    recursion = _new_recursion(K, n, p)
-    swept = tuple(recursion)
-    work = np.empty((3, p, p))
-    z = layout.z.copy()
-
-    def newton(target: float) -> bool:
-        """Take Newton's step, by one sweep, and return whether every point has settled."""
-        _linearise(rows, state, z, target, new)
-        _step_problem((F, G, F), points, z, step)
-        dz = np.zeros((K + 1, p))
-        dz[0, n] = 1.0
-        _sweep(step_F, step_G, layout.held, dz, swept, work)
-        dz[:, n] = 0.0
-        return _take_step(rows, state, z, dz, target, new) == 0
-
+    new = new_slack, new_force = np.empty(len(phase)), np.empty(len(phase))
+    points = (phase, imposed.C, imposed.weight, new_force, imposed.stiffness)
     give = 1.0 if _has_free_inputs(task) else 0.0
-    loses_digits = len(phase) > 0 or task.growth > _MILD_GROWTH
+
+    def newton(z: _Array, target: float) -> bool:
+        """Move z by Newton's step, set new, and return whether every point has settled."""
+        _linearise(rows, state, z, target, new)
+        return _take_step(rows, state, z, _best_step(stepper, points, z), target, new) == 0
+
+    z = layout.z.copy()
     _jump(rows, state, hint, 1.0, 0.0)
+    loses_digits = len(phase) > 0 or task.growth > _MILD_GROWTH  # which a second step restores
     changes = math.inf
     for count in range(_DIRECT_STEPS):
-        settled = newton(0.0) and (count > 0 or not loses_digits)  # a second step restores them
-        before, changes = changes, _jump(rows, state, new, give, 0.0)
-        if settled:
-            return z, recursion, True
-        if changes > before:
+        has_settled = newton(z, 0.0)
+        changes_before, changes = changes, _jump(rows, state, new, give, 0.0)
+        if has_settled and (count > 0 or not loses_digits):
+            return z, True
+        if changes > changes_before:
             break
 
+    z = layout.z.copy()
     target = _FIRST_TARGET
     _jump(rows, state, hint, 1.0, target)
     for _ in range(_INTERIOR_STEPS):
-        if newton(target):
+        if newton(z, target):
             _jump(rows, state, new, give, 0.0)
-            return z, recursion, True
-        length = min(_advance(imposed.slack, new[0]), _advance(imposed.force, new[1]))
-        gap = (imposed.slack * imposed.force - layout.barrier) @ (1 / layout.share) / len(phase)
+            return z, True
+        length = min(_advance(imposed.slack, new_slack), _advance(imposed.force, new_force))
+        gap = ((imposed.slack * imposed.force - layout.barrier) / layout.share).sum() / len(phase)
         if not gap < math.inf or task.budget.is_overdue():
             break
         target = gap * min(max((1 - length) ** 2, _FASTEST_FALL), _SLOWEST_FALL)
-    return z, recursion, False
+    return z, False
 
 
 def _has_free_inputs(task: _Task) -> bool:
@@ -976,7 +995,9 @@ def _evaluate(task: _Task, layout: _Layout, delta: _Array, hint: _Arrays | None 
     lengths = times[phase]
     weight = layout.penalty.unit * lengths / (level * lengths + onset)
     imposed = _Imposed(C, weight, np.empty(P), np.ones(P), np.ones(P), np.empty(P))
-    z, recursion, solved = _best_inputs(task, layout, F, G, imposed, hint or _no_hint(P))
+    stepper = _new_stepper(model.n, F, G, layout.held)
+    z, solved = _best_inputs(task, layout, stepper, imposed, hint or _no_hint(P))
+    recursion = stepper.recursion
 
     slope = np.empty(K)
     gradient = (np.empty((K, p)), slope, np.empty(p))
@@ -1846,6 +1867,7 @@ _LEAST_CELLS = 16
 _ENOUGH_CELLS = 48  # from here on, fewer cells to a phase will do
 _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fitted makes up the rest
+_NOTHING = 1e-6  # of its unit: a cost that more phases need not lower
 _REPLAN_WORK = 100_000  # the most cells × slots × kinds. Later slots are left out
 
 
@@ -1889,7 +1911,9 @@ def _cost_to_go(task: _Task, plan: _Plan) -> _Array:
     """
     n = task.model.n
     S, costate = plan.recursion.S.copy(), plan.recursion.costate
-    S[:, :n, n] = S[:, n, :n] = costate[:, :n] - np.einsum("kij,kj->ki", S[:, :n, :n], plan.z[:, :n])
+    S[:, :n, n] = S[:, n, :n] = costate[:, :n] - np.einsum(
+        "kij,kj->ki", S[:, :n, :n], plan.z[:, :n]
+    )
     S[:, n, n] = 0.0
     return S
 
@@ -2024,7 +2048,7 @@ def _replanned(task: _Task, plan: _Plan) -> _Schedule | None:
 def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
     """Return a fraction of the cost that more phases would save, as shown by a plan that has them."""
     menu = task.menu
-    if menu.fixed or not plan.delta.any():
+    if menu.fixed or plan.J <= _NOTHING * plan.layout.penalty.unit or not plan.delta.any():
         return 0.0
     if task.rows.state_rows:  # on a grid, hard constraints could be met by chance only
         plan = _under(task, plan, plan.layout.penalty._replace(softness=_FIRST_SOFTNESS))
@@ -2250,18 +2274,14 @@ def _complementarity(plan: _Plan) -> float:
 
 
 def _gain_from_inputs(task: _Task, plan: _Plan) -> float:
-    """Return what a Newton step in the inputs would save of the Lagrangian, J + Σ force r."""
+    """Return what a Newton step in the inputs would save of the Lagrangian, J + Σ weight force r."""
     imposed, n = plan.imposed, task.model.n
-    K, p = plan.layout.held.shape
     stiffness = np.minimum(imposed.stiffness, _MILD_STIFFNESS * (1 + imposed.force**2))
     points = (plan.layout.points.phase, imposed.C, imposed.weight, imposed.force, stiffness)
-    step_F, step_G = plan.F[:, : n + 1].copy(), np.empty_like(plan.G)
-    _step_problem((plan.F, plan.G, plan.F), points, plan.z, (step_F, step_G, np.empty((K + 1, p))))
-    dz = np.zeros((K + 1, p))
-    dz[0, n] = 1.0
-    recursion = _new_recursion(K, n, p)
-    _sweep(step_F, step_G, plan.layout.held, dz, tuple(recursion), np.empty((3, p, p)))
-    return float(np.sum(recursion.pivot * recursion.gain[:, :, n] ** 2)) / 2
+    stepper = _new_stepper(n, plan.F, plan.G, plan.layout.held)
+    _best_step(stepper, points, plan.z)
+    _, _, gain, pivot = stepper.recursion
+    return float((pivot * gain[:, :, n] ** 2).sum()) / 2  # each input wins ½ pivot × its step²
 
 
 def _escapes(task: _Task, plan: _Plan, quadratic: _Quadratic) -> Iterator[_Plan]:
@@ -2367,7 +2387,9 @@ def _each_mode_alone(menu: _Menu) -> list[_Start]:
     is_required = (menu.lo[kinds] > 0) & (not menu.is_free)
     if is_required.all() or (modes == modes[0]).all():
         return []
-    return [_equal(menu, kinds[(modes == mode) | is_required].tolist()) for mode in np.unique(modes)]
+    return [
+        _equal(menu, kinds[(modes == mode) | is_required].tolist()) for mode in np.unique(modes)
+    ]
 
 
 def _default_starts(menu: _Menu) -> Iterator[_Start]:
@@ -2535,6 +2557,101 @@ def _search(task: _Task, starts: Iterable[_Start]) -> tuple[_Plan, _Verdict] | N
         if task.budget.stopped_by or stalls == _STALLS:
             break
     return min(failures, key=lambda failure: _rank(failure[0]), default=None)
+
+
+# ---- One start: guesses, unstable modes and a free order -----------------------------------------
+
+_GROWTH = 8  # e-folds of an unstable mode within one phase that still leave J its digits
+_CAP_SPARE = 1.2  # times the mean duration: the least cap, so that the phases can fill the horizon
+
+_Guess = tuple[_Array, _Array, _Array]  # positions in a sequence, their modes, and durations
+_Found = tuple[_Task, _Plan, _Verdict]  # the task is the one searched, with its caps
+
+
+def _capped(task: _Task) -> _Task:
+    """Keep the phases of unstable modes short enough for their inputs to hold them."""
+    menu = task.menu
+    growth = task.poles.real.max(axis=1)[menu.mode]
+    if menu.fixed or not _has_free_inputs(task) or growth.max() * menu.T <= _GROWTH:
+        return task
+    cap = np.maximum(_GROWTH / np.maximum(growth, _TINY), _CAP_SPARE * menu.T / len(menu.slots))
+    cap = np.maximum(cap, np.maximum(menu.lo, menu.dwell))
+    return task._replace(menu=menu._replace(hi=np.minimum(menu.hi, cap)))
+
+
+def _guessed_start(menu: _Menu, guess: _Guess) -> _Start:
+    """Lay a guess on the slots: at its own positions if its modes are there, or else in order."""
+    positions, modes, delta = guess
+    if menu.is_free:
+        kept = np.sort(np.argsort(-delta, kind="stable")[: len(menu.slots)])
+        return _Start(modes[kept], delta[kept], is_guess=True)
+    slots = np.array(menu.slots)
+    offered = menu.mode[slots]
+    laid = np.zeros(len(slots))
+    if positions[-1] < len(slots) and np.array_equal(offered[positions], modes):
+        laid[positions] = delta
+    else:
+        slot = 0
+        for mode, duration in zip(modes.tolist(), delta.tolist(), strict=True):
+            for later in np.flatnonzero(offered[slot:] == mode)[:1].tolist():
+                laid[slot + later] = duration
+                slot += later + 1
+    used = (laid > 0) & (menu.hi[slots] > 0) | menu.required
+    return _Start(slots[used], laid[used], is_guess=True)
+
+
+def _cheapest(task: _Task, ways: list[_Start]) -> list[_Start]:
+    """Return the cheapest way to read a guess, in a list, which is empty if none can be fitted."""
+    if len(ways) < 2 or task.menu.fixed:
+        return ways[:1]
+    plans: list[_Plan] = []
+    for way in ways:
+        if schedule := _coarsened(task.menu, way.kinds, way.delta):
+            if plans:
+                plans.append(_fresh(task, *schedule, plans[0].layout.penalty))
+            else:
+                plans.append(_first_plan(task, *schedule, _FIRST_SOFTNESS, _WARM_BARRIER))
+    plans.sort(key=lambda plan: plan.value)
+    return [_Start(plan.layout.kinds, plan.delta, is_guess=True) for plan in plans[:1]]
+
+
+def _starts(task: _Task, guesses: list[_Guess], seed: int | None) -> Iterator[_Start]:
+    """Yield the first plans of one start: a random one, or the guess and then the defaults."""
+    if seed is not None:
+        yield _random_start(task.menu, np.random.default_rng(seed))
+        return
+    ways = [_guessed_start(task.menu, guess) for guess in guesses]
+    yield from _cheapest(task, [way for way in ways if len(way.kinds)])
+    yield from _default_starts(task.menu)
+
+
+def _searched(task: _Task, guesses: list[_Guess], seed: int | None) -> _Found:
+    """Search with the caps on unstable phases, or if no first plan fits those, without them."""
+    for limited in (_capped(task), task):
+        if result := _search(limited, _starts(limited, guesses, seed)):
+            return limited, *result
+    menu = task.menu  # no first plan keeps the dwell times, so show by how much they are missed
+    relaxed = task._replace(menu=menu._replace(dwell=np.zeros(len(menu.dwell))))
+    result = _search(relaxed, islice(_default_starts(relaxed.menu), 1))
+    assert result is not None
+    plan = result[0]._replace(violation=_violation(task, result[0]))
+    return task, plan, _verdict(task, plan)
+
+
+def _grown(free: _Task, given: _Menu, guesses: list[_Guess], seed: int | None) -> _Found:
+    """Search the given order of the modes, then any order: from that result, and afresh."""
+    task, plan, verdict = _searched(free._replace(menu=given), guesses, seed)
+    results = [(free._replace(menu=free.menu._replace(hi=task.menu.hi)), plan, verdict)]
+    if verdict.flaw or plan.J > free.tol * plan.layout.penalty.unit:
+        result = (np.arange(len(plan.delta)), plan.layout.modes, plan.delta)
+        if not free.budget.stopped_by:
+            results.append(_searched(free, [result], None))
+        if not free.budget.stopped_by and not guesses:
+            results.append(_searched(free, [], seed))
+    task, plan, verdict = min(results, key=lambda found: (bool(found[2].flaw), _rank(found[1])))
+    if free.budget.stopped_by:
+        verdict = verdict._replace(flaw=verdict.flaw or "unfinished")
+    return task, plan, verdict
 
 
 # ==================================================================================================
@@ -4247,8 +4364,6 @@ _DEFAULT_TOL = 1e-10
 _DEFAULT_MAX_ITER = 10_000
 _MAX_MOVING = 5000  # free durations: their dense Hessian and its factors then take about 3 GiB
 
-_Guess = tuple[_Array, _Array, _Array]  # positions in a sequence, their modes, and durations
-
 
 class _Options(NamedTuple):
     """The arguments of `solve` that one start needs."""
@@ -4413,8 +4528,6 @@ def _read_workers(workers: Any, starts: int) -> Any:
 
 # ---- solve: one start, from a Problem to a Solution ----------------------------------------------
 
-_GROWTH = 8  # e-folds of an unstable mode within one phase that still leave J its digits
-_CAP_SPARE = 1.2  # times the mean duration: the least cap, so that the phases can fill the horizon
 _ON_BOUND = 1e-9  # of an input's size: so near to its bound is on it
 _NOTABLE_GAIN = 0.01  # from more phases: less is not worth a word
 
@@ -4450,63 +4563,6 @@ def _menu(problem: Problem, max_phases: int | None) -> _Menu:
     mode, lo, hi = map(np.array, zip(*kinds, strict=True))
     dwell = problem.min_dwell[mode]
     return _Menu(mode, lo, hi, dwell, slots, required, cycle, least, T, rounding, fixed)
-
-
-def _capped(task: _Task) -> _Task:
-    """Keep the phases of unstable modes short enough for their inputs to hold them."""
-    menu = task.menu
-    growth = task.poles.real.max(axis=1)[menu.mode]
-    if menu.fixed or not _has_free_inputs(task) or growth.max() * menu.T <= _GROWTH:
-        return task
-    cap = np.maximum(_GROWTH / np.maximum(growth, _TINY), _CAP_SPARE * menu.T / len(menu.slots))
-    cap = np.maximum(cap, np.maximum(menu.lo, menu.dwell))
-    return task._replace(menu=menu._replace(hi=np.minimum(menu.hi, cap)))
-
-
-def _guessed_start(menu: _Menu, guess: _Guess) -> _Start:
-    """Lay a guess on the slots: at its own positions if its modes are there, or else in order."""
-    positions, modes, delta = guess
-    if menu.is_free:
-        kept = np.sort(np.argsort(-delta, kind="stable")[: len(menu.slots)])
-        return _Start(modes[kept], delta[kept], is_guess=True)
-    slots = np.array(menu.slots)
-    offered = menu.mode[slots]
-    laid = np.zeros(len(slots))
-    if positions[-1] < len(slots) and np.array_equal(offered[positions], modes):
-        laid[positions] = delta
-    else:
-        slot = 0
-        for mode, duration in zip(modes.tolist(), delta.tolist(), strict=True):
-            for later in np.flatnonzero(offered[slot:] == mode)[:1].tolist():
-                laid[slot + later] = duration
-                slot += later + 1
-    used = (laid > 0) & (menu.hi[slots] > 0) | menu.required
-    return _Start(slots[used], laid[used], is_guess=True)
-
-
-def _starts(task: _Task, guesses: list[_Guess], seed: int | None) -> Iterator[_Start]:
-    """Yield the first plans of one start: a random one, or the guess and then the defaults."""
-    if seed is not None:
-        yield _random_start(task.menu, np.random.default_rng(seed))
-        return
-    ways = [_guessed_start(task.menu, guess) for guess in guesses]
-    yield from _cheapest(task, [way for way in ways if len(way.kinds)])
-    yield from _default_starts(task.menu)
-
-
-def _cheapest(task: _Task, ways: list[_Start]) -> list[_Start]:
-    """Return the cheapest way to read a guess, in a list, which is empty if none can be fitted."""
-    if len(ways) < 2 or task.menu.fixed:
-        return ways[:1]
-    plans: list[_Plan] = []
-    for way in ways:
-        if schedule := _coarsened(task.menu, way.kinds, way.delta):
-            if plans:
-                plans.append(_fresh(task, *schedule, plans[0].layout.penalty))
-            else:
-                plans.append(_first_plan(task, *schedule, _FIRST_SOFTNESS, _WARM_BARRIER))
-    plans.sort(key=lambda plan: plan.value)
-    return [_Start(plan.layout.kinds, plan.delta, is_guess=True) for plan in plans[:1]]
 
 
 def _trajectory_parts(problem: Problem, task: _Task, plan: _Plan) -> tuple[Problem, _Array, _Array]:
@@ -4603,41 +4659,6 @@ def _failure_message(problem: Problem, task: _Task, plan: _Plan, flaw: str, argu
     return f"{_STOPS.get(task.budget.stopped_by, '')} {trouble}".strip()
 
 
-def _searched(
-    task: _Task, guesses: list[_Guess], seed: int | None
-) -> tuple[_Task, _Plan, _Verdict]:
-    """Search with the caps on unstable phases, or if no first plan fits those, without them."""
-    for limited in (_capped(task), task):
-        if result := _search(limited, _starts(limited, guesses, seed)):
-            return limited, *result
-    menu = task.menu  # no first plan keeps the dwell times, so show by how much they are missed
-    relaxed = task._replace(menu=menu._replace(dwell=np.zeros(len(menu.dwell))))
-    result = _search(relaxed, islice(_default_starts(relaxed.menu), 1))
-    assert result is not None
-    plan = result[0]._replace(violation=_violation(task, result[0]))
-    return task, plan, _verdict(task, plan)
-
-
-def _grown(
-    problem: Problem, free: _Task, guesses: list[_Guess], seed: int | None
-) -> tuple[_Task, _Plan, _Verdict]:
-    """Search the given order of the modes, then any order: from that result, and afresh."""
-    slots, required = problem.modes.tolist(), (problem.delta_min > 0).tolist()
-    menu = free.menu._replace(slots=slots, required=required, cycle=problem.sequence.tolist())
-    given, plan, verdict = _searched(free._replace(menu=menu), guesses, seed)
-    results = [(free._replace(menu=free.menu._replace(hi=given.menu.hi)), plan, verdict)]
-    if verdict.flaw or plan.J > free.tol * plan.layout.penalty.unit:
-        result = (np.arange(len(plan.delta)), plan.layout.modes, plan.delta)
-        if not free.budget.stopped_by:
-            results.append(_searched(free, [result], None))
-        if not free.budget.stopped_by and not guesses:
-            results.append(_searched(free, [], seed))
-    task, plan, verdict = min(results, key=lambda result: (bool(result[2].flaw), _rank(result[1])))
-    if free.budget.stopped_by:
-        verdict = verdict._replace(flaw=verdict.flaw or "unfinished")
-    return task, plan, verdict
-
-
 def _solve_once(problem: Problem, options: _Options, seed: int | None) -> tuple[_Rank, Solution]:
     """Run one start. seed is None for the first, which is the guess or the default."""
     budget = _Budget(options.max_iter, options.deadline)
@@ -4651,7 +4672,9 @@ def _solve_once(problem: Problem, options: _Options, seed: int | None) -> tuple[
     if options.max_phases is None or len(problem.modes) > options.max_phases:
         task, plan, verdict = _searched(task, options.guess, seed)
     else:
-        task, plan, verdict = _grown(problem, task, options.guess, seed)
+        slots, required = problem.modes.tolist(), (problem.delta_min > 0).tolist()
+        given = menu._replace(slots=slots, required=required, cycle=problem.sequence.tolist())
+        task, plan, verdict = _grown(task, given, options.guess, seed)
     argument = "cycles" if options.max_phases is None else "max_phases"
     plan = plan._replace(optimality=verdict.optimality)
     if verdict.flaw:
