@@ -12,7 +12,8 @@ states and m inputs from their references, and stack them as z = [x; 1; u], of l
                      [0 0 0]                                                   [0  w 0]
                      [0 0 0]                                                   [Nᵀ 0 R]
 
-where w is twice the cost of a unit of time. The file has three parts. Search for "Part I:".
+where w is twice the cost of a unit of time. The paper uses F, G, H, C and N for other things, and
+docs/method.md sets its symbols beside ours. The file has three parts, each under a banner.
 
 Part I: the paper. A Padé approximant gives both things there are to know about a phase: its
 transition F_k = exp(Z δ_k), and its cost ½ z_kᵀ G_k z_k, where G_k = ∫ exp(Zᵀt) W exp(Zt) dt over
@@ -28,15 +29,17 @@ Part II: the solver. For given durations J is a convex quadratic in the inputs, 
 can minimise them out. That leaves SLSQP the durations alone. Constraints join the cost as a smooth
 penalty. A phase that shrinks to δ_k = 0 is skipped: this is how the mode order is found::
 
-    _search
+    _search                     tries first plans until one succeeds
     ├─ _sharpen                 makes the constraints harder until they hold
     │  └─ _improve              changes the list of phases while that pays
     │     └─ _descend           runs SLSQP on the durations, in the basis of their exact Hessian
-    │        └─ _evaluate       durations → best inputs, cost and slopes, by _sweep
-    └─ _verdict                 decides success, from the final plan alone
+    │        ├─ _with_cuts      imposes a constraint wherever it peaks between its points
+    │        └─ _evaluate       durations → cost and slopes
+    │           └─ _best_inputs an interior-point loop around _sweep
+    └─ _verdict                 checks the final plan: success is decided here
 
 Part III: the interface. Problem, Trajectory, Solution and solve check and translate what users give
-and get. They hold no numerical method.
+and get. They hold no numerical method. _solve_once is their way into Part II.
 
 Examples
 --------
@@ -64,6 +67,7 @@ import numba
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import blas, lapack
 from scipy.optimize import LinearConstraint, minimize, nnls
 from scipy.sparse import issparse
 
@@ -178,7 +182,7 @@ _PADE = np.array(
     [[math.comb(q, j) / math.perm(2 * q, min(j, q)) for j in range(10)] for q in range(10)]
 )
 # For each degree from low to high, the largest ‖X‖ at which it gives F and G to rounding error.
-_THETA = np.array([4e-8, 5e-4, 0.015, 0.087, 0.26, 0.55, 0.96, 1.3])
+_PADE_REACH = np.array([4e-8, 5e-4, 0.015, 0.087, 0.26, 0.55, 0.96, 1.3])
 _LEAST_RATE = 1e-9  # for each horizon: stands in for ‖A‖ = 0, to keep the longest step finite
 
 _Shared = tuple[_Array, _Array, int]  # terms, reach and n: see _shared_terms
@@ -204,9 +208,9 @@ def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> _Shared:
     M, p, _ = Z.shape
     A = np.abs(Z[:, :n, :n])
     size = A.max() or 1.0
-    row_sums = _powers(A / size, len(_THETA)).sum(axis=3).max(axis=2)
-    norms = size * row_sums ** (1 / np.arange(1, len(_THETA) + 1))
-    reach = _THETA / np.maximum(norms, _LEAST_RATE / horizon)
+    row_sums = _powers(A / size, len(_PADE_REACH)).sum(axis=3).max(axis=2)
+    norms = size * row_sums ** (1 / np.arange(1, len(_PADE_REACH) + 1))
+    reach = _PADE_REACH / np.maximum(norms, _LEAST_RATE / horizon)
     block = np.zeros((M, 2 * p, 2 * p))
     block[:, :p, :p] = -Z.swapaxes(1, 2)
     block[:, :p, p:] = W
@@ -362,7 +366,7 @@ _TINY = 1e-300  # keeps a division or a logarithm finite
 class _Recursion(NamedTuple):
     """What a sweep leaves behind."""
 
-    S: _Array  # (K + 1, n + 1, n + 1). It is twice the paper's, whose cost has no ½
+    S: _Array  # (K + 1, n + 1, n + 1). Twice the paper's S_k, with the inputs' cost added
     costate: _Array  # (K + 1, n + 1), λ_k = S_k x̄_k
     gain: _Array  # (K, p, p): input z[j] of phase k is gain[k, j] @ z, over the entries before j
     pivot: _Array  # (K, p), the curvature of the cost in each input
@@ -382,7 +386,7 @@ def _eliminate(H: _Array, n: int, held: _Array, z: _Array, gain: _Array, pivot: 
     in z, times the constant 1. A free one is the value that minimises the cost.
     """
     for j in range(len(H) - 1, n, -1):
-        pivot[j] = max(abs(H[j, j]), _TINY)
+        pivot[j] = max(abs(H[j, j]), _TINY)  # only rounding can make it negative
         for a in range(j):
             gain[j, a] = 0.0 if held[j] else -H[j, a] / pivot[j]
         if held[j]:
@@ -468,23 +472,34 @@ def _cost_and_gradient(model: _Model, modes: _Array, u: _Array, delta: _Array) -
 
 
 def _feedback(model: _Model, modes: _Array, delta: _Array, held: _Array) -> _Array:
-    """Return the LQR gains (K, m, n) along a schedule, with zeros for the inputs that are held."""
+    """Return the LQR gains (K, m, n), for du = -gains dx. An input that is held has zeros."""
     K, n, p = len(modes), model.n, len(model.E)
     F, G = _phases(model, modes, delta)
     recursion = _new_recursion(K, n, p)
     _sweep(F, G, held, np.zeros((K + 1, p)), tuple(recursion), np.empty((3, p, p)))
     on_inputs = recursion.gain[:, n + 1 :, n + 1 :]  # each input follows the state and those before
     on_state = recursion.gain[:, n + 1 :, :n]
-    return np.linalg.solve(on_inputs - np.eye(p - n - 1), on_state) + 0.0
+    return np.linalg.solve(on_inputs - np.eye(p - n - 1), on_state) + 0.0  # which turns -0 into 0
 
 
 # ==================================================================================================
 # Part II: the solver
 # ==================================================================================================
+#
+# It builds up from _evaluate to _search, in the order of the map at the top. Its words:
+#
+#     row      a constraint aᵀz ≤ 0: on the state, the input or both
+#     point    an instant at which a row is imposed. A cut is a point added where a row peaks
+#     force    a point's Lagrange multiplier
+#     kind     a mode, with bounds on the duration of a phase
+#     slot     a place in the user's sequence, which a phase fills or skips
+#     stay     a run of phases in one mode
+#     plan     a list of phases with durations, and the best inputs for those
+#     value    a plan's cost J plus the penalty on its rows
 
 # ---- The task, and a plan for it -----------------------------------------------------------------
 
-_FEASIBLE = 1e-8  # the violation allowed, as a fraction of a row's size
+_FEASIBLE = 1e-8  # the violation allowed, as a fraction of a row's gauge: see _row_scales
 _ANY = -1  # a slot that takes a phase of any kind
 
 
@@ -497,7 +512,7 @@ class _Rows(NamedTuple):
     binds: _Array  # (M + 1, R), whether a row holds in each mode and, last, at the end
     fades: _Array  # (R,), whether it binds an input or some modes only, and so ends with its phase
     excused: _Array  # (R,), the rounding error by which x0 itself breaks it
-    price: _Array  # (R,), the weight of its slack if it is a soft bound, or else inf
+    slack_weight: _Array  # (R,), if it is a soft bound of the user's, or else inf
     box: _Array  # (M, 2, p), the input bounds once more, as the least and the greatest z
     held: _Array  # (M, p), the inputs whose bounds are equal. They need no row
 
@@ -515,7 +530,7 @@ class _Menu(NamedTuple):
     slots: list[int]  # the kind that each slot takes, or _ANY
     required: list[bool]  # the slots that cannot be skipped
     cycle: list[int]  # the kinds of one cycle of the sequence
-    least: float  # the shortest horizon
+    T_min: float  # the shortest horizon
     T: float  # the longest
     rounding: float  # by how much durations may miss their limits
     fixed: bool  # whether the durations have no freedom at all
@@ -527,14 +542,14 @@ class _Menu(NamedTuple):
 
 
 class _Penalty(NamedTuple):
-    """How the rows enter the cost. Only _sharpen changes it."""
+    """How the rows enter the value. It stays the same throughout a descent."""
 
     unit: float  # the scale of the cost. Tolerances are fractions of it
     size: _Array  # (R,), the scale of each row in the penalty
     gauge: _Array  # (R,), the scale against which its violation is measured
     softness: float  # σ of the state rows
     barrier: float  # μ, which the points of the state rows share between them
-    keep: float = 0.0  # the weight of a barrier -Σ log δ_k / K, which keeps every phase open
+    hold_open: float = 0.0  # the weight of a barrier -Σ log δ_k / K, which keeps every phase open
 
 
 class _Points(NamedTuple):
@@ -555,10 +570,11 @@ class _Layout(NamedTuple):
     held: _Array  # (K, p)
     z: _Array  # (K + 1, p), with x̄_0, the constants and the held inputs
     a: _Array  # (P, p), each point's row, over its size
-    softness: _Array  # (P,)
-    barrier: _Array  # (P,)
-    share: _Array  # (P,)
-    fading: tuple[_Array, _Array]  # (P,) each: see _weight_of
+    softness: _Array  # (P,), its σ
+    barrier: _Array  # (P,), its μ
+    share: _Array  # (P,), that μ over the penalty's
+    level: _Array  # (P,), which with onset gives its weight: see _weight_of
+    onset: _Array  # (P,)
 
 
 class _Imposed(NamedTuple):
@@ -583,10 +599,18 @@ class _Plan(NamedTuple):
     slope: _Array  # (K,), ∂value/∂δ_k
     F: _Array
     G: _Array
-    recursion: _Recursion
+    recursion: _Recursion  # of the last step in the inputs, so its S is a form in [dx; 1]
     imposed: _Imposed
-    violation: float = math.inf  # at any instant, over the row's size. _with_cuts measures it
+    violation: float = math.inf  # at any instant, over the gauge. _with_cuts measures it
     optimality: float = math.inf  # the fraction of the cost left to gain. _descend measures it
+
+
+_NOTHING = 1e-10  # of its unit
+
+
+def _costs_nothing(plan: _Plan) -> bool:
+    """Return whether a plan's value is zero but for rounding, so that no other can be better."""
+    return abs(plan.value) <= _NOTHING * plan.layout.penalty.unit
 
 
 _Rank = tuple[bool, float, float]  # the lower is the better: see _rank
@@ -605,7 +629,7 @@ _GRACE = 0.1  # seconds after the deadline, for the evaluations that make a plan
 
 
 class _Budget:
-    """The work done and allowed, and the best plan so far. Nothing else in a search is mutable."""
+    """The work done and allowed, and the best plan so far: the only state that a search shares."""
 
     def __init__(self, max_iter: int, deadline: float) -> None:
         self.max_iter = max_iter
@@ -663,14 +687,15 @@ class _Task(NamedTuple):
 #
 #     ψ(r) = y r - ½ σ y² + μ (1 + log(y/μ)),
 #
-# which each point adds to J, times its weight.
+# which each point adds to J, times its weight. This softness and this slack belong to the solver.
+# A soft bound of the user's is something else: an extra input, in an ordinary row.
 
 _FORCE_RTOL = 1e-6  # the accuracy of the forces. The cost's error is of second order in it
 _FORCE_ATOL = 1e-9
 _DIRECT_STEPS = 8  # the most full Newton steps to try from a hint
 _MILD_GROWTH = 4  # e-folds over the horizon, at which one sweep still keeps its digits
 _INTERIOR_STEPS = 100
-_FIRST_TARGET = 1e-2  # for s y, where the interior-point steps begin
+_FIRST_TARGET = 3e-2  # for s y, where the interior-point steps begin
 _TO_BOUNDARY = 0.995  # of the way to s = 0 or y = 0: the longest interior-point step
 _FASTEST_FALL = 0.02  # of the target, in one step
 _SLOWEST_FALL = 0.5
@@ -750,12 +775,12 @@ def _best_step(stepper: _Stepper, points: _Arrays, z: _Array) -> _Array:
 
 
 @_kernel
-def _linearise(rows: _Arrays, imposed: _Arrays, z: _Array, target: float, new: _Arrays) -> None:
+def _linearise(terms: _Arrays, imposed: _Arrays, z: _Array, target: float, new: _Arrays) -> None:
     """Linearise each point's two equations, with s y aimed at its share of the target, or at μ.
 
     That leaves a force which is linear in r. Set its value at z, in new, and its stiffness.
     """
-    phase, softness, barrier, share = rows
+    phase, softness, barrier, share = terms
     C, _, r, slack, force, stiffness = imposed
     _, new_force = new
     for q in range(len(phase)):
@@ -767,13 +792,13 @@ def _linearise(rows: _Arrays, imposed: _Arrays, z: _Array, target: float, new: _
 
 @_kernel
 def _take_step(
-    rows: _Arrays, imposed: _Arrays, z: _Array, dz: _Array, target: float, new: _Arrays
+    terms: _Arrays, imposed: _Arrays, z: _Array, dz: _Array, target: float, new: _Arrays
 ) -> int:
     """Add dz to z, and set the slacks and forces that follow, in new.
 
     Return the number of points at which those miss s y = μ by enough to change the force.
     """
-    phase, softness, barrier, share = rows
+    phase, softness, barrier, share = terms
     C, _, r, slack, force, stiffness = imposed
     new_slack, new_force = new
     for k in range(len(z)):
@@ -792,13 +817,13 @@ def _take_step(
 
 
 @_kernel
-def _jump(rows: _Arrays, imposed: _Arrays, new: _Arrays, give: float, target: float) -> int:
+def _jump(terms: _Arrays, imposed: _Arrays, new: _Arrays, give: float, target: float) -> int:
     """Move each point onto s y = μ, or its share of the target, keeping (σ + give) y - s as in new.
 
     So a row whose force has turned negative is released, and one that is broken takes hold. give
     is how far the inputs can move r for a unit of force. Return how many points changed sides.
     """
-    _, softness, barrier, share = rows
+    _, softness, barrier, share = terms
     _, _, _, slack, force, _ = imposed
     new_slack, new_force = new
     changes = 0
@@ -830,38 +855,38 @@ def _best_inputs(
     """Minimise the penalised cost over the inputs. Return z and whether that worked; set imposed.
 
     hint is a slack and a force for each point. Full Newton steps from it are enough, unless many
-    points change sides. Then interior-point steps take over: they are slower, but always get there.
+    points change sides. Then interior-point steps take over: they are slower, but do not cycle.
     """
     phase = layout.points.phase
-    rows = (phase, layout.softness, layout.barrier, layout.share)
+    terms = (phase, layout.softness, layout.barrier, layout.share)
     state = tuple(imposed)
     new = new_slack, new_force = np.empty(len(phase)), np.empty(len(phase))
-    points = (phase, imposed.C, imposed.weight, new_force, imposed.stiffness)
+    pulls = (phase, imposed.C, imposed.weight, new_force, imposed.stiffness)
     give = 1.0 if _has_free_inputs(task) else 0.0
 
     def newton(z: _Array, target: float) -> bool:
         """Move z by Newton's step, set new, and return whether every point has settled."""
-        _linearise(rows, state, z, target, new)
-        return _take_step(rows, state, z, _best_step(stepper, points, z), target, new) == 0
+        _linearise(terms, state, z, target, new)
+        return _take_step(terms, state, z, _best_step(stepper, pulls, z), target, new) == 0
 
     z = layout.z.copy()
-    _jump(rows, state, hint, 1.0, 0.0)
+    _jump(terms, state, hint, 1.0, 0.0)  # a hint keeps its y - s
     loses_digits = len(phase) > 0 or task.growth > _MILD_GROWTH  # which a second step restores
     changes = math.inf
     for count in range(_DIRECT_STEPS):
         has_settled = newton(z, 0.0)
-        changes_before, changes = changes, _jump(rows, state, new, give, 0.0)
+        changes_before, changes = changes, _jump(terms, state, new, give, 0.0)
         if has_settled and (count > 0 or not loses_digits):
             return z, True
-        if changes > changes_before:
+        if changes > changes_before or (count > 0 and task.budget.is_overdue()):
             break
 
     z = layout.z.copy()
     target = _FIRST_TARGET
-    _jump(rows, state, hint, 1.0, target)
+    _jump(terms, state, hint, 1.0, target)
     for _ in range(_INTERIOR_STEPS):
         if newton(z, target):
-            _jump(rows, state, new, give, 0.0)
+            _jump(terms, state, new, give, 0.0)
             return z, True
         length = min(_advance(imposed.slack, new_slack), _advance(imposed.force, new_force))
         gap = ((imposed.slack * imposed.force - layout.barrier) / layout.share).sum() / len(phase)
@@ -904,23 +929,25 @@ def _layout(task: _Task, kinds: _Array, points: _Points, penalty: _Penalty) -> _
     np.copyto(z[:-1], rows.box[modes, 0], where=held)
     on_state = row < rows.state_rows
     on_path = on_state & (points.phase < len(modes))
-    share = np.where(on_path, 1 / max(np.count_nonzero(on_path), 1), 1.0)
+    share = np.where(on_path, 1 / max(int(np.count_nonzero(on_path)), 1), 1.0)
     softness = np.where(on_state, penalty.softness, _INPUT_SOFTNESS)
     barrier = penalty.barrier * share
     onset = np.where(on_state, T * math.sqrt(penalty.softness), T) * rows.fades[row]
     a = (rows.a / penalty.size[:, None])[row]
-    fading = (on_state.astype(float), onset)
-    return _Layout(kinds, modes, points, penalty, held, z, a, softness, barrier, share, fading)
+    level = on_state.astype(float)
+    return _Layout(
+        kinds, modes, points, penalty, held, z, a, softness, barrier, share, level, onset
+    )
 
 
 @_kernel
-def _weight_of(fading: _Arrays, q: int, t: float) -> tuple[float, float, float]:
-    """Return the weight t / (level t + onset) of point q in a phase of length t, and its two slopes.
+def _weight_of(t: float, level: float, onset: float) -> tuple[float, float, float]:
+    """Return a point's weight in a phase of length t, and its first and second derivatives in t.
 
-    A skipped phase must impose nothing of its own. So an input bound weighs t/T, like the input's
-    cost. A state row that fades reaches its full weight of 1 after a short onset. Others have none.
+    A skipped phase must impose nothing of its own. So the weight t / (level t + onset) is t/T for
+    an input bound, as for the input's cost, and t / (t + onset) for a state row that fades. The
+    other state rows hold in every mode, and weigh 1.
     """
-    level, onset = fading[0][q], fading[1][q]
     denominator = level * t + onset
     slope = onset / denominator**2
     return t / denominator, slope, -2 * level * slope / denominator
@@ -967,8 +994,8 @@ def _add_penalty(
         cost = weight[q] * _psi(r[q], force[q], softness[q], barrier[q])
         total += cost
         if k < len(modes):
-            fraction, growth, _ = _weight_of((level, onset), q, delta[k])
-            slope[k] += cost * growth / fraction
+            fraction, dweight, _ = _weight_of(delta[k], level[q], onset[q])
+            slope[k] += cost * dweight / fraction
             if theta[q] > 0:
                 for i in range(z.shape[1]):
                     rate = theta[q] * C[q, i] * _dot(Z[modes[k], i], z[k])
@@ -991,9 +1018,9 @@ def _evaluate(task: _Task, layout: _Layout, delta: _Array, hint: _Arrays | None 
 
     C = np.zeros((P, p))
     _pull_back(model.shared, (modes, times, F), (phase, theta, layout.a), C, np.empty((5, p, p)))
-    level, onset = layout.fading
+    level, onset = layout.level, layout.onset
     lengths = times[phase]
-    weight = layout.penalty.unit * lengths / (level * lengths + onset)
+    weight = layout.penalty.unit * lengths / (level * lengths + onset)  # as in _weight_of
     imposed = _Imposed(C, weight, np.empty(P), np.ones(P), np.ones(P), np.empty(P))
     stepper = _new_stepper(model.n, F, G, layout.held)
     z, solved = _best_inputs(task, layout, stepper, imposed, hint or _no_hint(P))
@@ -1004,8 +1031,8 @@ def _evaluate(task: _Task, layout: _Layout, delta: _Array, hint: _Arrays | None 
     J = _gradient((model.Z, model.W, modes), F, G, z, recursion.costate, gradient)
     points = (phase, theta, layout.softness, layout.barrier, level, onset)
     value = J + _add_penalty((model.Z, modes, times), points, tuple(imposed), z, slope)
-    if layout.penalty.keep:
-        pressure = layout.penalty.keep * layout.penalty.unit / K
+    if layout.penalty.hold_open:
+        pressure = layout.penalty.hold_open * layout.penalty.unit / K
         value -= pressure * np.log(times[:K] / task.menu.T).sum()
         slope -= pressure / times[:K]
     if not solved or not math.isfinite(value + slope.sum()):
@@ -1100,10 +1127,10 @@ def _add_penalty_curvature(
         _add_transposed(CZ, Z[modes[k]], C[q])
         rate = theta[q] * _dot(C[q], velocity)  # ∂r/∂δ
         acceleration = theta[q] ** 2 * _dot(CZ, velocity)  # ∂²r/∂δ²
-        fraction, growth, bend = _weight_of((level, onset), q, delta[k])
+        fraction, dweight, ddweight = _weight_of(delta[k], level[q], onset[q])
         w = weight[q]
-        dw = w * growth / fraction
-        curvature[k] += w * bend / fraction * _psi(r[q], force[q], softness[q], barrier[q])
+        dw = w * dweight / fraction
+        curvature[k] += w * ddweight / fraction * _psi(r[q], force[q], softness[q], barrier[q])
         curvature[k] += 2 * dw * force[q] * rate
         curvature[k] += w * (stiffness[q] * rate**2 + force[q] * acceleration)
         _add(coupling[k], dw * force[q] + w * stiffness[q] * rate, C[q])
@@ -1137,6 +1164,14 @@ def _link_phases(
         later, now = now, later
 
 
+_LARGE_MATRIX = 64 * 64  # entries, from which a product wakes BLAS's threads
+
+
+def _matmul(A: _Array, B: _Array) -> _Array:
+    """Return A @ B. A large one goes to scipy's BLAS, lest numpy's threads fight with its own."""
+    return blas.dgemm(1.0, A, B) if A.size > _LARGE_MATRIX and B.size else A @ B
+
+
 class _Response(NamedTuple):
     """How a plan responds to its durations, with the inputs kept optimal."""
 
@@ -1156,17 +1191,17 @@ def _response(task: _Task, plan: _Plan) -> _Response:
     work = np.empty((2, p))
     _second_derivatives((model.Z, model.W, layout.modes), plan.F, recursion, plan.z, second, work)
     dynamics = (model.Z, layout.modes, times)
-    points = (*layout.points[:2], layout.softness, layout.barrier, *layout.fading)
+    points = (*layout.points[:2], layout.softness, layout.barrier, layout.level, layout.onset)
     _add_penalty_curvature(dynamics, points, tuple(plan.imposed), plan.z, second, work)
-    if layout.penalty.keep:
-        curvature += layout.penalty.keep * layout.penalty.unit / K / times**2
+    if layout.penalty.hold_open:
+        curvature += layout.penalty.hold_open * layout.penalty.unit / K / times**2
 
     cross = np.diag(curvature / 2)
     relief = np.zeros((K, p - model.n - 1, K))
     moves = ~layout.held & (plan.delta > 0)[:, None]
     _link_phases(plan.F, recursion, moves, second, (cross, relief), np.zeros((2, p, K)))
     won_back = relief.reshape(-1, K)
-    return _Response(cross + cross.T - won_back.T @ won_back, velocity, relief)
+    return _Response(cross + cross.T - _matmul(won_back.T, won_back), velocity, relief)
 
 
 def _row_slopes(task: _Task, plan: _Plan, response: _Response, chosen: _Array) -> _Array:
@@ -1241,7 +1276,7 @@ def _climb(
 
 @_kernel
 def _scan_step(decay: _Array, speed: _Array, t: float, delta: float) -> float:
-    """Return the longest step that resolves every pole which is still alive at time t of a phase."""
+    """Return the longest step that resolves every pole still alive at time t of a phase."""
     longest = delta / (2 * len(decay) + 2)  # poles at 0 make a polynomial, of degree n at most
     for j in range(len(decay)):
         if decay[j] * t < _DEAD and speed[j] * longest > _SCAN_ANGLE:
@@ -1315,7 +1350,7 @@ def _peaks(task: _Task, plan: _Plan) -> tuple[_Array, _Array]:
 
 
 def _excused(task: _Task, plan: _Plan) -> _Array:
-    """Return the rounding error (R,) by which x0 breaks each row, if it is small beside its terms."""
+    """Return the rounding error (R,) by which x0 breaks each row, as far as it is excused."""
     excused = task.rows.excused
     if not excused.any():
         return excused
@@ -1362,6 +1397,7 @@ def _with_cuts(task: _Task, plan: _Plan) -> _Plan:
 # ---- The limits on the durations -----------------------------------------------------------------
 
 _TIGHT = 1e-11  # of the horizon: so near to a limit is on it
+_LEAST_GIVE = 0.01  # of the mean duration: in _fitted, even a closed phase can move
 _NNLS_STEPS = 30  # for each column. scipy's default of 3 is too few for degenerate limits
 _INCOMPATIBLE = 1e-12  # a residual of Lawson and Hanson's problem that stands for 0
 
@@ -1374,7 +1410,7 @@ class _Limits(NamedTuple):
     has_free_end: bool  # if not, the sum of the durations stays as it is
     least: _Array
 
-    def rows(self, X: _Array) -> _Array:
+    def apply(self, X: _Array) -> _Array:
         """Return C X, for durations X (K,) or for columns of steps (K, d)."""
         parts = [X]
         if len(self.capped):
@@ -1398,9 +1434,9 @@ def _duration_limits(menu: _Menu, kinds: _Array) -> _Limits:
     capped = (hi < menu.T).nonzero()[0]
     firsts = _stay_starts(menu.mode[kinds]) if menu.dwell.any() else capped[:0]
     least = [menu.lo[kinds], -hi[capped], menu.dwell[kinds[firsts]]]
-    has_free_end = menu.least < menu.T
+    has_free_end = menu.T_min < menu.T
     if has_free_end:
-        least.append(np.array([menu.least, -menu.T]))
+        least.append(np.array([menu.T_min, -menu.T]))
     return _Limits(capped, firsts, has_free_end, np.concatenate(least))
 
 
@@ -1446,18 +1482,20 @@ def _fitted(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
     if menu.fixed:
         return lo
     total = delta.sum()
-    horizon = min(max(total, menu.least), menu.T)
+    horizon = min(max(total, menu.T_min), menu.T)
     delta = delta * (horizon / total) if total else np.full(len(kinds), horizon / len(kinds))
     limits = _duration_limits(menu, kinds)
-    shortfall = limits.least - limits.rows(delta)
+    shortfall = limits.least - limits.apply(delta)
     if shortfall.max() <= 0:
         return delta
-    steps = _steps(np.sqrt(delta / menu.T + 0.01 / len(delta)), limits)  # long phases give most
+    steps = _steps(
+        np.sqrt(delta / menu.T + _LEAST_GIVE / len(delta)), limits
+    )  # long phases give most
     for allowance in (0.0, menu.rounding / 2):
-        y = _least_distance(limits.rows(steps), shortfall - allowance)
+        y = _least_distance(limits.apply(steps), shortfall - allowance)
         if y is not None:
             fitted = delta + steps @ y
-            if (limits.least - limits.rows(fitted)).max() <= menu.rounding:
+            if (limits.least - limits.apply(fitted)).max() <= menu.rounding:
                 return fitted.clip(lo, hi)
     return None
 
@@ -1483,9 +1521,18 @@ class _Quadratic(NamedTuple):
 
 def _null_space(A: _Array) -> _Array:
     """Return an orthonormal basis, as columns, of the vectors that A takes to zero."""
-    _, values, vectors = np.linalg.svd(A)
+    _, values, vectors, _ = lapack.dgesvd(A)
     rank = np.count_nonzero(values > _TIGHT * values.max(initial=0))
     return vectors[rank:].T
+
+
+def _eigenpairs(H: _Array) -> tuple[_Array, _Array]:
+    """Return the eigenvalues and eigenvectors of a Hessian, or of 0 if it has overflowed."""
+    if H.size and math.isfinite(H.sum()):
+        values, vectors, failure = lapack.dsyevd(H)
+        if not failure:
+            return values, vectors
+    return np.zeros(len(H)), np.eye(len(H))
 
 
 def _quadratic(task: _Task, plan: _Plan) -> _Quadratic:
@@ -1495,21 +1542,18 @@ def _quadratic(task: _Task, plan: _Plan) -> _Quadratic:
         return _Quadratic(np.zeros((K, 0)), np.zeros(0), np.zeros(0), np.zeros((0, 0)), np.zeros(0))
     limits = _duration_limits(menu, plan.layout.kinds)
     limits.least[:K] = np.maximum(limits.least[:K], _SHRINK * plan.delta)
-    room = np.maximum(limits.rows(plan.delta) - limits.least, 0) / menu.T
+    room = np.maximum(limits.apply(plan.delta) - limits.least, 0) / menu.T
     gradient = plan.slope / unit
     steps = _steps(plan.delta + (plan.delta.sum() or menu.T) / K, limits)
     if room.min() <= _TIGHT and steps.size:
-        tight = limits.rows(steps)[room <= _TIGHT] / menu.T
+        tight = limits.apply(steps)[room <= _TIGHT] / menu.T
         pressed = _nonnegative_fit(tight.T, gradient @ steps) > 0  # their multipliers
         if pressed.any():
-            steps = steps @ _null_space(tight[pressed])
+            steps = _matmul(steps, _null_space(tight[pressed]))
     response = _response(task, plan)
-    hessian = steps.T @ response.hessian @ steps / unit
-    if not math.isfinite(hessian.sum()):  # then the slopes alone must do
-        hessian = np.zeros(hessian.shape)
-    curvature, vectors = np.linalg.eigh(hessian)
-    directions = steps @ vectors
-    rows = limits.rows(directions) / menu.T
+    curvature, vectors = _eigenpairs(_matmul(steps.T, _matmul(response.hessian, steps)) / unit)
+    directions = _matmul(steps, vectors)
+    rows = limits.apply(directions) / menu.T
     reach = np.abs(rows).sum(axis=1)
     moving = reach > _TIGHT * reach.max()
     slope = gradient @ directions
@@ -1528,7 +1572,7 @@ def _with_walls(task: _Task, plan: _Plan, quadratic: _Quadratic) -> _Quadratic:
     is_open = np.append(plan.delta > 0, True)[layout.points.phase]
     inactive = np.flatnonzero((r < -width) & is_open)
     chosen = inactive[np.argsort(-r[inactive])[: _WALLS_PER_PHASE * len(plan.delta)]]
-    rows = -_row_slopes(task, plan, quadratic.response, chosen) @ quadratic.directions
+    rows = -_matmul(_row_slopes(task, plan, quadratic.response, chosen), quadratic.directions)
     room = (width - r)[chosen]
     near = np.abs(rows).sum(axis=1) > room
     rows, room = np.vstack([quadratic.rows, rows[near]]), np.append(quadratic.room, room[near])
@@ -1544,7 +1588,10 @@ class _Step(NamedTuple):
 
 
 def _newton_step(quadratic: _Quadratic, radius: float = 1.0) -> _Step:
-    """Return Newton's step, with each curvature made positive, and raised to keep to the radius."""
+    """Return Newton's step, with each curvature made positive, and raised to keep to the radius.
+
+    In units where the Hessian is I, the step within the limits is the nearest point to -gradient.
+    """
     slope = quadratic.slope
     lengths = (np.abs(quadratic.curvature) + (np.abs(slope) + _FLAT) / radius) ** -0.5
     gradient = slope * lengths
@@ -1591,8 +1638,8 @@ def _slsqp(task: _Task, start: _Plan, quadratic: _Quadratic, radius: float, tol:
     budget, layout, unit = task.budget, start.layout, start.layout.penalty.unit
     newton = _newton_step(quadratic, radius)
     variables = _variables(newton)
-    basis = quadratic.directions @ variables
-    rows = quadratic.rows @ variables
+    basis = _matmul(quadratic.directions, variables)
+    rows = _matmul(quadratic.rows, variables)
     best = last = start
     lowest = 0.0
 
@@ -1633,7 +1680,7 @@ def _tidied(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
     It can cost more, since an input with no weight and a far bound does its work in no time.
     """
     menu, kinds, K = task.menu, plan.layout.kinds, len(plan.delta)
-    if plan.value == math.inf or not plan.delta.any() and K == 1:
+    if plan.value == math.inf or (K == 1 and not plan.delta.any()):
         return plan
     has_shrunk = plan.delta <= 2 * _SHRINK * before + _TIGHT * plan.delta.sum()
     closing = (has_shrunk & (menu.lo[kinds] == 0)).nonzero()[0].tolist()
@@ -1659,6 +1706,8 @@ def _descend(task: _Task, plan: _Plan, tol: float, rival: float = math.inf) -> _
 
     Give up early if the value of a rival plan is out of reach.
     """
+    if plan.optimality <= tol:
+        return plan
     budget, unit = task.budget, plan.layout.penalty.unit
     radius = 1.0
     gains = [math.inf]  # of each round
@@ -1769,8 +1818,10 @@ def _offers(task: _Task, plan: _Plan, worth: float) -> list[_Vacancy]:
     places = np.array([place for place, _ in vacancies])
     neighbours = np.array([places - 1, places]).clip(0, len(plan.delta) - 1)
     price, doubt = _price_of_time(task.menu, plan)
-    is_same_stay = plan.layout.modes[neighbours] == modes  # which can give time despite min_dwell
-    prices = np.where(is_same_stay, plan.slope[neighbours] - doubt, price).max(axis=0).clip(price)
+    # Time comes from any free phase or, even under min_dwell, from a neighbour in the same stay.
+    is_same_stay = plan.layout.modes[neighbours] == modes
+    from_neighbours = np.where(is_same_stay, plan.slope[neighbours] - doubt, price)
+    prices = np.maximum(from_neighbours.max(axis=0), price)
     room = plan.delta[neighbours].sum(axis=0) + (task.menu.T - plan.delta.sum())
     promise = (prices - doubt - slopes) * room / plan.layout.penalty.unit
     return [vacancies[q] for q in np.argsort(-promise).tolist() if promise[q] > worth]
@@ -1786,8 +1837,10 @@ def _openings(task: _Task, plan: _Plan, worth: float) -> Iterator[_Plan]:
         if place not in dict(taken) and _is_allowed(task.menu, longer):
             taken.append((place, kind))
             kinds = longer
-    choices = [taken, taken[:1]]
-    for chosen in choices[: len(taken)]:
+    choices = [taken] if taken else []
+    if len(taken) > 1:
+        choices.append(taken[:1])
+    for chosen in choices:
         new_kinds, delta, origin = _inserted(plan, chosen)
         fitted = _fitted(task.menu, new_kinds, delta)
         if fitted is not None:
@@ -1808,7 +1861,7 @@ def _time_scale(task: _Task) -> float:
 
 
 def _stretched(task: _Task, plan: _Plan) -> _Schedule | None:
-    """Return equal phases with durations that grow geometrically from the fastest time constant."""
+    """For equal durations on a long horizon, return ones that grow geometrically instead."""
     lead, T = _time_scale(task), task.menu.T
     if T < _LONG_HORIZON * lead or np.ptp(plan.delta) > _TIGHT * T:
         return None
@@ -1827,24 +1880,26 @@ def _holding_losses(task: _Task, plan: _Plan) -> _Array:
     return plan.delta * (sizes[1:] + sizes[:-1]) ** 2
 
 
-def _regraded(task: _Task, plan: _Plan) -> _Schedule | None:
+def _regraded(task: _Task, plan: _Plan, factor: int = 0) -> _Schedule | None:
     """Return all the cycles on offer, spread so that each has the same share of the losses.
 
     A new cycle gives each mode the time that it had in that stretch of the plan. The total of
-    losses that grow as δ³ is least when their cube roots are equal.
+    losses that grow as δ³ is least when their cube roots are equal. A factor asks instead for that
+    many times the cycles in use.
     """
     menu, kinds = task.menu, plan.layout.kinds.tolist()
     cycle = sorted(set(kinds)) if menu.is_free else menu.cycle
     count = len(menu.slots) // len(cycle)
     slots = cycle * (len(kinds) if menu.is_free else count)
     places = _embedding(slots, [False] * len(slots), kinds)
-    if places is None or count < 2 or len(kinds) < 2:
+    if places is None or max(count, factor) < 2 or len(kinds) < 2:
         return None
     number, position = np.divmod(places, len(cycle))
     share = np.bincount(number, np.cbrt(_holding_losses(task, plan)))  # of each old cycle
+    count = factor * len(share) or count
     if not share.any() and len(share) == count:
         return None
-    share += _EVEN_SHARE * share.mean() or 1.0
+    share = share + (_EVEN_SHARE * share.mean() if share.any() else 1.0)
     spent = np.zeros((len(cycle), len(share) + 1))  # by each position, up to each old cycle
     spent[position, number + 1] = plan.delta
     old_marks = np.append(0, share.cumsum())
@@ -1867,7 +1922,6 @@ _LEAST_CELLS = 16
 _ENOUGH_CELLS = 48  # from here on, fewer cells to a phase will do
 _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fitted makes up the rest
-_NOTHING = 1e-6  # of its unit: a cost that more phases need not lower
 _REPLAN_WORK = 100_000  # the most cells × slots × kinds. Later slots are left out
 
 
@@ -1933,7 +1987,7 @@ def _successors(menu: _Menu, count: int) -> _Array:
 
 @_kernel
 def _run_cells(F: _Array, a: _Array, stiffness: _Array, z: _Array, work: _Array) -> float:
-    """Carry z through cells with transitions F, and return a penalty on the rows a at their edges."""
+    """Carry z through cells with transitions F, and return a penalty on the rows a."""
     penalty = 0.0
     for cell in range(len(F)):
         _apply(F[cell], z, work)
@@ -1970,13 +2024,14 @@ def _best_paths(
                 _eliminate(reduced, n, held[i], box[i, 0], gain, spare)
 
                 for old in range(estimate.shape[1]):
-                    if estimate[start, old] == math.inf or successor[old // 2, kind] < 0:
+                    used, is_short = old // 2, old % 2  # slots, and whether its stay must go on
+                    if estimate[start, old] == math.inf or successor[used, kind] < 0:
                         continue
                     is_same_stay = start > 0 and mode[last[start, old]] == i
-                    if old % 2 and not is_same_stay:
+                    if is_short and not is_same_stay:
                         continue
                     began = since[start, old] if is_same_stay else t[start]
-                    new = 2 * successor[old // 2, kind] + (t[end] - began < _NEARLY * dwell[kind])
+                    new = 2 * successor[used, kind] + (t[end] - began < _NEARLY * dwell[kind])
                     for j in range(n + 1):
                         z[j] = ends[start, old, j]
                     for j in range(n + 1, p):  # the best input, cut to its bounds
@@ -2001,7 +2056,9 @@ def _survivors(task: _Task, fine: _Plan, successor: _Array, span: int) -> _Survi
     M, N, p, R = len(model.Z), len(fine.delta), len(model.E), rows.state_rows
     F, G = _phases(model, np.arange(M).repeat(N), np.tile(fine.delta, M))
     springs = penalty.unit / (penalty.softness * penalty.size[:R] ** 2)
-    stiffness = np.fmin(springs, rows.price[:R] * fine.delta[:, None]) * rows.binds[:M, None, :R]
+    stiffness = (
+        np.fmin(springs, rows.slack_weight[:R] * fine.delta[:, None]) * rows.binds[:M, None, :R]
+    )
     t, S = np.append(0, fine.delta.cumsum()), _cost_to_go(task, fine)
     cells = (t, F.reshape(M, N, p, p), G[:-1].reshape(M, N, p, p), S, rows.a[:R], stiffness)
     kinds = (menu.mode, menu.lo, menu.hi, menu.dwell, rows.box, rows.held, successor)
@@ -2043,25 +2100,6 @@ def _replanned(task: _Task, plan: _Plan) -> _Schedule | None:
     least_used = len(np.trim_zeros(menu.required, "b")) if any(menu.required) else 0
     survivors = _survivors(task, fine, _successors(menu, count), span)
     return _best_survivor(survivors, fine.delta, least_used)
-
-
-def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
-    """Return a fraction of the cost that more phases would save, as shown by a plan that has them."""
-    menu = task.menu
-    if menu.fixed or plan.J <= _NOTHING * plan.layout.penalty.unit or not plan.delta.any():
-        return 0.0
-    if task.rows.state_rows:  # on a grid, hard constraints could be met by chance only
-        plan = _under(task, plan, plan.layout.penalty._replace(softness=_FIRST_SOFTNESS))
-    fine, span = _refined(task, plan, _CELLS_PER_PHASE)
-    cheapest = fine.value
-    if len(menu.mode) > 1 and fine.value < math.inf:
-        endless = np.zeros((1, len(menu.mode)), np.int64)  # no phase uses up a slot
-        survivors = _survivors(task, fine, endless, span if menu.dwell.any() else 1)
-        if schedule := _best_survivor(survivors, fine.delta, 0):
-            kinds, delta = schedule[0], _fitted(menu, *schedule)
-            if delta is not None:
-                cheapest = min(cheapest, _fresh(task, kinds, delta, plan.layout.penalty).value)
-    return (plan.value - cheapest) / plan.layout.penalty.unit
 
 
 # ---- _improve: which phases to use ---------------------------------------------------------------
@@ -2166,7 +2204,8 @@ def _cost_unit(task: _Task, plan: _Plan) -> float:
     model = task.model
     weights = model.W.max(axis=0).diagonal() * task.menu.T + model.E.diagonal()
     reach = np.abs(plan.z[:, : model.n]).max(axis=0)
-    return max(plan.J, 0.0) + _NOISE_COST * float(weights[: model.n] @ reach**2) or 1.0
+    unit = max(plan.J, 0.0) + _NOISE_COST * float(weights[: model.n] @ reach**2)
+    return unit if unit > 0 else 1.0
 
 
 def _rescaled(task: _Task, plan: _Plan) -> _Penalty:
@@ -2207,8 +2246,10 @@ def _sharpen(task: _Task, plan: _Plan, explore: bool) -> _Plan:
         if plan.value == math.inf or task.budget.is_overdue():
             break
         penalty = _next_penalty(task, plan)
-        harder = penalty and _under(task, plan, penalty)
-        if not harder or harder.value == math.inf:
+        if penalty is None:
+            break
+        harder = _under(task, plan, penalty)
+        if harder.value == math.inf:
             break
         plan = harder
     return plan
@@ -2233,29 +2274,23 @@ class _Verdict(NamedTuple):
     better: _Plan | None = None  # a cheaper plan nearby, if that is the flaw
 
 
-def _dwell_shortfall(menu: _Menu, plan: _Plan) -> tuple[float, float]:
-    """Return the most by which a stay falls short of its dwell time, and when that stay begins."""
-    used = np.flatnonzero(plan.delta)
-    if not menu.dwell.any() or not len(used):
-        return 0.0, 0.0
-    firsts = used[_stay_starts(plan.layout.modes[used])]
-    shortfall = menu.dwell[plan.layout.kinds[firsts]] - np.add.reduceat(plan.delta, firsts)
-    worst = shortfall.argmax()
-    return float(shortfall[worst]), float(plan.delta[: firsts[worst]].sum())
-
-
 def _violation(task: _Task, plan: _Plan) -> float:
-    """Return the most by which any constraint is broken at any instant, over its size."""
-    shortfall, _ = _dwell_shortfall(task.menu, plan)
-    worst = (
-        shortfall / task.menu.T if shortfall > _TIGHT * task.menu.T + task.menu.rounding else 0.0
-    )
+    """Return the most by which a row is broken at any instant, over its gauge.
+
+    Durations that miss their limits count too, over the horizon, and so does a gap in the states.
+    """
+    menu, n, total = task.menu, task.model.n, plan.delta.sum()
+    limits = _duration_limits(menu, plan.layout.kinds)
+    shortfall = (limits.least - limits.apply(plan.delta)).max()
+    shortfall = max(shortfall, menu.T_min - total, total - menu.T) - menu.rounding
+    gap = np.abs(np.einsum("kij,kj->ki", plan.F[:, :n], plan.z[:-1]) - plan.z[1:, :n])
+    terms = np.einsum("kij,kj->ki", np.abs(plan.F[:, :n]), np.abs(plan.z[:-1]))
+    worst = max(shortfall / menu.T, gap.max() / (terms.max() + _TINY), 0.0)
     if len(task.rows.a):
         height, _ = _peaks(task, plan)
-        worst = max(
-            worst, float(((height - _excused(task, plan)) / _row_scales(task, plan)[1]).max())
-        )
-    return worst
+        _, gauge = _row_scales(task, plan)
+        worst = max(worst, ((height - _excused(task, plan)) / gauge).max())
+    return float(worst)
 
 
 def _cancellation(plan: _Plan) -> float:
@@ -2274,7 +2309,7 @@ def _complementarity(plan: _Plan) -> float:
 
 
 def _gain_from_inputs(task: _Task, plan: _Plan) -> float:
-    """Return what a Newton step in the inputs would save of the Lagrangian, J + Σ weight force r."""
+    """Return what Newton's step in the inputs would save of J + Σ weight force r."""
     imposed, n = plan.imposed, task.model.n
     stiffness = np.minimum(imposed.stiffness, _MILD_STIFFNESS * (1 + imposed.force**2))
     points = (plan.layout.points.phase, imposed.C, imposed.weight, imposed.force, stiffness)
@@ -2296,7 +2331,11 @@ def _escapes(task: _Task, plan: _Plan, quadratic: _Quadratic) -> Iterator[_Plan]
 
 
 def _verdict(task: _Task, plan: _Plan) -> _Verdict:
-    """Decide whether a plan is a feasible local minimum. This alone sets Solution.success."""
+    """Decide whether a plan is a feasible local minimum. Only a verdict with no flaw is a success.
+
+    It measures the plan afresh, and then tries to beat it nearby. A search that was stopped has
+    not shown that none can.
+    """
     if not plan.value < math.inf:
         return _Verdict("overflow", plan.violation, math.inf)
     unit = _cost_unit(task, plan)
@@ -2318,7 +2357,7 @@ def _verdict(task: _Task, plan: _Plan) -> _Verdict:
         return _Verdict("stationarity", violation, optimality)
 
     worth = max(task.tol, _WORTH_WITH_ROWS) if task.rows.state_rows else task.tol
-    if plan.J > worth * unit:  # or else there is nothing left to gain
+    if not _costs_nothing(plan):
         if better := _better(task, plan, _escapes(task, plan, quadratic), task.tol, worth):
             return _Verdict("curvature", violation, optimality, better)
         if better := _better(task, plan, _openings(task, plan, worth), task.tol, worth):
@@ -2327,6 +2366,11 @@ def _verdict(task: _Task, plan: _Plan) -> _Verdict:
 
 
 # ---- _search: from first plans to a verdict ------------------------------------------------------
+#
+#     _search               goes through first plans, until one ends in success
+#     └─ _search_from       fits one to its limits, and finds the scales of its penalty
+#        ├─ _prepared       rearranges it, or eases it toward its state constraints
+#        └─ _judged         runs _sharpen and _verdict
 
 _FIRMER = [10.0**power for power in range(4, 64, 4)]  # factors to try on the first unit of cost
 _BROKEN = 0.1  # of a row's size: a violation so large that the penalty may be too weak to matter
@@ -2340,12 +2384,11 @@ _WARM_BARRIER = 1e-7
 _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
 _SHORT_STAY = 0.5  # of its dwell time: a first plan drops a shorter stay rather than stretch it
 _RETRIES = 12  # random first plans, if all others have ended infeasible
-_LONE_RETRIES = 1  # the same with one mode, where there is less to vary
 _STALLS = 3  # first plans that may end feasible but not optimal, before the search gives up
 
 
 class _Start(NamedTuple):
-    """A first plan, as data."""
+    """A first plan, as data. One of solve's starts= may try several."""
 
     kinds: _Array
     delta: _Array
@@ -2375,8 +2418,8 @@ def _random_start(menu: _Menu, rng: np.random.Generator) -> _Start:
     chosen = kinds[(rng.random(len(kinds)) < chance) | (menu.lo[kinds] > 0)]
     if menu.hi[chosen].sum() > menu.T:
         kinds = chosen
-    growth = rng.choice([1, 1, 10, 100])  # from the first duration to the last, on average
-    delta = rng.exponential(np.geomspace(1, growth, len(kinds)))
+    spread = rng.choice([1, 1, 10, 100])  # from the first duration to the last, on average
+    delta = rng.exponential(np.geomspace(1, spread, len(kinds)))
     return _Start(kinds, delta * (menu.T / delta.sum()))
 
 
@@ -2400,10 +2443,9 @@ def _default_starts(menu: _Menu) -> Iterator[_Start]:
     yield _equal(menu, first if can_be_few else kinds)
     if menu.fixed:
         return
-    alone = _each_mode_alone(menu)
-    yield from alone
+    yield from _each_mode_alone(menu)
     rng = np.random.default_rng(0)
-    for _ in range(_RETRIES if alone else _LONE_RETRIES):
+    for _ in range(_RETRIES if len(menu.mode) > 1 else 0):
         yield _random_start(menu, rng)
 
 
@@ -2412,11 +2454,12 @@ def _coarsened(menu: _Menu, kinds: _Array, delta: _Array) -> _Schedule | None:
     while True:
         firsts = _stay_starts(menu.mode[kinds])
         dwell = menu.dwell[kinds[firsts]]
-        lengths = np.add.reduceat(delta, firsts) * max(menu.least / (delta.sum() + _TINY), 1)
+        lengths = np.add.reduceat(delta, firsts) * max(menu.T_min / (delta.sum() + _TINY), 1)
         is_optional = menu.is_free | (np.add.reduceat(menu.lo[kinds], firsts) == 0)
         can_go = is_optional & (dwell > 0) & (len(firsts) > 1)
         filled = np.where(can_go, lengths / (dwell + _TINY), math.inf)
-        if filled.min() >= _SHORT_STAY and dwell.sum() <= menu.T + menu.rounding or menu.fixed:
+        may_fit = filled.min() >= _SHORT_STAY and dwell.sum() <= menu.T + menu.rounding
+        if may_fit or menu.fixed:
             fitted = _fitted(menu, kinds, delta)
             if fitted is not None:
                 return kinds, fitted
@@ -2475,7 +2518,7 @@ def _settled(task: _Task, plan: _Plan) -> _Plan:
     """Rearrange a first plan for as long as that alone lowers its cost. It saves long descents."""
     for rearranged in (_stretched, _regraded, _replanned):
         for _ in range(_SETTLING_ROUNDS):
-            if plan.value == math.inf or not task.budget.allows():
+            if plan.value == math.inf or _costs_nothing(plan) or not task.budget.allows():
                 return plan
             if rearranged is _regraded and len(task.menu.slots) > _FIRST_PHASES:
                 break
@@ -2493,7 +2536,7 @@ def _prepared(task: _Task, plan: _Plan) -> Iterator[_Plan]:
     if task.rows.state_rows:
         yield _eased(task, plan)
     yield _settled(task, plan)
-    if task.menu.dwell.any():  # stays cannot open little by little, so one cost to go is too few
+    if task.menu.dwell.any():  # a stay cannot open gradually, so also replan from each mode alone
         for start in _each_mode_alone(task.menu):
             if task.budget.allows() and (alone := _trial(task, plan, (start.kinds, start.delta))):
                 yield _settled(task, alone)
@@ -2513,21 +2556,31 @@ def _eased(task: _Task, plan: _Plan) -> _Plan:
     Otherwise a badly infeasible plan meets them by closing phases, and ends up doing nothing.
     """
     penalty = plan.layout.penalty
-    for keep in _EASING:
-        gentle = penalty._replace(keep=keep, softness=max(keep, penalty.softness))
-        plan = _descend(task, _under(task, plan, gentle), keep / 10)
+    for weight in _EASING:
+        gentle = penalty._replace(hold_open=weight, softness=max(weight, penalty.softness))
+        plan = _descend(task, _under(task, plan, gentle), weight / 10)
         if task.budget.stopped_by:
             break
     return _under(task, plan, penalty)
 
 
+def _judged(task: _Task, plan: _Plan, explore: bool) -> tuple[_Plan, _Verdict]:
+    """Sharpen a plan, and judge it. If the verdict shows a better plan, go on from that."""
+    while True:
+        plan = _sharpen(task, plan, explore)
+        verdict = _verdict(task, plan)
+        if verdict.better is None:
+            return plan._replace(violation=verdict.violation), verdict
+        plan, explore = verdict.better, False
+
+
 def _search_from(task: _Task, start: _Start) -> tuple[_Plan, _Verdict] | None:
-    """Sharpen one first plan, and judge it. If the verdict shows a better plan, go on from that."""
+    """Take one first plan to a verdict, or return None if its durations cannot be fitted."""
     menu = task.menu
     schedule = _coarsened(menu, start.kinds, start.delta)
     if schedule is None:
         return None
-    needs_moves = menu.is_free or menu.dwell.any()  # slopes alone cannot open a stay there
+    needs_moves = menu.is_free or bool(menu.dwell.any())  # slopes alone cannot open a stay there
     explore = not menu.fixed and (needs_moves or not start.is_guess)
     if not explore:
         plan = _first_plan(task, *schedule, _WARM_SOFTNESS, _WARM_BARRIER)
@@ -2535,12 +2588,7 @@ def _search_from(task: _Task, start: _Start) -> tuple[_Plan, _Verdict] | None:
         plan = _first_plan(task, *schedule, _FIRST_SOFTNESS, _FIRST_BARRIER)
         if not start.is_guess:
             plan = _best_descent(task, _prepared(task, plan))
-    while True:
-        plan = _sharpen(task, plan, explore)
-        verdict = _verdict(task, plan)
-        if verdict.better is None:
-            return plan._replace(violation=verdict.violation), verdict
-        plan, explore = verdict.better, False
+    return _judged(task, plan, explore)
 
 
 def _search(task: _Task, starts: Iterable[_Start]) -> tuple[_Plan, _Verdict] | None:
@@ -2560,8 +2608,15 @@ def _search(task: _Task, starts: Iterable[_Start]) -> tuple[_Plan, _Verdict] | N
 
 
 # ---- One start: guesses, unstable modes and a free order -----------------------------------------
+#
+# Each of solve's starts= is one call of _searched or, with max_phases, of _grown:
+#
+#     _grown          searches the given order of the modes, then any order
+#     └─ _searched    caps unstable phases, and hands _search the first plans from _starts
 
 _GROWTH = 8  # e-folds of an unstable mode within one phase that still leave J its digits
+_SAFE_CANCELLATION = 1e6  # a plan that does without the caps must have less
+_UNCAPPED_STEPS = 30  # of SLSQP, in which it must be found
 _CAP_SPARE = 1.2  # times the mean duration: the least cap, so that the phases can fill the horizon
 
 _Guess = tuple[_Array, _Array, _Array]  # positions in a sequence, their modes, and durations
@@ -2569,14 +2624,40 @@ _Found = tuple[_Task, _Plan, _Verdict]  # the task is the one searched, with its
 
 
 def _capped(task: _Task) -> _Task:
-    """Keep the phases of unstable modes short enough for their inputs to hold them."""
-    menu = task.menu
-    growth = task.poles.real.max(axis=1)[menu.mode]
-    if menu.fixed or not _has_free_inputs(task) or growth.max() * menu.T <= _GROWTH:
+    """Keep the phases of unstable modes short, where inputs may cancel their growth.
+
+    The cost of such a phase is a small difference of huge terms, and would be lost to rounding.
+    """
+    menu, n = task.menu, task.model.n
+    if menu.fixed or task.growth <= _GROWTH:
         return task
-    cap = np.maximum(_GROWTH / np.maximum(growth, _TINY), _CAP_SPARE * menu.T / len(menu.slots))
+    steers = (task.model.Z.any(axis=1) & ~task.rows.held)[:, n + 1 :].any()
+    if not steers:
+        return task
+    rate = task.poles.real.max(axis=1)[menu.mode]
+    cap = np.maximum(_GROWTH / np.maximum(rate, _TINY), _CAP_SPARE * menu.T / len(menu.slots))
     cap = np.maximum(cap, np.maximum(menu.lo, menu.dwell))
     return task._replace(menu=menu._replace(hi=np.minimum(menu.hi, cap)))
+
+
+def _rests_on_cap(task: _Task, capped: _Task, plan: _Plan) -> bool:
+    """Return whether a phase is as long as _capped allows, and the task would allow more."""
+    kinds = plan.layout.kinds
+    caps = capped.menu.hi[kinds]
+    return bool(((plan.delta >= caps - _TIGHT * task.menu.T) & (caps < task.menu.hi[kinds])).any())
+
+
+def _without_caps(task: _Task, capped: _Task, plan: _Plan, verdict: _Verdict) -> _Found:
+    """Go on without the caps from a success that rests on them, if the cost keeps its digits."""
+    if not verdict.flaw and capped is not task and _rests_on_cap(task, capped, plan):
+        budget = task.budget
+        apart = _Budget(min(_UNCAPPED_STEPS, budget.max_iter - budget.nit), budget.deadline)
+        freed, second = _judged(task._replace(budget=apart), plan, explore=False)
+        budget.nit += apart.nit
+        budget.nfev += apart.nfev
+        if not second.flaw and _cancellation(freed) <= _SAFE_CANCELLATION * freed.J:
+            return task, freed, second
+    return capped, plan, verdict
 
 
 def _guessed_start(menu: _Menu, guess: _Guess) -> _Start:
@@ -2596,7 +2677,7 @@ def _guessed_start(menu: _Menu, guess: _Guess) -> _Start:
             for later in np.flatnonzero(offered[slot:] == mode)[:1].tolist():
                 laid[slot + later] = duration
                 slot += later + 1
-    used = (laid > 0) & (menu.hi[slots] > 0) | menu.required
+    used = ((laid > 0) & (menu.hi[slots] > 0)) | menu.required
     return _Start(slots[used], laid[used], is_guess=True)
 
 
@@ -2629,7 +2710,7 @@ def _searched(task: _Task, guesses: list[_Guess], seed: int | None) -> _Found:
     """Search with the caps on unstable phases, or if no first plan fits those, without them."""
     for limited in (_capped(task), task):
         if result := _search(limited, _starts(limited, guesses, seed)):
-            return limited, *result
+            return _without_caps(task, limited, *result)
     menu = task.menu  # no first plan keeps the dwell times, so show by how much they are missed
     relaxed = task._replace(menu=menu._replace(dwell=np.zeros(len(menu.dwell))))
     result = _search(relaxed, islice(_default_starts(relaxed.menu), 1))
@@ -2642,7 +2723,7 @@ def _grown(free: _Task, given: _Menu, guesses: list[_Guess], seed: int | None) -
     """Search the given order of the modes, then any order: from that result, and afresh."""
     task, plan, verdict = _searched(free._replace(menu=given), guesses, seed)
     results = [(free._replace(menu=free.menu._replace(hi=task.menu.hi)), plan, verdict)]
-    if verdict.flaw or plan.J > free.tol * plan.layout.penalty.unit:
+    if verdict.flaw or not _costs_nothing(plan):
         result = (np.arange(len(plan.delta)), plan.layout.modes, plan.delta)
         if not free.budget.stopped_by:
             results.append(_searched(free, [result], None))
@@ -2652,6 +2733,49 @@ def _grown(free: _Task, given: _Menu, guesses: list[_Guess], seed: int | None) -
     if free.budget.stopped_by:
         verdict = verdict._replace(flaw=verdict.flaw or "unfinished")
     return task, plan, verdict
+
+
+# ---- Would more phases pay? ----------------------------------------------------------------------
+
+_NOTABLE_GAIN = 0.01  # from more phases: less is not worth a word
+_MORE_CYCLES = 2  # times as many
+_PROBE_PHASES = 100  # the most for which a short descent is cheap enough
+_PROBE_STEPS = 6
+
+
+def _switching_more(task: _Task, plan: _Plan, fine: _Plan, span: int) -> Iterator[_Plan]:
+    """Yield plans that switch more often than the slots allow: replanned, and with more cycles."""
+    menu = task.menu
+    endless = np.zeros((1, len(menu.mode)), np.int64)  # no phase uses up a slot
+    survivors = _survivors(task, fine, endless, span if menu.dwell.any() else 1)
+    for schedule in (_best_survivor(survivors, fine.delta, 0), _regraded(task, plan, _MORE_CYCLES)):
+        if schedule and (delta := _fitted(menu, *schedule)) is not None:
+            yield _fresh(task, schedule[0], delta, plan.layout.penalty)
+
+
+def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
+    """Return a fraction of the cost that more phases would save, as a plan that has them shows.
+
+    It errs on the low side. State constraints are softened for it, as at the start of a search.
+    """
+    if task.menu.fixed or _costs_nothing(plan) or not plan.delta.any():
+        return 0.0
+    task = task._replace(
+        budget=_Budget(_PROBE_STEPS, task.budget.deadline)
+    )  # apart from the search
+    if task.rows.state_rows:  # without a descent, hard constraints could be met by chance only
+        plan = _under(task, plan, plan.layout.penalty._replace(softness=_FIRST_SOFTNESS))
+    unit = plan.layout.penalty.unit
+    enough = plan.value - _NOTABLE_GAIN * unit
+    fine, span = _refined(task, plan, _CELLS_PER_PHASE)
+    lowest = fine.value
+    most = min(_PROBE_PHASES, _MANY_MORE * (len(plan.delta) + 1))
+    if enough <= lowest < math.inf and len(task.menu.mode) > 1:
+        for trial in _switching_more(task, plan, fine, span):
+            if enough <= min(lowest, trial.value) and len(trial.delta) <= most:
+                trial = _descend(task, trial, _NOTABLE_GAIN / 10, enough)
+            lowest = min(lowest, trial.value)
+    return (plan.value - lowest) / unit
 
 
 # ==================================================================================================
@@ -3456,7 +3580,7 @@ class Problem:
         return (self.tf if self.tf_min is None else self.tf_min) - self.t0
 
     def _nearly_reaches(self, total: float, *terms: ArrayLike) -> bool:
-        """Return whether a total of these lengths of time is the shortest horizon, but for rounding."""
+        """Return whether a total of these times is the shortest horizon, but for rounding."""
         return total > 0 and self._nearly_fills(
             total + (self.tf - self.t0 - self._shortest), *terms
         )
@@ -3588,7 +3712,7 @@ class Problem:
         return [_Constraint(M, "terminal.lb", "terminal.ub", rows.A, rows.lb, rows.ub)]
 
     def _build_model(self, M: int, n: int, m: int) -> _Model:
-        """Stack the data for z = [x - x_ref; 1; u - u_ref; slack]. A slack is an input with no B."""
+        """Stack the data for z = [x - x_ref; 1; u - u_ref; slack]. A slack is one more input."""
         p = n + 1 + m + len(self._soft_states)
         x, u = slice(n), slice(n + 1, n + 1 + m)
         Z = np.zeros((M, p, p))
@@ -3668,13 +3792,13 @@ class Problem:
         for row, (_, (_, modes)) in enumerate(entries):
             binds[modes, row] = True
         fades = ~binds[M] & (a[:, n + 1 :].any(axis=1) | ~binds[:M].all(axis=0))
-        price = np.abs(a[:, n + 1 + m :]) @ self.soft[self._soft_states]
-        price[price == 0] = math.inf
+        rho = np.abs(a[:, n + 1 + m :]) @ self.soft[self._soft_states]
+        rho[rho == 0] = math.inf
         held = box[:, 0] == box[:, 1]
-        return _Rows(a, names, len(on_states), binds, fades, np.zeros(len(a)), price, box, held)
+        return _Rows(a, names, len(on_states), binds, fades, np.zeros(len(a)), rho, box, held)
 
     def _excuse_x0(self, M: int, n: int) -> _Array:
-        """Return the rounding error by which x0 breaks each row. Refuse an x0 that no mode allows."""
+        """Return the rounding error by which x0 breaks each row, or refuse a greater breach."""
         a, binds = self._rows.a, self._rows.binds
         applies = ~(a[:, n + 1 :].any(axis=1) | binds[M])
         excess = np.maximum(a @ self._model.start, 0) * applies
@@ -4529,7 +4653,6 @@ def _read_workers(workers: Any, starts: int) -> Any:
 # ---- solve: one start, from a Problem to a Solution ----------------------------------------------
 
 _ON_BOUND = 1e-9  # of an input's size: so near to its bound is on it
-_NOTABLE_GAIN = 0.01  # from more phases: less is not worth a word
 
 _STOPS = {
     "iterations": "Reached the iteration limit.",
@@ -4565,8 +4688,15 @@ def _menu(problem: Problem, max_phases: int | None) -> _Menu:
     return _Menu(mode, lo, hi, dwell, slots, required, cycle, least, T, rounding, fixed)
 
 
+def _task(problem: Problem, max_phases: int | None, tol: float, budget: _Budget) -> _Task:
+    """Return a problem as the solver sees it."""
+    menu = _menu(problem, max_phases)
+    growth = float(problem._poles.real.max()) * menu.T
+    return _Task(problem._model, problem._poles, growth, problem._rows, menu, tol, budget)
+
+
 def _trajectory_parts(problem: Problem, task: _Task, plan: _Plan) -> tuple[Problem, _Array, _Array]:
-    """Return the problem that a plan solves, its durations (K,), and the plan's phase for each node.
+    """Return the problem that a plan solves, its durations (K,), and the plan's node for each.
 
     A skipped phase takes the node at which it would have begun.
     """
@@ -4584,6 +4714,17 @@ def _trajectory_parts(problem: Problem, task: _Task, plan: _Plan) -> tuple[Probl
     return problem, laid, np.searchsorted(np.array(places), np.arange(len(laid) + 1))
 
 
+def _dwell_shortfall(menu: _Menu, plan: _Plan) -> tuple[float, float]:
+    """Return the most by which a stay falls short of its dwell time, and when that stay begins."""
+    used = np.flatnonzero(plan.delta)
+    if not menu.dwell.any() or not len(used):
+        return 0.0, 0.0
+    firsts = used[_stay_starts(plan.layout.modes[used])]
+    shortfall = menu.dwell[plan.layout.kinds[firsts]] - np.add.reduceat(plan.delta, firsts)
+    worst = shortfall.argmax()
+    return float(shortfall[worst]), float(plan.delta[: firsts[worst]].sum())
+
+
 def _worst_breach(task: _Task, plan: _Plan) -> tuple[float, str, float]:
     """Return the most by which a hard constraint is broken, in its own units, its name and when."""
     shortfall, when = _dwell_shortfall(task.menu, plan)
@@ -4593,7 +4734,7 @@ def _worst_breach(task: _Task, plan: _Plan) -> tuple[float, str, float]:
     rows = task.rows
     if rows.state_rows and plan.value < math.inf:
         height, where = _peaks(task, plan)
-        height = height[:, : rows.state_rows] * np.isinf(rows.price[: rows.state_rows])
+        height = height[:, : rows.state_rows] * np.isinf(rows.slack_weight[: rows.state_rows])
         k, row = np.unravel_index(height.argmax(), height.shape)
         when = plan.delta[:k].sum() + where[k, row] * plan.delta[k : k + 1].sum()
         worst = max(worst, (float(height[k, row]), rows.names[row], float(when)))
@@ -4662,9 +4803,7 @@ def _failure_message(problem: Problem, task: _Task, plan: _Plan, flaw: str, argu
 def _solve_once(problem: Problem, options: _Options, seed: int | None) -> tuple[_Rank, Solution]:
     """Run one start. seed is None for the first, which is the guess or the default."""
     budget = _Budget(options.max_iter, options.deadline)
-    menu = _menu(problem, options.max_phases)
-    growth = float(problem._poles.real.max()) * menu.T
-    task = _Task(problem._model, problem._poles, growth, problem._rows, menu, options.tol, budget)
+    task = _task(problem, options.max_phases, options.tol, budget)
     if report := options.report:
         budget.report = lambda plan: report(
             _rank(plan), _solution(problem, task, plan, "In progress.")
@@ -4673,7 +4812,7 @@ def _solve_once(problem: Problem, options: _Options, seed: int | None) -> tuple[
         task, plan, verdict = _searched(task, options.guess, seed)
     else:
         slots, required = problem.modes.tolist(), (problem.delta_min > 0).tolist()
-        given = menu._replace(slots=slots, required=required, cycle=problem.sequence.tolist())
+        given = task.menu._replace(slots=slots, required=required, cycle=problem.sequence.tolist())
         task, plan, verdict = _grown(task, given, options.guess, seed)
     argument = "cycles" if options.max_phases is None else "max_phases"
     plan = plan._replace(optimality=verdict.optimality)

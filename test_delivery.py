@@ -96,7 +96,7 @@ sys.settrace(lambda frame, event, arg: entered.add(frame.f_code.co_name))
 solution = swclqr.solve(examples.paper_2().replace(sequence=[0, 0, 0, 1], cycles=1))
 swclqr.solve(swclqr.Problem([[0, 1], [0, 0]], [0, 1], x0=[0, 1], tf=3, cycles=2, x_max=[0.3, 9]))
 warnings.filterwarnings("ignore", "No feasible point")
-# Saturated inputs call for the line search.
+# Saturated inputs call for interior-point steps.
 beyond = dict(u_min=-1, u_max=1, xf_min=[1, 0], xf_max=[1, 0])
 swclqr.solve(swclqr.Problem([[0, 1], [0, 0]], [0, 1], x0=[0, 0], tf=1, cycles=10, **beyond))
 replay = swclqr.simulate(solution.problem, solution.u, solution.delta)
@@ -120,7 +120,7 @@ for problem in examples.paper_2(), examples.paper_3(), examples.converter(), exa
     swclqr.expm(problem.A[0])
 print(max(len(f.signatures) for f in kernels.values()))
 """
-    assert python("-c", code, cwd=ROOT) == ["0", "0", "1"]
+    assert python("-c", code, cwd=ROOT) == ["0", "1", "1"]
 
 
 def test_the_file_carries_its_version_licence_and_credit():

@@ -209,10 +209,14 @@ def test_a_target_is_not_measured_from_xf_ref():
 
 # ---- soft ----------------------------------------------------------------------------------------
 
+TWO_TO_BRAKE = [0.02, 0, 0.03, 1.65, 0.6, 0.9, 0.8, 0]
+
 
 def test_the_cart_that_starts_above_its_soft_limit():
+    # Two phases to brake in lead to a local minimum of 6.76928. Three lead to a lower one.
+    assert confirmed(speeding_cart(), guess=TWO_TO_BRAKE).J == approx(6.76928, abs=1e-5)
     solution = confirmed(speeding_cart())
-    assert solution.J == approx(6.76928, abs=1e-5)
+    assert solution.J < 6.76929
     assert solution.slack[np.flatnonzero(solution.delta)[0], 1] == approx(0.3, abs=1e-6)
 
 
@@ -227,7 +231,8 @@ def test_soft_is_the_slack_written_out_by_hand():
         soft=INF,
         path=LinearConstraint([[0, 1, 0, -1]], -INF, 1.2),
     )
-    assert solve(by_hand).J == approx(6.76928, abs=1e-5)
+    assert solve(by_hand, guess=TWO_TO_BRAKE).J == approx(6.76928, abs=1e-5)
+    assert solve(by_hand).J == approx(solve(problem).J, rel=1e-7)
     solution, written = confirmed(on_grid(problem)), solve(on_grid(by_hand))
     assert solution.J == approx(written.J, rel=1e-7)
     assert_allclose(np.c_[solution.u, solution.slack[:, 1]], written.u, atol=1e-4)
@@ -468,8 +473,8 @@ def test_a_horizon_of_zero(problem, J, options):
     assert confirmed(problem, guess=solution, **options).J == approx(J, abs=1e-12)
 
 
-def test_a_horizon_of_zero_has_no_stay_and_so_needs_no_dwell_time():
-    assert confirmed(quickest_stop(x0=[0, 0], min_dwell=0.5)).J == 0
+def test_with_a_dwell_time_the_horizon_holds_one_stay_at_least():
+    assert confirmed(quickest_stop(x0=[0, 0], min_dwell=0.5)).J == approx(0.5)
 
 
 def test_bounds_on_the_durations_limit_a_free_end():

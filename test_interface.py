@@ -224,7 +224,7 @@ def test_huge_sizes_are_refused_before_they_are_allocated():
         ):
             with pytest.raises(ValueError, match="at most"):
                 problem.replace(**changes)
-        with pytest.raises(ValueError, match="SLSQP's workspace"):
+        with pytest.raises(ValueError, match="dense Hessian"):
             solve(problem.replace(cycles=10_000))
         assert tracemalloc.get_traced_memory()[1] < 2e7
     finally:

@@ -13,7 +13,7 @@ from truth import audit
 import examples
 import swclqr
 from swclqr import Problem, cost_and_gradient, simulate, solve
-from testing import CART, INF, checked, failed, rest_to_rest, trap
+from testing import CART, INF, checked, exact_plan, failed, rest_to_rest, task_of, trap
 
 
 def random_case(seed, m=2):
@@ -169,30 +169,23 @@ def test_slope_and_hessian_with_the_inputs_minimised_out(constrained):
         problem = problem.replace(
             path=LinearConstraint([[1, 0, 1, 0.5, 0]], -0.2, 0.2), xf_min=[0, -INF, 1]
         )
-    start = swclqr._Start(problem, swclqr._Options(None, 1e-10, 0, INF, None, None))
-    plan = start.first_plan(start.sequence, delta)
-    if constrained:
-        plan = start.vary(
-            plan, plan.delta, swclqr._Tightener(start.model, start.rows).first(plan, 10)
-        )
-        assert (plan.r > 0).sum() > 3
+    task = task_of(problem)
+    plan = exact_plan(task, delta)
+    smooth = plan.layout.penalty._replace(softness=0.1, barrier=0.01, hold_open=0.1 * constrained)
+    plan = swclqr._under(task, plan, smooth)
+    assert (plan.imposed.force > plan.imposed.slack).sum() > 3 * constrained
     pairs = [
-        [start.vary(plan, plan.delta + e, plan.penalty) for e in (step, -step)]
-        for step in 1e-6 * np.eye(6)
+        [swclqr._evaluate(task, plan.layout, delta + e) for e in (step, -step)]
+        for step in 1e-5 * np.eye(6)
     ]
-    assert plan.side.any() and not plan.side[:, 4:].all()
-    assert_allclose(
-        plan.slope,
-        [(a.value - b.value) / 2e-6 for a, b in pairs],
-        rtol=1e-6,
-        atol=1e-7 * plan.value,
-    )
-    assert_allclose(
-        plan.hessian(),
-        [(a.slope - b.slope) / 2e-6 for a, b in pairs],
-        rtol=1e-5,
-        atol=1e-6 * plan.value,
-    )
+    response = swclqr._response(task, plan)
+    rows = swclqr._row_slopes(task, plan, response, np.arange(len(plan.imposed.r)))
+    for exact, differences in (
+        (plan.slope, [a.value - b.value for a, b in pairs]),
+        (response.hessian, [a.slope - b.slope for a, b in pairs]),
+        (rows.T, [a.imposed.r - b.imposed.r for a, b in pairs]),
+    ):
+        assert_allclose(exact, np.array(differences) / 2e-5, 1e-5, 1e-6 * np.abs(exact).max())
 
 
 def test_scalar_case_by_hand():

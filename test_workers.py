@@ -35,13 +35,13 @@ def test_callback_and_verbose(capsys):
 
 
 def test_a_failed_start_loses_no_other(monkeypatch):
-    real, calls = swclqr._Start.run, []
+    real, calls = swclqr._solve_once, []
 
-    def flaky(self, seed):
+    def flaky(problem, options, seed):
         calls.append(seed)
-        return real(self, seed) if len(calls) % 2 == 0 else np.linalg.inv([[0]])
+        return real(problem, options, seed) if len(calls) % 2 == 0 else np.linalg.inv([[0]])
 
-    monkeypatch.setattr(swclqr._Start, "run", flaky)
+    monkeypatch.setattr(swclqr, "_solve_once", flaky)
     assert solve(trap(), starts=4).success and len(calls) == 4
     with pytest.raises(np.linalg.LinAlgError):
         solve(trap())
@@ -114,14 +114,14 @@ needs_fork = pytest.mark.skipif(
 
 def before_later_starts(monkeypatch, action):
     """Have every start but the first call action(seed) before it runs."""
-    real = swclqr._Start.run
+    real = swclqr._solve_once
 
-    def run(self, seed):
+    def run(problem, options, seed):
         if seed is not None:
             action(seed)
-        return real(self, seed)
+        return real(problem, options, seed)
 
-    monkeypatch.setattr(swclqr._Start, "run", run)
+    monkeypatch.setattr(swclqr, "_solve_once", run)
 
 
 @needs_fork
@@ -173,7 +173,7 @@ def test_a_dead_worker_keeps_the_starts_that_finished(monkeypatch):
 
 @needs_fork
 def test_a_dead_worker_is_an_error_if_no_start_finished(monkeypatch):
-    monkeypatch.setattr(swclqr._Start, "run", lambda self, seed: os._exit(3))
+    monkeypatch.setattr(swclqr, "_solve_once", lambda *args: os._exit(3))
     with pytest.raises(RuntimeError, match="worker process died"):
         solve(trap(), starts=4, workers=2)
     assert not multiprocessing.active_children()

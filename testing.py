@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from truth import audit
 
+import swclqr
 from swclqr import Problem, solve
 
 INF = np.inf
@@ -33,6 +34,17 @@ def failed(problem, match, **options):
     return solution
 
 
+def task_of(problem):
+    """Return a problem as the solver sees it."""
+    return swclqr._task(problem, None, 1e-10, swclqr._Budget(10_000, INF))
+
+
+def exact_plan(task, delta, kinds=None):
+    """Return the plan for these durations, with no search and no cuts."""
+    kinds = np.array(task.menu.slots if kinds is None else kinds)
+    return swclqr._first_plan(task, kinds, np.array(delta, float), 1e-9, swclqr._LAST_BARRIER)
+
+
 def assert_same(a, b):
     assert (a.J, a.nit, a.message) == (b.J, b.nit, b.message)
     assert_array_equal(np.c_[a.u, a.delta, a.modes], np.c_[b.u, b.delta, b.modes])
@@ -45,9 +57,9 @@ def rest_to_rest():
 
 
 def trap():
-    """Turn for a time t, then rest: each turn has its own local minimum, and the last is best."""
+    """Turn for a time t, then rest: each turn has its own local minimum, and a late one is best."""
     return Problem(
-        [[[-0.5, 40], [-40, -0.5]], np.zeros((2, 2))], x0=[1, 0], tf=1, Q=0, E=1, x_ref=[0.5, 0]
+        [[[-1, 40], [-40, -1]], np.zeros((2, 2))], x0=[1, 0], tf=1, Q=0, E=1, x_ref=[0.5, 0]
     )
 
 
