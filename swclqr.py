@@ -1504,7 +1504,7 @@ def _fitted(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
 
 _FLAT = 1e-8  # a slope or a curvature, in units of the cost, that counts as none
 _SHRINK = 1e-3  # in one round a phase can shrink to this fraction. If it does, it may close
-_WALLS_PER_PHASE = 5  # the most points that a step looks out for
+_WALLS_PER_PHASE = 3  # the most points that a step looks out for
 _MAX_VARIABLES = 24  # for SLSQP, whose work grows as their cube
 
 
@@ -1619,7 +1619,7 @@ def _variables(newton: _Step) -> _Array:
 
 _MAX_ROUNDS = 300  # each with a Hessian and a run of SLSQP
 _SLSQP_STEPS = 6  # in one round. After that, a fresh Hessian is worth more than SLSQP's updates
-_SLSQP_FTOL = 1e-3  # of the predicted decrease
+_SLSQP_FTOL = 0.02  # of the predicted decrease
 _HIDDEN = 1e-9  # a change in the cost that rounding can hide, although the slopes still show it
 _CLOSING_TRIES = 4  # single phases to try closing, when all cannot close together
 _POOR = 0.25  # of the predicted decrease: a round that gains less has run into something
@@ -1922,7 +1922,8 @@ _LEAST_CELLS = 16
 _ENOUGH_CELLS = 48  # from here on, fewer cells to a phase will do
 _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fitted makes up the rest
-_REPLAN_WORK = 100_000  # the most cells × slots × kinds. Later slots are left out
+_LARGE_WORK = 5000  # cells × slots × kinds, from which fewer lists survive
+_REPLAN_WORK = 100_000  # the most of that. Later slots are left out
 
 
 class _Survivors(NamedTuple):
@@ -1992,8 +1993,9 @@ def _run_cells(F: _Array, a: _Array, stiffness: _Array, z: _Array, work: _Array)
     for cell in range(len(F)):
         _apply(F[cell], z, work)
         for row in range(len(a)):
-            worst = max(_dot(a[row], z), _dot(a[row], work), 0.0)
-            penalty += stiffness[cell, row] * worst * worst / 2
+            if stiffness[cell, row] > 0:
+                worst = max(_dot(a[row], z), _dot(a[row], work), 0.0)
+                penalty += stiffness[cell, row] * worst * worst / 2
         for j in range(len(z)):
             z[j] = work[j]
     return penalty
@@ -2001,9 +2003,12 @@ def _run_cells(F: _Array, a: _Array, stiffness: _Array, z: _Array, work: _Array)
 
 @_kernel
 def _best_paths(
-    cells: _Arrays, kinds: _Arrays, span: int, survivors: _Arrays, work: _Array
+    cells: _Arrays, kinds: _Arrays, span: int, pruned_from: int, survivors: _Arrays, work: _Array
 ) -> None:
-    """Fill in the survivors, edge by edge, by trying each phase that ends there on each list."""
+    """Fill in the survivors, edge by edge, by trying each phase that ends there on each list.
+
+    From place pruned_from on, a list also dies if one that has used fewer slots is no dearer.
+    """
     t, F, G, S, a, stiffness = cells
     mode, lo, hi, dwell, box, held, successor = kinds
     estimate, cost, ends, since, last, edge, parent = survivors
@@ -2049,6 +2054,13 @@ def _best_paths(
                         edge[end, new] = start
                         parent[end, new] = old
 
+        lowest = math.inf
+        for place in range(pruned_from, estimate.shape[1]):
+            if estimate[end, place] >= lowest:
+                estimate[end, place] = math.inf
+            elif place % 2 == 0:
+                lowest = estimate[end, place]
+
 
 def _survivors(task: _Task, fine: _Plan, successor: _Array, span: int) -> _Survivors:
     """Run the dynamic programme over the cells of a refined plan."""
@@ -2068,7 +2080,9 @@ def _survivors(task: _Task, fine: _Plan, successor: _Array, span: int) -> _Survi
     survivors = _Survivors(*reals, *np.zeros((3, *shape), np.int64))
     survivors.estimate[0, 0] = 0.0
     survivors.z[0, 0] = model.start
-    _best_paths(cells, kinds, span, tuple(survivors), np.zeros((6, p, p)))
+    is_large = N * successor.size > _LARGE_WORK and not any(menu.required)
+    pruned_from = 0 if is_large else shape[1]  # S is only an estimate, so variety pays
+    _best_paths(cells, kinds, span, pruned_from, tuple(survivors), np.zeros((6, p, p)))
     return survivors
 
 
@@ -2378,7 +2392,8 @@ _SCALING_ROUNDS = 12
 _SCALED = 2.0  # scales that change by less than this factor have settled
 _SETTLING_ROUNDS = 3
 _SETTLED = 0.01  # a rearrangement that gains less is not repeated
-_EASING = (1, 1e-1, 1e-2, 1e-3, 1e-4)  # the weights of the barrier that keeps phases open
+_EASING = (1, 1e-1, 1e-2, 1e-3)  # the weights of the barrier that keeps phases open
+_FIRST_TOL = 1e-4  # optimality that is good enough to choose between first plans
 _WARM_SOFTNESS = 1e-6  # for durations that are fixed, or close already
 _WARM_BARRIER = 1e-7
 _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
@@ -2544,9 +2559,9 @@ def _prepared(task: _Task, plan: _Plan) -> Iterator[_Plan]:
 
 def _best_descent(task: _Task, plans: Iterator[_Plan]) -> _Plan:
     """Descend roughly from each plan, and return the lowest."""
-    best = _descend(task, next(plans), _ROUGH)
+    best = _descend(task, next(plans), _FIRST_TOL)
     for plan in plans:
-        best = min(best, _descend(task, plan, _ROUGH, best.value), key=lambda each: each.value)
+        best = min(best, _descend(task, plan, _FIRST_TOL, best.value), key=lambda each: each.value)
     return best
 
 
