@@ -540,6 +540,11 @@ class _Menu(NamedTuple):
         """Whether the modes may come in any order."""
         return self.slots[0] == _ANY
 
+    @property
+    def needs_replanning(self) -> bool:
+        """Whether much is out of the slopes' sight: another order, or a stay with a dwell time."""
+        return self.is_free or bool(self.dwell.any())
+
 
 class _Penalty(NamedTuple):
     """How the rows enter the value. It stays the same throughout a descent."""
@@ -904,6 +909,8 @@ def _has_free_inputs(task: _Task) -> bool:
 # ---- _evaluate: the cost of the durations, and its slopes ----------------------------------------
 
 _INSTANT = 1e-30  # of the horizon. Over so short a phase, the best input minimises the Hamiltonian
+_ON_BOUND = 1e-9  # of an input's mean size: so near to its bound is on it
+_BOUND_ALONE = 1e-10  # the share of an input's curvature that all but its bound may have
 _INPUT_SOFTNESS = 1e-19  # the input bounds can always be met, so they are hard from the start
 
 
@@ -1078,6 +1085,27 @@ def _edited(task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: _Arr
     hints = zip(_hint(plan), _no_hint(len(new.row)), strict=True)
     hint = tuple(np.concatenate(pair)[keep] for pair in hints)
     return _evaluate(task, _layout(task, kinds, points, plan.layout.penalty), delta, hint)
+
+
+def _on_bounds(task: _Task, plan: _Plan) -> _Array:
+    """Return which entries of z (K + 1, p) are inputs that only the barrier keeps off a bound.
+
+    Such an input is very near its bound or, if it has no scale to tell by, held by nothing else.
+    """
+    points, imposed, K = plan.layout.points, plan.imposed, len(plan.delta)
+    q = np.flatnonzero(points.row >= task.rows.state_rows)
+    k, row = points.phase[q], points.row[q]
+    found = np.zeros(plan.z.shape, bool)
+    if len(q):
+        first = task.model.n + 1
+        j = first + np.abs(task.rows.a[row, first:]).argmax(axis=1)
+        size = plan.layout.penalty.size[row]
+        mean = plan.delta @ np.abs(plan.z[:K]) / (plan.delta.sum() + _TINY)
+        is_near = -imposed.r[q] * size <= _ON_BOUND * mean[j]
+        curvature = imposed.weight[q] * imposed.stiffness[q] / size**2
+        is_on = is_near | (curvature >= (1 - _BOUND_ALONE) * plan.recursion.pivot[k, j])
+        found[k[is_on], j[is_on]] = True
+    return found
 
 
 # ---- The exact Hessian in the durations ----------------------------------------------------------
@@ -2551,7 +2579,7 @@ def _prepared(task: _Task, plan: _Plan) -> Iterator[_Plan]:
     if task.rows.state_rows:
         yield _eased(task, plan)
     yield _settled(task, plan)
-    if task.menu.dwell.any():  # a stay cannot open gradually, so also replan from each mode alone
+    if task.menu.needs_replanning:  # then a single estimate of the cost to go misleads too often
         for start in _each_mode_alone(task.menu):
             if task.budget.allows() and (alone := _trial(task, plan, (start.kinds, start.delta))):
                 yield _settled(task, alone)
@@ -2595,8 +2623,7 @@ def _search_from(task: _Task, start: _Start) -> tuple[_Plan, _Verdict] | None:
     schedule = _coarsened(menu, start.kinds, start.delta)
     if schedule is None:
         return None
-    needs_moves = menu.is_free or bool(menu.dwell.any())  # slopes alone cannot open a stay there
-    explore = not menu.fixed and (needs_moves or not start.is_guess)
+    explore = not menu.fixed and (menu.needs_replanning or not start.is_guess)
     if not explore:
         plan = _first_plan(task, *schedule, _WARM_SOFTNESS, _WARM_BARRIER)
     else:
@@ -2758,39 +2785,48 @@ _PROBE_PHASES = 100  # the most for which a short descent is cheap enough
 _PROBE_STEPS = 6
 
 
-def _switching_more(task: _Task, plan: _Plan, fine: _Plan, span: int) -> Iterator[_Plan]:
-    """Yield plans that switch more often than the slots allow: replanned, and with more cycles."""
+def _longer_plans(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+    """Yield plans with more phases than the slots allow: refined, replanned, or more cycles."""
     menu = task.menu
-    endless = np.zeros((1, len(menu.mode)), np.int64)  # no phase uses up a slot
-    survivors = _survivors(task, fine, endless, span if menu.dwell.any() else 1)
-    for schedule in (_best_survivor(survivors, fine.delta, 0), _regraded(task, plan, _MORE_CYCLES)):
-        if schedule and (delta := _fitted(menu, *schedule)) is not None:
-            yield _fresh(task, schedule[0], delta, plan.layout.penalty)
+    forced = menu.lo[menu.slots] @ menu.required
+    if len(menu.mode) == 1 or forced < _NOTABLE_GAIN * menu.T:  # these two skip slots at will
+        fine, span = _refined(task, plan, _CELLS_PER_PHASE)
+        yield fine
+        if len(menu.mode) > 1 and fine.value < math.inf:
+            endless = np.zeros((1, len(menu.mode)), np.int64)  # no phase uses up a slot
+            survivors = _survivors(task, fine, endless, span if menu.dwell.any() else 1)
+            yield from _unchecked_trial(task, plan, _best_survivor(survivors, fine.delta, 0))
+    if len(menu.mode) > 1:
+        yield from _unchecked_trial(task, plan, _regraded(task, plan, _MORE_CYCLES))
+
+
+def _unchecked_trial(task: _Task, plan: _Plan, schedule: _Schedule | None) -> list[_Plan]:
+    """Return the plan for a schedule that need not fit the slots, in a list, if it has one."""
+    if schedule is None or (delta := _fitted(task.menu, *schedule)) is None:
+        return []
+    return [_fresh(task, schedule[0], delta, plan.layout.penalty)]
 
 
 def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
-    """Return a fraction of the cost that more phases would save, as a plan that has them shows.
+    """Return a notable fraction of the cost that more phases would save, or 0 if none shows.
 
-    It errs on the low side. State constraints are softened for it, as at the start of a search.
+    A plan that has them is the evidence, so this errs on the low side. State constraints are
+    softened for it, as at the start of a search.
     """
     if task.menu.fixed or _costs_nothing(plan) or not plan.delta.any():
         return 0.0
-    task = task._replace(
-        budget=_Budget(_PROBE_STEPS, task.budget.deadline)
-    )  # apart from the search
-    if task.rows.state_rows:  # without a descent, hard constraints could be met by chance only
+    task = task._replace(budget=_Budget(_PROBE_STEPS, task.budget.deadline))  # not the search's
+    if task.rows.state_rows:
         plan = _under(task, plan, plan.layout.penalty._replace(softness=_FIRST_SOFTNESS))
     unit = plan.layout.penalty.unit
     enough = plan.value - _NOTABLE_GAIN * unit
-    fine, span = _refined(task, plan, _CELLS_PER_PHASE)
-    lowest = fine.value
     most = min(_PROBE_PHASES, _MANY_MORE * (len(plan.delta) + 1))
-    if enough <= lowest < math.inf and len(task.menu.mode) > 1:
-        for trial in _switching_more(task, plan, fine, span):
-            if enough <= min(lowest, trial.value) and len(trial.delta) <= most:
-                trial = _descend(task, trial, _NOTABLE_GAIN / 10, enough)
-            lowest = min(lowest, trial.value)
-    return (plan.value - lowest) / unit
+    lowest = plan.value
+    for trial in _longer_plans(task, plan):
+        if min(lowest, trial.value) >= enough and len(trial.delta) <= most:
+            trial = _descend(task, trial, _NOTABLE_GAIN / 10, enough)
+        lowest = min(lowest, trial.value)
+    return (plan.value - lowest) / unit if lowest < enough else 0.0
 
 
 # ==================================================================================================
@@ -4667,8 +4703,6 @@ def _read_workers(workers: Any, starts: int) -> Any:
 
 # ---- solve: one start, from a Problem to a Solution ----------------------------------------------
 
-_ON_BOUND = 1e-9  # of an input's size: so near to its bound is on it
-
 _STOPS = {
     "iterations": "Reached the iteration limit.",
     "time": "Reached the time limit.",
@@ -4717,8 +4751,8 @@ def _trajectory_parts(problem: Problem, task: _Task, plan: _Plan) -> tuple[Probl
     """
     menu, kinds = task.menu, plan.layout.kinds
     delta = plan.delta
-    for bound in (menu.lo[kinds], menu.hi[kinds]):
-        delta = np.where((np.abs(delta - bound) <= menu.rounding) & (bound > 0), bound, delta)
+    for bound in (menu.lo[kinds], menu.hi[kinds]):  # SLSQP lands on them only to rounding error
+        delta = np.where((np.abs(delta - bound) <= 2 * _TIGHT * menu.T) & (bound > 0), bound, delta)
     if menu.is_free:
         used = np.flatnonzero(delta) if delta.any() else np.zeros(1, int)
         problem = problem.replace(sequence=plan.layout.modes[used], cycles=1)
@@ -4763,8 +4797,8 @@ def _solution(problem: Problem, task: _Task, plan: _Plan, message: str) -> Solut
     z = plan.z[nodes]
     u = np.where(delta[:, None] > 0, z[:-1, n + 1 : n + 1 + m], 0.0) + problem.u_ref
     lo, hi = problem.u_min[problem.modes], problem.u_max[problem.modes]
-    near = _ON_BOUND * np.abs(u).max(axis=0)
-    u = np.where(u - lo <= near, lo, np.where(hi - u <= near, hi, u))
+    is_on_bound = _on_bounds(task, plan)[nodes[:-1], n + 1 : n + 1 + m] & (delta[:, None] > 0)
+    u = np.where(is_on_bound, np.where(u - lo < hi - u, lo, hi), u).clip(lo, hi)
     J = plan.J if math.isfinite(plan.J) else math.inf
     solution = Solution(problem, J, u, delta, z[:, :n] + problem.x_ref)
     solution.slack = np.zeros((len(delta), n))
@@ -4785,7 +4819,7 @@ def _success_message(problem: Problem, task: _Task, plan: _Plan, argument: str) 
     if ((plan.delta >= caps - _TIGHT * task.menu.T) & ~np.isin(caps, problem.delta_max)).any():
         message += ", with unstable phases kept short to limit rounding error"
     gain = _gain_from_more_phases(task, plan)
-    if gain > _NOTABLE_GAIN:
+    if gain > 0:
         saving = math.floor(100 * min(gain, 0.99))
         message += (
             f". More phases would lower the cost by about {saving}% or more: raise {argument}"

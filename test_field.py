@@ -272,7 +272,7 @@ def test_the_clock_is_read_within_an_evaluation(monkeypatch):
     assert clock[0] <= 4
 
 
-# ---- Caps on unstable phases
+# ---- Caps on unstable phases, and inputs on their bounds
 
 
 def test_a_mode_that_no_input_steers_is_not_capped():
@@ -288,3 +288,14 @@ def test_a_cap_does_not_force_a_dear_mode_in():
     A = [np.diag([-1, 1]), np.diag([-0.01, 1])]
     solution = solve(Problem(A, [1, 0], x0=[1, 0], tf=20, cost_rate=[0, 1]))
     assert solution.success and solution.schedule() == [(0, 0, 20)] and solution.J < 0.25
+
+
+def test_an_impulse_does_not_push_other_inputs_onto_their_bound():
+    # An impulse takes x to its reference, and u = 1 holds it there.
+    solution = solve(Problem(-1, 1, x0=0, x_ref=1, tf=3, cycles=3, R=0, u_min=0, u_max=1e10))
+    assert solution.success and solution.input(2) == pytest.approx(1, abs=1e-5)
+
+
+def test_an_input_that_never_leaves_its_bound_is_exactly_on_it():
+    solution = checked(Problem(0, 1, x0=1, tf=1, cycles=3, u_min=0))
+    assert not solution.u.any() and not solution.gains().any()
