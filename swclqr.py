@@ -2694,7 +2694,8 @@ def _without_caps(task: _Task, capped: _Task, plan: _Plan, verdict: _Verdict) ->
     if not verdict.flaw and capped is not task and _rests_on_cap(task, capped, plan):
         budget = task.budget
         apart = _Budget(min(_UNCAPPED_STEPS, budget.max_iter - budget.nit), budget.deadline)
-        freed, second = _judged(task._replace(budget=apart), plan, explore=False)
+        unproven = plan._replace(optimality=math.inf)
+        freed, second = _judged(task._replace(budget=apart), unproven, explore=False)
         budget.nit += apart.nit
         budget.nfev += apart.nfev
         if not second.flaw and _cancellation(freed) <= _SAFE_CANCELLATION * freed.J:

@@ -7,7 +7,7 @@ import problems
 import pytest
 import thermostat
 from scipy.linalg import cholesky, expm, solve_triangular
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 from truth import audit
 
 import examples
@@ -59,8 +59,13 @@ def least_cost(problem, samples=1):
     room = rows @ shift - C[:, 0] + 1e-12  # so that the two rows of a target leave a gap
     scale = np.sqrt(H[0, 0])
     system = -np.vstack([rows.T, room / scale]) / np.linalg.norm(rows, axis=1)
-    fit = system @ nnls(system, np.eye(len(system))[-1], maxiter=100_000)[0]
-    w = scale * fit[:-1] / (1 - fit[-1])
+    w, chosen = np.zeros(len(U)), []
+    while (excess := -np.append(w / scale, -1) @ system).max() > 1e-11:
+        assert excess.argmax() not in chosen
+        chosen.append(excess.argmax())  # the rows join one by one, since most never matter
+        part = system[:, chosen]
+        fit = part @ lsq_linear(part, np.eye(len(part))[-1], (0, INF), "bvls", tol=1e-15).x
+        w = scale * fit[:-1] / (1 - fit[-1])
     return (H[0, 0] - shift @ shift + w @ w) / 2
 
 
@@ -180,7 +185,7 @@ def test_an_arc_along_a_state_bound():
     limit, Q = np.array([INF, 0.349, INF, INF, 0.262]), [1014.7, 3.2407, 5674.8, 0.3695, 471.75]
     problem = Problem(A, np.eye(5)[4], x0=[0, 0, 0, -400, 0], tf=5, Q=Q, u_min=-0.524, u_max=0.524)
     problem = problem.replace(x_min=-limit, x_max=limit, cycles=10)
-    fine = least_cost(problem.replace(cycles=100, delta_max=0.05), samples=4)
+    fine = least_cost(problem.replace(cycles=50, delta_max=0.1), samples=4)
     assert checked(problem).J == pytest.approx(fine, rel=1e-3)
 
 

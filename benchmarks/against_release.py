@@ -12,8 +12,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from families import FAMILIES, case
 from problems import REFERENCE, WARM_UP
+from seeded import FAMILIES, case
 from timing import HERE, geometric_mean, race, show, table
 from truth import verdict
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from families import FAMILIES, case
+from seeded import FAMILIES, case
 from timing import geometric_mean, table, timed
 from truth import verdict
 
