@@ -2814,7 +2814,11 @@ def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
     A plan that has them is the evidence, so this errs on the low side. State constraints are
     softened for it, as at the start of a search.
     """
-    if task.menu.fixed or _costs_nothing(plan) or not plan.delta.any():
+    menu = task.menu
+    if menu.fixed or _costs_nothing(plan) or not plan.delta.any():
+        return 0.0
+    spare = menu.cycle * _MORE_CYCLES
+    if _is_allowed(menu, plan.layout.kinds.tolist() + spare):  # then the slots hold nothing back
         return 0.0
     task = task._replace(budget=_Budget(_PROBE_STEPS, task.budget.deadline))  # not the search's
     if task.rows.state_rows:

@@ -240,6 +240,12 @@ def test_the_message_names_max_phases_if_that_is_in_use():
     assert checked(problem, max_phases=30).message == "Converged: feasible and locally optimal."
 
 
+def test_a_plan_with_cycles_to_spare_gets_no_advice():
+    # A stay that must last 3 keeps the cost up, and more cycles cannot help.
+    problem = thermostat.thermostat(7, 20).replace(min_dwell=3)
+    assert "cycles" not in checked(problem).message
+
+
 def test_a_fixed_grid_gets_no_advice():
     assert "cycles" not in checked(Problem(**CART, x0=[3, 0], tf=8, cycles=2, delta_max=4)).message
 
