@@ -1533,7 +1533,7 @@ def _fitted(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
 _FLAT = 1e-8  # a slope or a curvature, in units of the cost, that counts as none
 _SHRINK = 1e-3  # in one round a phase can shrink to this fraction. If it does, it may close
 _WALLS_PER_PHASE = 3  # the most points that a step looks out for
-_MAX_VARIABLES = 24  # for SLSQP, whose work grows as their cube
+_MAX_VARIABLES = 8  # for SLSQP. More would not shorten a descent, and would wake BLAS's threads
 
 
 class _Quadratic(NamedTuple):
@@ -1925,6 +1925,9 @@ def _regraded(task: _Task, plan: _Plan, factor: int = 0) -> _Schedule | None:
     number, position = np.divmod(places, len(cycle))
     share = np.bincount(number, np.cbrt(_holding_losses(task, plan)))  # of each old cycle
     count = factor * len(share) or count
+    dwell = menu.dwell[cycle][_stay_starts(menu.mode[cycle])]
+    if len(dwell) > 1 and dwell.any():  # no more cycles than fit
+        count = min(count, max(int((menu.T + menu.rounding) / dwell.sum()), 1))
     if not share.any() and len(share) == count:
         return None
     share = share + (_EVEN_SHARE * share.mean() if share.any() else 1.0)
@@ -2304,6 +2307,7 @@ _MILD_STIFFNESS = 1e3  # keeps _gain_from_inputs finite where an input has no we
 _CONCAVE = -1e-6  # a curvature below this, and below the Hessian's rounding error, is negative
 _HESSIAN_NOISE = 1e-14  # of its largest eigenvalue
 _NUDGES = (0.1, -0.1, 0.003, -0.003)  # steps along a concave direction, in phases
+_COST_NOISE = 1e-15  # of the cost's terms: a smaller gain may be rounding error
 _WORTH_WITH_ROWS = 1e-6  # smaller gains cannot be told from the effect of moving the cuts
 
 
@@ -2384,7 +2388,8 @@ def _verdict(task: _Task, plan: _Plan) -> _Verdict:
     violation = _violation(task, plan)
     if not violation <= _FEASIBLE:
         return _Verdict("feasibility", violation, plan.optimality)
-    if not _cancellation(plan) <= _MAX_CANCELLATION * unit:
+    cancellation = _cancellation(plan) / unit
+    if not cancellation <= _MAX_CANCELLATION:
         return _Verdict("rounding", violation, plan.optimality)
     if task.budget.stopped_by:
         return _Verdict("unfinished", violation, plan.optimality)
@@ -2398,7 +2403,9 @@ def _verdict(task: _Task, plan: _Plan) -> _Verdict:
     if not optimality <= task.tol:
         return _Verdict("stationarity", violation, optimality)
 
-    worth = max(task.tol, _WORTH_WITH_ROWS) if task.rows.state_rows else task.tol
+    worth = max(task.tol, _COST_NOISE * cancellation)
+    if task.rows.state_rows:
+        worth = max(worth, _WORTH_WITH_ROWS)
     if not _costs_nothing(plan):
         if better := _better(task, plan, _escapes(task, plan, quadratic), task.tol, worth):
             return _Verdict("curvature", violation, optimality, better)
@@ -2421,12 +2428,14 @@ _SCALED = 2.0  # scales that change by less than this factor have settled
 _SETTLING_ROUNDS = 3
 _SETTLED = 0.01  # a rearrangement that gains less is not repeated
 _EASING = (1, 1e-1, 1e-2, 1e-3)  # the weights of the barrier that keeps phases open
+_LONE_MODES = 4  # the most modes, cheapest first, from which to replan on their own
 _FIRST_TOL = 1e-4  # optimality that is good enough to choose between first plans
 _WARM_SOFTNESS = 1e-6  # for durations that are fixed, or close already
 _WARM_BARRIER = 1e-7
 _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
 _SHORT_STAY = 0.5  # of its dwell time: a first plan drops a shorter stay rather than stretch it
 _RETRIES = 12  # random first plans, if all others have ended infeasible
+_MAX_APPEALS = 200  # times that a search may go on from a verdict's better plan
 _STALLS = 3  # first plans that may end feasible but not optimal, before the search gives up
 
 
@@ -2441,7 +2450,7 @@ class _Start(NamedTuple):
 def _on_offer(menu: _Menu) -> list[int]:
     """Return the kinds of a plan that opens every slot that it can."""
     if menu.is_free:
-        count = int(min(len(menu.slots), menu.T / max(menu.lo[0], _TINY)))
+        count = int(min(len(menu.slots), (menu.T + menu.rounding) / max(menu.lo[0], _TINY)))
         return [k % len(menu.mode) for k in range(max(count, 1))]
     can_open = (menu.hi > 0).tolist()
     return [kind for kind in menu.slots if can_open[kind]]
@@ -2519,9 +2528,8 @@ def _is_too_weak(task: _Task, plan: _Plan) -> bool:
     if not count or not _has_free_inputs(task) or plan.value == math.inf:
         return False
     broken = imposed.r * (plan.layout.penalty.size / _row_scales(task, plan)[0])[row]
-    return (
-        broken.max(initial=0) > _BROKEN and not (imposed.force > imposed.slack)[row >= count].any()
-    )
+    is_saturated = (imposed.force > imposed.slack)[row >= count].any()
+    return broken.max(initial=0) > _BROKEN and not is_saturated
 
 
 def _first_plan(
@@ -2564,7 +2572,7 @@ def _settled(task: _Task, plan: _Plan) -> _Plan:
             if plan.value == math.inf or _costs_nothing(plan) or not task.budget.allows():
                 return plan
             if rearranged is _regraded and len(task.menu.slots) > _FIRST_PHASES:
-                break
+                break  # it would open them all, which is cheaper after the first descent
             trial = _trial(task, plan, rearranged(task, plan))
             if not trial or not trial.value < (1 - _WORTH) * plan.value:
                 break
@@ -2580,9 +2588,10 @@ def _prepared(task: _Task, plan: _Plan) -> Iterator[_Plan]:
         yield _eased(task, plan)
     yield _settled(task, plan)
     if task.menu.needs_replanning:  # then a single estimate of the cost to go misleads too often
-        for start in _each_mode_alone(task.menu):
-            if task.budget.allows() and (alone := _trial(task, plan, (start.kinds, start.delta))):
-                yield _settled(task, alone)
+        starts = _each_mode_alone(task.menu) if task.budget.allows() else []
+        trials = filter(None, (_trial(task, plan, (start.kinds, start.delta)) for start in starts))
+        for alone in sorted(trials, key=lambda trial: trial.value)[:_LONE_MODES]:
+            yield _settled(task, alone)
 
 
 def _best_descent(task: _Task, plans: Iterator[_Plan]) -> _Plan:
@@ -2609,12 +2618,14 @@ def _eased(task: _Task, plan: _Plan) -> _Plan:
 
 def _judged(task: _Task, plan: _Plan, explore: bool) -> tuple[_Plan, _Verdict]:
     """Sharpen a plan, and judge it. If the verdict shows a better plan, go on from that."""
-    while True:
-        plan = _sharpen(task, plan, explore)
-        verdict = _verdict(task, plan)
+    plan = _sharpen(task, plan, explore)
+    verdict = _verdict(task, plan)
+    for _ in range(_MAX_APPEALS):
         if verdict.better is None:
-            return plan._replace(violation=verdict.violation), verdict
-        plan, explore = verdict.better, False
+            break
+        plan = _sharpen(task, verdict.better, explore=False)
+        verdict = _verdict(task, plan)
+    return plan._replace(violation=verdict.violation), verdict
 
 
 def _search_from(task: _Task, start: _Start) -> tuple[_Plan, _Verdict] | None:
@@ -2717,9 +2728,10 @@ def _guessed_start(menu: _Menu, guess: _Guess) -> _Start:
     else:
         slot = 0
         for mode, duration in zip(modes.tolist(), delta.tolist(), strict=True):
-            for later in np.flatnonzero(offered[slot:] == mode)[:1].tolist():
-                laid[slot + later] = duration
-                slot += later + 1
+            later = np.flatnonzero(offered[slot:] == mode)
+            if len(later):  # or else this phase is left out
+                slot += int(later[0]) + 1
+                laid[slot - 1] = duration
     used = ((laid > 0) & (menu.hi[slots] > 0)) | menu.required
     return _Start(slots[used], laid[used], is_guess=True)
 
@@ -4545,6 +4557,9 @@ _DEFAULT_MAX_ITER = 10_000
 _MAX_MOVING = 5000  # free durations: their dense Hessian and its factors then take about 3 GiB
 
 
+_Report = Callable[[_Rank, Solution], bool]  # takes the best result so far. True stops
+
+
 class _Options(NamedTuple):
     """The arguments of `solve` that one start needs."""
 
@@ -4553,7 +4568,7 @@ class _Options(NamedTuple):
     max_iter: int
     deadline: float
     max_phases: int | None
-    report: Callable[[_Rank, Solution], bool] | None  # True stops
+    report: _Report | None
 
 
 def _shifted(problem: Problem, old: Trajectory) -> list[_Array]:
@@ -4826,9 +4841,8 @@ def _success_message(problem: Problem, task: _Task, plan: _Plan, argument: str) 
     gain = _gain_from_more_phases(task, plan)
     if gain > 0:
         saving = math.floor(100 * min(gain, 0.99))
-        message += (
-            f". More phases would lower the cost by about {saving}% or more: raise {argument}"
-        )
+        message += f". More phases would lower the cost by about {saving}% or more"
+        message += f": raise {argument}"
     return message + "."
 
 
@@ -4854,14 +4868,17 @@ def _failure_message(problem: Problem, task: _Task, plan: _Plan, flaw: str, argu
     return f"{_STOPS.get(task.budget.stopped_by, '')} {trouble}".strip()
 
 
+def _report(report: _Report, problem: Problem, task: _Task, plan: _Plan) -> bool:
+    """Pass a plan on as a Solution, and return whether to stop."""
+    return report(_rank(plan), _solution(problem, task, plan, "In progress."))
+
+
 def _solve_once(problem: Problem, options: _Options, seed: int | None) -> tuple[_Rank, Solution]:
     """Run one start. seed is None for the first, which is the guess or the default."""
     budget = _Budget(options.max_iter, options.deadline)
     task = _task(problem, options.max_phases, options.tol, budget)
-    if report := options.report:
-        budget.report = lambda plan: report(
-            _rank(plan), _solution(problem, task, plan, "In progress.")
-        )
+    if options.report:
+        budget.report = partial(_report, options.report, problem, task)
     if options.max_phases is None or len(problem.modes) > options.max_phases:
         task, plan, verdict = _searched(task, options.guess, seed)
     else:

@@ -162,9 +162,10 @@ def test_an_infeasible_first_plan_does_not_collapse(cycles):
     assert solution.J < 0.01322 * 10 / cycles and len(solution.schedule()) >= 2 * cycles - 2
 
 
-def test_a_thermostat_switches_all_day_within_its_band():
-    problem = thermostat.thermostat(24, 20).replace(x_min=65, x_max=75)
-    assert checked(problem).J == pytest.approx(thermostat.cost([1] * 24, first=0), rel=1e-9)
+@pytest.mark.parametrize(("tf", "cycles"), [(24, 20), (86, 50)])
+def test_a_thermostat_switches_as_often_as_it_may_within_its_band(tf, cycles):
+    problem = thermostat.thermostat(tf, cycles).replace(x_min=65, x_max=75)
+    assert checked(problem).J == pytest.approx(thermostat.cost([1] * tf, first=0), rel=1e-9)
 
 
 @pytest.mark.parametrize("cycles", [2, 3, 6])
