@@ -2436,7 +2436,7 @@ _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
 _SHORT_STAY = 0.5  # of its dwell time: a first plan drops a shorter stay rather than stretch it
 _RETRIES = 12  # random first plans, if all others have ended infeasible
 _MAX_APPEALS = 200  # times that a search may go on from a verdict's better plan
-_STALLS = 3  # first plans that may end feasible but not optimal, before the search gives up
+_STALLS = 3  # times that one plan, and then that first plans, may end feasible but not optimal
 
 
 class _Start(NamedTuple):
@@ -2617,13 +2617,23 @@ def _eased(task: _Task, plan: _Plan) -> _Plan:
 
 
 def _judged(task: _Task, plan: _Plan, explore: bool) -> tuple[_Plan, _Verdict]:
-    """Sharpen a plan, and judge it. If the verdict shows a better plan, go on from that."""
+    """Sharpen a plan, and judge it. If the verdict shows a better plan, go on from that.
+
+    A descent that has far to go stalls along hard constraints. Then let them yield once more.
+    """
     plan = _sharpen(task, plan, explore)
     verdict = _verdict(task, plan)
+    stalls = 0
     for _ in range(_MAX_APPEALS):
-        if verdict.better is None:
+        if verdict.better is not None:
+            plan = verdict.better
+        elif verdict.flaw == "stationarity" and task.rows.state_rows and stalls < _STALLS:
+            stalls += 1
+            soft = plan.layout.penalty._replace(softness=_WARM_SOFTNESS, barrier=_WARM_BARRIER)
+            plan = _under(task, plan, soft)
+        else:
             break
-        plan = _sharpen(task, verdict.better, explore=False)
+        plan = _sharpen(task, plan, explore=False)
         verdict = _verdict(task, plan)
     return plan._replace(violation=verdict.violation), verdict
 
