@@ -75,21 +75,26 @@ __all__ = ["Problem", "Solution", "Trajectory", "cost_and_gradient", "expm", "si
 __version__ = "0.2.0"
 
 _Array = NDArray[Any]
+_Floats = tuple[float, ...]
 _Arrays = tuple[_Array, ...]  # how a kernel takes a record: numba cannot cache named tuples safely
 
 
-def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def _kernel(function: Callable[..., Any], counts_references: bool = False) -> Callable[..., Any]:
     """Compile a function at its first call, and cache the result on disk where that is safe.
 
     Kernels use loops and write into arrays that they are given. Array expressions would take many
-    times as long to compile.
+    times as long to compile. Since they allocate nothing, numba need not count references to each
+    row that they pass on, which would take as long as the arithmetic on a small matrix.
     """
-    jit = partial(numba.njit, error_model="numpy", fastmath={"contract"})
+    options = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
+    if hasattr(known, "_nrt"):  # numba does not promise to keep this option
+        options["_nrt"] = counts_references
     function.__qualname__ = f"{__name__}.{function.__name__}"  # one cache for each import name
     if getattr(sys.modules.get(__name__), "__file__", None) == function.__code__.co_filename:
         with suppress(RuntimeError):  # no source file, or no writable folder
-            return jit(cache=True)(function)
-    return jit()(function)
+            return numba.njit(cache=True, **options)(function)
+    return numba.njit(**options)(function)
 
 
 # ==================================================================================================
@@ -98,7 +103,7 @@ def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 # ---- Algebra on small arrays ---------------------------------------------------------------------
 
-_SMALL_PRODUCT = 128  # multiplications. Below this, calling BLAS costs more than the arithmetic
+_SMALL_PRODUCT = 400  # multiplications. Below this, calling BLAS costs more than the arithmetic
 
 
 @_kernel
@@ -114,6 +119,14 @@ def _dot(a: _Array, b: _Array) -> float:
 def _add(y: _Array, c: float, x: _Array) -> None:
     """Add c x to y, over the length of x."""
     for j in range(len(x)):
+        y[j] += c * x[j]
+
+
+@_kernel
+def _add_matrix(Y: _Array, c: float, X: _Array) -> None:
+    """Add c X to Y, over the rows of X."""
+    y, x = Y.flat, X.flat  # one long loop is faster than many short ones
+    for j in range(X.size):
         y[j] += c * x[j]
 
 
@@ -145,11 +158,17 @@ def _add_transposed(y: _Array, A: _Array, x: _Array) -> None:
             y[j] += A[i, j] * x[i]
 
 
+@partial(_kernel, counts_references=True)
+def _large_product(A: _Array, B: _Array, C: _Array) -> None:
+    """Set C to AᵀB, by BLAS."""
+    np.dot(A.T, B, C)
+
+
 @_kernel
 def _product(A: _Array, B: _Array, C: _Array) -> None:
     """Set C to AᵀB."""
     if A.size * B.shape[1] > _SMALL_PRODUCT:
-        np.dot(A.T, B, C)
+        _large_product(A, B, C)
         return
     for i in range(C.shape[0]):
         for j in range(C.shape[1]):
@@ -263,13 +282,11 @@ def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _
         power *= h
         sign = -sign
         c = _PADE[q, d + 1] * power
-        for i in range(len(G)):
-            for j in range(p):
-                L[i, j] += c * terms[d, i, j]
-        for i in range(n):  # the rows of P and D from n on are those of I
-            for j in range(p):
-                F[i, j] += (1 - sign) * c * terms[d, p + i, j]  # P - D
-                D[i, j] += sign * c * terms[d, p + i, j]
+        lower = terms[d, p : p + n]  # the rows of P and D from n on are those of I
+        _add_matrix(L, c, terms[d, : len(G)])
+        _add_matrix(D, sign * c, lower)
+        if sign < 0:
+            _add_matrix(F, 2 * c, lower)  # P - D
     _divide(D, n, F, inverse)
     if len(G):
         _product(L[:n], F[:n], X)
@@ -375,7 +392,7 @@ class _Recursion(NamedTuple):
 def _new_recursion(K: int, n: int, p: int) -> _Recursion:
     """Return the arrays for a sweep to fill."""
     S = np.empty((K + 1, n + 1, n + 1))
-    return _Recursion(S, np.empty((K + 1, n + 1)), np.zeros((K, p, p)), np.ones((K, p)))
+    return _Recursion(S, np.empty((K + 1, n + 1)), np.zeros((K, p, p)), np.zeros((K, p)))
 
 
 @_kernel
@@ -515,6 +532,8 @@ class _Rows(NamedTuple):
     slack_weight: _Array  # (R,), if it is a soft bound of the user's, or else inf
     box: _Array  # (M, 2, p), the input bounds once more, as the least and the greatest z
     held: _Array  # (M, p), the inputs whose bounds are equal. They need no row
+    held_at: _Array  # (M, p), their values, and 0 elsewhere
+    instants: _Array  # (M + 1, 3, R): see _instants
 
 
 class _Menu(NamedTuple):
@@ -574,23 +593,26 @@ class _Layout(NamedTuple):
     penalty: _Penalty
     held: _Array  # (K, p)
     z: _Array  # (K + 1, p), with x̄_0, the constants and the held inputs
-    a: _Array  # (P, p), each point's row, over its size
-    softness: _Array  # (P,), its σ
-    barrier: _Array  # (P,), its μ
-    share: _Array  # (P,), that μ over the penalty's
-    level: _Array  # (P,), which with onset gives its weight: see _weight_of
-    onset: _Array  # (P,)
 
 
-class _Imposed(NamedTuple):
-    """The state of each point, (P,) but for C."""
-
-    C: _Array  # (P, p), its row as seen from the start of its phase
-    weight: _Array
-    r: _Array  # the row's value, C z_k
-    slack: _Array
-    force: _Array  # the multiplier
-    stiffness: _Array  # ∂force/∂r
+# What an evaluation knows of one point. Kernels write point.force, and numpy imposed["force"].
+_POINT_FIELDS = [
+    ("phase", np.int64),
+    ("theta", float),
+    ("softness", float),  # σ
+    ("barrier", float),  # μ
+    ("share", float),  # that μ over the penalty's
+    ("weight", float),  # on its penalty
+    ("dweight", float),  # the weight's first derivative in the duration of the phase
+    ("ddweight", float),  # and its second
+    ("r", float),  # the value of its row
+    ("slack", float),
+    ("force", float),  # the multiplier
+    ("stiffness", float),  # ∂force/∂r
+    ("new_slack", float),  # after Newton's step
+    ("new_force", float),
+]
+_POINT = np.dtype((np.record, _POINT_FIELDS))
 
 
 class _Plan(NamedTuple):
@@ -605,7 +627,8 @@ class _Plan(NamedTuple):
     F: _Array
     G: _Array
     recursion: _Recursion  # of the last step in the inputs, so its S is a form in [dx; 1]
-    imposed: _Imposed
+    imposed: _Array  # (P,), a _POINT for each point
+    C: _Array  # (P, p), each point's row as seen from the start of its phase: r = C z_k
     violation: float = math.inf  # at any instant, over the gauge. _with_cuts measures it
     optimality: float = math.inf  # the fraction of the cost left to gain. _descend measures it
 
@@ -718,28 +741,30 @@ def _split(difference: float, c: float, product: float) -> tuple[float, float]:
 
 
 @_kernel
-def _step_problem(F: _Array, G: _Array, points: _Arrays, z: _Array, step: _Arrays) -> None:
-    """Write the problem of the best step dz from z, as an F and a G for the sweep.
+def _step_problem(
+    F: _Array, G: _Array, imposed: _Array, C: _Array, z: _Array, step: _Arrays
+) -> None:
+    """Write the problem of the best step dz from z, as an F, a G and a start for the sweep.
 
-    A point adds weight (force dr + ½ stiffness dr²) to the cost, with dr = C dz. The step is
+    A point adds weight (new_force dr + ½ stiffness dr²) to the cost, with dr = C dz. The step is
     [dx; 1; du], so G's row and column n hold the gradient at z, and F's column n holds the amount
     by which z misses the dynamics. Solving for a step keeps digits that stiff points would cancel.
     """
-    phase, C, weight, force, stiffness = points
-    step_F, step_G, gradient = step
+    step_F, step_G, gradient, dz = step
     K, p, n = len(F), z.shape[1], step_F.shape[1] - 1
     for k in range(K + 1):
         _apply(G[k], z[k], gradient[k])
         for a in range(p):
+            dz[k, a] = 1.0 if a == n else 0.0
             for b in range(p):
                 step_G[k, a, b] = G[k, a, b]
-    for q in range(len(phase)):
-        k = phase[q]
+    for q, point in enumerate(imposed):
+        k = point.phase
+        pull, spring = point.weight * point.new_force, point.weight * point.stiffness
         for a in range(p):
             if C[q, a] != 0 and a != n:
-                gradient[k, a] += weight[q] * force[q] * C[q, a]
-                for b in range(p):
-                    step_G[k, a, b] += weight[q] * stiffness[q] * C[q, a] * C[q, b]
+                gradient[k, a] += pull * C[q, a]
+                _add(step_G[k, a], spring * C[q, a], C[q])
     for k in range(K + 1):
         gradient[k, n] = 0.0
         for a in range(p):
@@ -750,137 +775,133 @@ def _step_problem(F: _Array, G: _Array, points: _Arrays, z: _Array, step: _Array
 
 
 class _Stepper(NamedTuple):
-    """A schedule's F and G, with the arrays that every step in its inputs reuses."""
+    """A schedule's F, G and C, with the arrays that every step in its inputs reuses."""
 
     F: _Array
     G: _Array
+    C: _Array
     held: _Array
     step: _Arrays  # for _step_problem
-    recursion: _Recursion
+    recursion: _Arrays  # a _Recursion
     work: _Array
 
 
-def _new_stepper(n: int, F: _Array, G: _Array, held: _Array) -> _Stepper:
+def _new_stepper(n: int, F: _Array, G: _Array, C: _Array, held: _Array) -> _Stepper:
     """Make ready to take steps. A step's F differs from F in column n only."""
     K, p = held.shape
-    step = (F[:, : n + 1].copy(), np.empty(G.shape), np.empty((K + 1, p)))
-    return _Stepper(F, G, held, step, _new_recursion(K, n, p), np.empty((3, p, p)))
+    step = (F[:, : n + 1].copy(), np.empty(G.shape), np.empty((K + 1, p)), np.empty((K + 1, p)))
+    return _Stepper(F, G, C, held, step, tuple(_new_recursion(K, n, p)), np.empty((3, p, p)))
 
 
-def _best_step(stepper: _Stepper, points: _Arrays, z: _Array) -> _Array:
-    """Return the step from z that minimises J plus a quadratic for each point, by one sweep."""
-    F, G, held, step, recursion, work = stepper
-    n = recursion.S.shape[1] - 1
-    _step_problem(F, G, points, z, step)
-    dz = np.zeros(z.shape)
-    dz[0, n] = 1.0
-    _sweep(step[0], step[1], held, dz, tuple(recursion), work)
-    dz[:, n] = 0.0
+def _best_step(stepper: _Stepper, imposed: _Array, z: _Array) -> _Array:
+    """Return the step [dx; 1; du] that minimises J plus a quadratic for each point, by a sweep."""
+    F, G, C, held, step, recursion, work = stepper
+    step_F, step_G, _, dz = step
+    _step_problem(F, G, imposed, C, z, step)
+    _sweep(step_F, step_G, held, dz, recursion, work)
     return dz
 
 
 @_kernel
-def _linearise(terms: _Arrays, imposed: _Arrays, z: _Array, target: float, new: _Arrays) -> None:
+def _linearise(imposed: _Array, C: _Array, z: _Array, target: float) -> None:
     """Linearise each point's two equations, with s y aimed at its share of the target, or at μ.
 
-    That leaves a force which is linear in r. Set its value at z, in new, and its stiffness.
+    That leaves a force which is linear in r. Set its value at z, as new_force, and its stiffness.
     """
-    phase, softness, barrier, share = terms
-    C, _, r, slack, force, stiffness = imposed
-    _, new_force = new
-    for q in range(len(phase)):
-        aim = max(target * share[q], barrier[q])
-        r[q] = _dot(C[q], z[phase[q]])
-        stiffness[q] = 1 / (softness[q] + slack[q] / force[q])
-        new_force[q] = stiffness[q] * (r[q] + slack[q] + aim / force[q])
+    for q, point in enumerate(imposed):
+        aim = max(target * point.share, point.barrier)
+        point.r = _dot(C[q], z[point.phase])
+        point.stiffness = 1 / (point.softness + point.slack / point.force)
+        point.new_force = point.stiffness * (point.r + point.slack + aim / point.force)
 
 
 @_kernel
-def _take_step(
-    terms: _Arrays, imposed: _Arrays, z: _Array, dz: _Array, target: float, new: _Arrays
-) -> int:
-    """Add dz to z, and set the slacks and forces that follow, in new.
+def _take_step(imposed: _Array, C: _Array, z: _Array, dz: _Array, n: int, target: float) -> bool:
+    """Add dz to z, and set the new slacks and forces that follow.
 
-    Return the number of points at which those miss s y = μ by enough to change the force.
+    Return whether they have settled: none misses s y = μ by enough to change its force.
     """
-    phase, softness, barrier, share = terms
-    C, _, r, slack, force, stiffness = imposed
-    new_slack, new_force = new
     for k in range(len(z)):
-        _add(z[k], 1.0, dz[k])
-    unsettled = 0
-    for q in range(len(phase)):
-        aim = max(target * share[q], barrier[q])
-        dr = _dot(C[q], dz[phase[q]])
-        r[q] += dr
-        y = new_force[q] = new_force[q] + stiffness[q] * dr
-        s = new_slack[q] = (aim - slack[q] * (y - force[q])) / force[q]
+        dz[k, n] = 0.0
+    _add_matrix(z, 1.0, dz)
+    has_settled = True
+    for q, point in enumerate(imposed):
+        aim = max(target * point.share, point.barrier)
+        dr = _dot(C[q], dz[point.phase])
+        point.r += dr
+        y = point.new_force = point.new_force + point.stiffness * dr
+        s = point.new_slack = (aim - point.slack * (y - point.force)) / point.force
         allowed = _FORCE_ATOL + _FORCE_RTOL * abs(y)
-        if not abs(s * y - barrier[q]) <= allowed * (s + softness[q] * y):
-            unsettled += 1
-    return unsettled
+        has_settled &= abs(s * y - point.barrier) <= allowed * (s + point.softness * y)
+    return has_settled
 
 
 @_kernel
-def _jump(terms: _Arrays, imposed: _Arrays, new: _Arrays, give: float, target: float) -> int:
-    """Move each point onto s y = μ, or its share of the target, keeping (σ + give) y - s as in new.
+def _start_from(imposed: _Array, hint: _Array, target: float) -> None:
+    """Put each point on s y = μ, or on its share of the target, with y - s as in the hint."""
+    for q, point in enumerate(imposed):
+        point.slack, point.force = _split(hint[q], 1.0, max(target * point.share, point.barrier))
+
+
+@_kernel
+def _jump(imposed: _Array, give: float) -> int:
+    """Move each point onto s y = μ, with (σ + give) y - s as Newton's step has left it.
 
     So a row whose force has turned negative is released, and one that is broken takes hold. give
     is how far the inputs can move r for a unit of force. Return how many points changed sides.
     """
-    _, softness, barrier, share = terms
-    _, _, _, slack, force, _ = imposed
-    new_slack, new_force = new
     changes = 0
-    for q in range(len(slack)):
-        was_active = force[q] > slack[q]
-        c = softness[q] + give
-        aim = max(target * share[q], barrier[q])
-        slack[q], force[q] = _split(c * new_force[q] - new_slack[q], c, aim)
-        changes += was_active != (force[q] > slack[q])
+    for point in imposed:
+        was_active = point.force > point.slack
+        c = point.softness + give
+        point.slack, point.force = _split(c * point.new_force - point.new_slack, c, point.barrier)
+        changes += was_active != (point.force > point.slack)
     return changes
 
 
 @_kernel
-def _advance(values: _Array, new_values: _Array) -> float:
-    """Move positive values toward new ones, as far as keeps them positive. Return how far."""
-    length = 1.0
-    for q in range(len(values)):
-        fall = 1 - new_values[q] / values[q]
-        if fall * length > _TO_BOUNDARY:
-            length = _TO_BOUNDARY / fall
-    for q in range(len(values)):
-        values[q] += length * (new_values[q] - values[q])
-    return length
+def _advance(imposed: _Array) -> float:
+    """Move the slacks and the forces toward their new values, as far as keeps them positive.
+
+    Return the next target: a fraction of the mean gap s y - μ, the smaller the longer this step.
+    """
+    slack_fall = force_fall = _TO_BOUNDARY
+    for point in imposed:
+        slack_fall = max(slack_fall, 1 - point.new_slack / point.slack)
+        force_fall = max(force_fall, 1 - point.new_force / point.force)
+    slack_length, force_length = _TO_BOUNDARY / slack_fall, _TO_BOUNDARY / force_fall
+    gap = 0.0
+    for point in imposed:
+        point.slack += slack_length * (point.new_slack - point.slack)
+        point.force += force_length * (point.new_force - point.force)
+        gap += (point.slack * point.force - point.barrier) / point.share
+    left = 1 - min(slack_length, force_length)
+    return gap / len(imposed) * min(max(left * left, _FASTEST_FALL), _SLOWEST_FALL)
 
 
 def _best_inputs(
-    task: _Task, layout: _Layout, stepper: _Stepper, imposed: _Imposed, hint: _Arrays
+    task: _Task, layout: _Layout, stepper: _Stepper, imposed: _Array, hint: _Array
 ) -> tuple[_Array, bool]:
     """Minimise the penalised cost over the inputs. Return z and whether that worked; set imposed.
 
-    hint is a slack and a force for each point. Full Newton steps from it are enough, unless many
-    points change sides. Then interior-point steps take over: they are slower, but do not cycle.
+    Full Newton steps from the hint are enough, unless many points change sides. Then
+    interior-point steps take over: they are slower, but do not cycle.
     """
-    phase = layout.points.phase
-    terms = (phase, layout.softness, layout.barrier, layout.share)
-    state = tuple(imposed)
-    new = new_slack, new_force = np.empty(len(phase)), np.empty(len(phase))
-    pulls = (phase, imposed.C, imposed.weight, new_force, imposed.stiffness)
+    C, n = stepper.C, task.model.n
     give = 1.0 if _has_free_inputs(task) else 0.0
 
     def newton(z: _Array, target: float) -> bool:
-        """Move z by Newton's step, set new, and return whether every point has settled."""
-        _linearise(terms, state, z, target, new)
-        return _take_step(terms, state, z, _best_step(stepper, pulls, z), target, new) == 0
+        """Move z by Newton's step, and return whether every point has settled."""
+        _linearise(imposed, C, z, target)
+        return _take_step(imposed, C, z, _best_step(stepper, imposed, z), n, target)
 
     z = layout.z.copy()
-    _jump(terms, state, hint, 1.0, 0.0)  # a hint keeps its y - s
-    loses_digits = len(phase) > 0 or task.growth > _MILD_GROWTH  # which a second step restores
+    _start_from(imposed, hint, 0.0)
+    loses_digits = len(imposed) > 0 or task.growth > _MILD_GROWTH  # which a second step restores
     changes = math.inf
     for count in range(_DIRECT_STEPS):
         has_settled = newton(z, 0.0)
-        changes_before, changes = changes, _jump(terms, state, new, give, 0.0)
+        changes_before, changes = changes, _jump(imposed, give)
         if has_settled and (count > 0 or not loses_digits):
             return z, True
         if changes > changes_before or (count > 0 and task.budget.is_overdue()):
@@ -888,16 +909,14 @@ def _best_inputs(
 
     z = layout.z.copy()
     target = _FIRST_TARGET
-    _jump(terms, state, hint, 1.0, target)
+    _start_from(imposed, hint, target)
     for _ in range(_INTERIOR_STEPS):
         if newton(z, target):
-            _jump(terms, state, new, give, 0.0)
+            _jump(imposed, give)
             return z, True
-        length = min(_advance(imposed.slack, new_slack), _advance(imposed.force, new_force))
-        gap = ((imposed.slack * imposed.force - layout.barrier) / layout.share).sum() / len(phase)
-        if not gap < math.inf or task.budget.is_overdue():
+        target = _advance(imposed)
+        if not target < math.inf or task.budget.is_overdue():
             break
-        target = gap * min(max((1 - length) ** 2, _FASTEST_FALL), _SLOWEST_FALL)
     return z, False
 
 
@@ -914,147 +933,161 @@ _BOUND_ALONE = 1e-10  # the share of an input's curvature that all but its bound
 _INPUT_SOFTNESS = 1e-19  # the input bounds can always be met, so they are hard from the start
 
 
+def _instants(binds: _Array, fades: _Array, state_rows: int) -> _Array:
+    """Return whether each row needs a point at the start, the middle and the end of each mode."""
+    wanted = binds[:, None].repeat(3, axis=1)
+    wanted[:-1, 0] &= fades  # the end of the phase before covers the other rows
+    wanted[:, 1:, state_rows:] = False  # an input is constant
+    wanted[-1, 1:] = False  # the end of the horizon is one instant
+    return wanted
+
+
 def _first_points(rows: _Rows, modes: _Array) -> _Points:
-    """Return the start, the middle and the end of each phase, for each row that needs them."""
-    wanted = np.zeros((len(modes) + 1, 3, len(rows.a)), bool)
-    wanted[:-1] = rows.binds[modes, None]
-    wanted[:, 0] &= rows.fades  # the end of the phase before covers the other rows
-    wanted[:, 1:, rows.state_rows :] = False  # an input is constant
-    wanted[-1, 0] = rows.binds[-1]
-    phase, halves, row = wanted.nonzero()
-    return _Points(phase.copy(), halves / 2, row.copy())
+    """Return the points that a new list of phases begins with."""
+    wanted = np.concatenate([rows.instants[modes], rows.instants[-1:]])
+    instant, row = np.divmod(wanted.ravel().nonzero()[0], len(rows.a))
+    phase, halves = np.divmod(instant, 3)
+    return _Points(phase, halves / 2, row)
 
 
 def _layout(task: _Task, kinds: _Array, points: _Points, penalty: _Penalty) -> _Layout:
-    """Gather what each phase and each point needs."""
-    rows, T, row = task.rows, task.menu.T, points.row
-    modes = task.menu.mode[kinds]
-    held = rows.held[modes]
+    """Gather what each phase needs."""
+    rows, modes = task.rows, task.menu.mode[kinds]
     z = np.zeros((len(modes) + 1, len(task.model.E)))
-    z[0] = task.model.start
+    z[:-1] = rows.held_at.take(modes, axis=0)
+    z[0] += task.model.start
     z[:, task.model.n] = 1.0
-    np.copyto(z[:-1], rows.box[modes, 0], where=held)
-    on_state = row < rows.state_rows
-    on_path = on_state & (points.phase < len(modes))
-    share = np.where(on_path, 1 / max(int(np.count_nonzero(on_path)), 1), 1.0)
-    softness = np.where(on_state, penalty.softness, _INPUT_SOFTNESS)
-    barrier = penalty.barrier * share
-    onset = np.where(on_state, T * math.sqrt(penalty.softness), T) * rows.fades[row]
-    a = (rows.a / penalty.size[:, None])[row]
-    level = on_state.astype(float)
-    return _Layout(
-        kinds, modes, points, penalty, held, z, a, softness, barrier, share, level, onset
-    )
+    return _Layout(kinds, modes, points, penalty, rows.held.take(modes, axis=0), z)
 
 
 @_kernel
-def _weight_of(t: float, level: float, onset: float) -> tuple[float, float, float]:
-    """Return a point's weight in a phase of length t, and its first and second derivatives in t.
+def _weigh(
+    imposed: _Array, points: _Arrays, rows: tuple[int, _Array], delta: _Array, scales: _Floats
+) -> None:
+    """Set where each point is, its σ and μ, and its weight in a phase of length t.
 
-    A skipped phase must impose nothing of its own. So the weight t / (level t + onset) is t/T for
-    an input bound, as for the input's cost, and t / (t + onset) for a state row that fades. The
-    other state rows hold in every mode, and weigh 1.
+    A skipped phase must impose nothing of its own. So the weight is t/T for an input bound, as for
+    the input's cost, and t / (t + T √σ) for a state row that fades. The other rows weigh 1.
     """
-    denominator = level * t + onset
-    slope = onset / denominator**2
-    return t / denominator, slope, -2 * level * slope / denominator
+    phase, theta, row = points
+    state_rows, fades = rows
+    unit, softness, barrier, T = scales
+    on_path = 0
+    for q in range(len(row)):
+        on_path += row[q] < state_rows and phase[q] < len(delta)
+    for q, point in enumerate(imposed):
+        point.phase, point.theta = phase[q], theta[q]
+        point.softness, point.share, point.weight = softness, 1.0, unit
+        if row[q] >= state_rows:
+            point.softness = _INPUT_SOFTNESS
+            point.weight, point.dweight = unit * delta[phase[q]] / T, unit / T
+        elif phase[q] < len(delta):
+            point.share = 1 / on_path
+            if fades[row[q]]:
+                t, onset = delta[phase[q]], T * math.sqrt(softness)
+                point.weight = unit * t / (t + onset)
+                point.dweight = unit * onset / (t + onset) / (t + onset)
+                point.ddweight = -2 * point.dweight / (t + onset)
+        point.barrier = barrier * point.share
 
 
 @_kernel
-def _pull_back(shared: _Shared, phases: _Arrays, points: _Arrays, C: _Array, work: _Array) -> None:
+def _pull_back(
+    shared: _Shared, phases: _Arrays, points: _Arrays, a: _Array, C: _Array, work: _Array
+) -> None:
     """Set C to exp(Zᵀθδ) a for each point, so that its row is C z_k. C comes as zeros."""
     modes, delta, F = phases
-    phase, theta, a = points
+    phase, theta, row = points
     partial_F = work[4]
     for q in range(len(phase)):
         k = phase[q]
         if theta[q] == 0:
-            _add(C[q], 1.0, a[q])
+            _add(C[q], 1.0, a[row[q]])
         elif theta[q] == 1:
-            _add_transposed(C[q], F[k], a[q])
+            _add_transposed(C[q], F[k], a[row[q]])
         else:
             if q == 0 or theta[q] != theta[q - 1] or k != phase[q - 1]:
                 _phase(shared, modes[k], theta[q] * delta[k], partial_F, partial_F[:0], work)
-            _add_transposed(C[q], partial_F, a[q])
+            _add_transposed(C[q], partial_F, a[row[q]])
+
+
+def _impose(task: _Task, layout: _Layout, delta: _Array, F: _Array) -> tuple[_Array, _Array]:
+    """Return a plan's imposed and C, ready for _best_inputs."""
+    rows, penalty, points = task.rows, layout.penalty, tuple(layout.points)
+    P, p = len(layout.points.row), F.shape[1]
+    imposed, C = np.zeros(P, _POINT), np.zeros((P, p))
+    if P:
+        scales = (penalty.unit, penalty.softness, penalty.barrier, task.menu.T)
+        _weigh(imposed, points, (rows.state_rows, rows.fades), delta, scales)
+        a = rows.a / penalty.size[:, None]
+        _pull_back(task.model.shared, (layout.modes, delta, F), points, a, C, np.empty((5, p, p)))
+    return imposed, C
 
 
 @_kernel
-def _psi(r: float, force: float, softness: float, barrier: float) -> float:
+def _psi(point: Any) -> float:
     """Return the penalty ψ(r). In this form, an error in the force changes it to second order."""
-    return force * (r - softness * force / 2) + barrier * (1 + math.log(force / barrier))
+    y, barrier = point.force, point.barrier
+    return y * (point.r - point.softness * y / 2) + barrier * (1 + math.log(y / barrier))
 
 
 @_kernel
 def _add_penalty(
-    dynamics: _Arrays, points: _Arrays, imposed: _Arrays, z: _Array, slope: _Array
+    dynamics: _Arrays, imposed: _Array, C: _Array, z: _Array, slope: _Array, velocity: _Array
 ) -> float:
-    """Return the penalty Σ weight ψ(r), and add its share to each slope.
+    """Return the penalty Σ weight ψ(r), and add its share to each slope. velocity is (K, p).
 
     A longer phase changes a point's weight, and carries the point on, at ∂r/∂δ = θ C Z z_k.
     """
-    Z, modes, delta = dynamics
-    phase, theta, softness, barrier, level, onset = points
-    C, weight, r, _, force, _ = imposed
+    Z, _, modes = dynamics
+    for k in range(len(modes)):
+        _apply(Z[modes[k]], z[k], velocity[k])
     total = 0.0
-    for q in range(len(phase)):
-        k = phase[q]
-        cost = weight[q] * _psi(r[q], force[q], softness[q], barrier[q])
-        total += cost
+    for q, point in enumerate(imposed):
+        k, psi = point.phase, _psi(point)
+        total += point.weight * psi
         if k < len(modes):
-            fraction, dweight, _ = _weight_of(delta[k], level[q], onset[q])
-            slope[k] += cost * dweight / fraction
-            if theta[q] > 0:
-                for i in range(z.shape[1]):
-                    rate = theta[q] * C[q, i] * _dot(Z[modes[k], i], z[k])
-                    slope[k] += weight[q] * force[q] * rate
+            rate = point.theta * _dot(C[q], velocity[k])
+            slope[k] += point.dweight * psi + point.weight * point.force * rate
     return total
 
 
-def _evaluate(task: _Task, layout: _Layout, delta: _Array, hint: _Arrays | None = None) -> _Plan:
+def _evaluate(task: _Task, layout: _Layout, delta: _Array, hint: _Array | None = None) -> _Plan:
     """Return the plan with the best inputs for these durations.
 
-    hint is a slack and a force for each point. It can save time, but does not change the result.
+    hint is force - slack for each point. It can save time, but does not change the result.
     """
-    model, modes = task.model, layout.modes
-    phase, theta, _ = layout.points
-    K, P, p = len(modes), len(phase), len(model.E)
+    model, modes, T = task.model, layout.modes, task.menu.T
+    K, p = layout.held.shape
     task.budget.nfev += 1
-    times = np.full(K + 1, task.menu.T)  # with an entry for the points at the end of the horizon
-    np.maximum(delta, _INSTANT * task.menu.T, out=times[:K])
+    times = np.maximum(delta, _INSTANT * T)
     F, G = _phases(model, modes, times)
+    imposed, C = _impose(task, layout, times, F)
+    stepper = _new_stepper(model.n, F, G, C, layout.held)
+    hint = _no_hint(len(C)) if hint is None else hint
+    z, solved = _best_inputs(task, layout, stepper, imposed, hint)
+    recursion = _Recursion(*stepper.recursion)
 
-    C = np.zeros((P, p))
-    _pull_back(model.shared, (modes, times, F), (phase, theta, layout.a), C, np.empty((5, p, p)))
-    level, onset = layout.level, layout.onset
-    lengths = times[phase]
-    weight = layout.penalty.unit * lengths / (level * lengths + onset)  # as in _weight_of
-    imposed = _Imposed(C, weight, np.empty(P), np.ones(P), np.ones(P), np.empty(P))
-    stepper = _new_stepper(model.n, F, G, layout.held)
-    z, solved = _best_inputs(task, layout, stepper, imposed, hint or _no_hint(P))
-    recursion = stepper.recursion
-
-    slope = np.empty(K)
-    gradient = (np.empty((K, p)), slope, np.empty(p))
-    J = _gradient((model.Z, model.W, modes), F, G, z, recursion.costate, gradient)
-    points = (phase, theta, layout.softness, layout.barrier, level, onset)
-    value = J + _add_penalty((model.Z, modes, times), points, tuple(imposed), z, slope)
+    dynamics, slope, work = (model.Z, model.W, modes), np.empty(K), np.empty((K, p))
+    J = _gradient(dynamics, F, G, z, recursion.costate, (work, slope, np.empty(p)))
+    value = J + _add_penalty(dynamics, imposed, C, z, slope, work)
     if layout.penalty.hold_open:
         pressure = layout.penalty.hold_open * layout.penalty.unit / K
-        value -= pressure * np.log(times[:K] / task.menu.T).sum()
-        slope -= pressure / times[:K]
-    if not solved or not math.isfinite(value + slope.sum()):
+        value -= pressure * np.log(times / T).sum()
+        slope -= pressure / times
+    if not solved or not math.isfinite(value + _dot(slope, times)):
         value = math.inf
-    return _Plan(layout, delta, z, J, value, slope, F, G, recursion, imposed)
+    return _Plan(layout, delta, z, J, value, slope, F, G, recursion, imposed, C)
 
 
-def _no_hint(P: int) -> tuple[_Array, _Array]:
+def _no_hint(P: int) -> _Array:
     """Return the hint that no point is active."""
-    return np.ones(P), np.zeros(P)
+    return np.full(P, -1.0)
 
 
-def _hint(plan: _Plan) -> tuple[_Array, _Array]:
+def _hint(plan: _Plan) -> _Array:
     """Return the hint that each point is as in this plan."""
-    return plan.imposed.slack, plan.imposed.force
+    return plan.imposed["force"] - plan.imposed["slack"]
 
 
 def _under(task: _Task, plan: _Plan, penalty: _Penalty) -> _Plan:
@@ -1082,8 +1115,7 @@ def _edited(task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: _Arr
     new = _first_points(task.rows, task.menu.mode[kinds])
     keep = np.append(old.phase >= 0, is_new[new.phase])
     points = _Points(*(np.concatenate(pair)[keep] for pair in zip(old, new, strict=True)))
-    hints = zip(_hint(plan), _no_hint(len(new.row)), strict=True)
-    hint = tuple(np.concatenate(pair)[keep] for pair in hints)
+    hint = np.concatenate([_hint(plan), _no_hint(len(new.row))])[keep]
     return _evaluate(task, _layout(task, kinds, points, plan.layout.penalty), delta, hint)
 
 
@@ -1101,8 +1133,8 @@ def _on_bounds(task: _Task, plan: _Plan) -> _Array:
         j = first + np.abs(task.rows.a[row, first:]).argmax(axis=1)
         size = plan.layout.penalty.size[row]
         mean = plan.delta @ np.abs(plan.z[:K]) / (plan.delta.sum() + _TINY)
-        is_near = -imposed.r[q] * size <= _ON_BOUND * mean[j]
-        curvature = imposed.weight[q] * imposed.stiffness[q] / size**2
+        is_near = -imposed["r"][q] * size <= _ON_BOUND * mean[j]
+        curvature = imposed["weight"][q] * imposed["stiffness"][q] / size**2
         is_on = is_near | (curvature >= (1 - _BOUND_ALONE) * plan.recursion.pivot[k, j])
         found[k[is_on], j[is_on]] = True
     return found
@@ -1137,55 +1169,56 @@ def _second_derivatives(
 
 @_kernel
 def _add_penalty_curvature(
-    dynamics: _Arrays, points: _Arrays, imposed: _Arrays, z: _Array, second: _Arrays, work: _Array
+    dynamics: _Arrays, imposed: _Array, C: _Array, z: _Array, second: _Arrays, work: _Array
 ) -> None:
     """Add the derivatives of _add_penalty's slopes to the curvature and the coupling."""
-    Z, modes, delta = dynamics
-    phase, theta, softness, barrier, level, onset = points
-    C, weight, r, _, force, stiffness = imposed
+    Z, _, modes = dynamics
     curvature, coupling, _ = second
-    velocity, CZ = work[0], work[1]
-    for q in range(len(phase)):
-        k = phase[q]
+    CZ = work[0]
+    for q, point in enumerate(imposed):
+        k, w, dw, y = point.phase, point.weight, point.dweight, point.force
         if k == len(modes):
             continue
-        _apply(Z[modes[k]], z[k], velocity)
-        for i in range(len(CZ)):
-            CZ[i] = 0.0
-        _add_transposed(CZ, Z[modes[k]], C[q])
-        rate = theta[q] * _dot(C[q], velocity)  # ∂r/∂δ
-        acceleration = theta[q] ** 2 * _dot(CZ, velocity)  # ∂²r/∂δ²
-        fraction, dweight, ddweight = _weight_of(delta[k], level[q], onset[q])
-        w = weight[q]
-        dw = w * dweight / fraction
-        curvature[k] += w * ddweight / fraction * _psi(r[q], force[q], softness[q], barrier[q])
-        curvature[k] += 2 * dw * force[q] * rate
-        curvature[k] += w * (stiffness[q] * rate**2 + force[q] * acceleration)
-        _add(coupling[k], dw * force[q] + w * stiffness[q] * rate, C[q])
-        _add(coupling[k], w * force[q] * theta[q], CZ)
+        rate = 0.0  # ∂r/∂δ
+        if point.theta > 0:
+            for i in range(len(CZ)):
+                CZ[i] = 0.0
+            _add_transposed(CZ, Z[modes[k]], C[q])
+            rate = point.theta * _dot(CZ, z[k])
+            _add(coupling[k], w * y * point.theta, CZ)
+            _apply(Z[modes[k]], z[k], work[1])
+            curvature[k] += w * y * point.theta * point.theta * _dot(CZ, work[1])  # from ∂²r/∂δ²
+        curvature[k] += (2 * dw * y + w * point.stiffness * rate) * rate
+        if point.ddweight:
+            curvature[k] += point.ddweight * _psi(point)
+        _add(coupling[k], dw * y + w * point.stiffness * rate, C[q])
 
 
 @_kernel
 def _link_phases(
-    F: _Array, recursion: _Arrays, moves: _Array, second: _Arrays, links: _Arrays, work: _Array
+    phases: _Arrays, recursion: _Arrays, second: _Arrays, links: _Arrays, work: _Array
 ) -> None:
     """Carry each phase's coupling back through the sweep, all K at once, as columns.
 
-    cross[k, l] receives the effect of δ_k on the slope of a later phase l, through the states.
+    hessian[k, l] receives the effect of δ_k on the slope of a later phase l, through the states.
     relief (K, m, K) receives a square root of what the inputs that can move win back.
     """
+    F, delta, held = phases
     S, _, gain, pivot = recursion
-    _, coupling, velocity = second
-    cross, relief = links
+    curvature, coupling, velocity = second
+    hessian, relief = links
     K, p, n = len(F), F.shape[1], S.shape[1] - 1
     later, now = work[0], work[1]  # (p, K): each slope's gradient in z_k+1, and in z_k
     for k in range(K - 1, -1, -1):
-        _add_transposed(cross[k], later[:n], velocity[k])
+        _add_transposed(hessian[k], later[:n], velocity[k])
+        hessian[k, k] = curvature[k]
+        for other in range(k + 1, K):
+            hessian[other, k] = hessian[k, other]
         _product(F[k, :n], later[:n], now)
         for a in range(p):
             now[a, k] = coupling[k, a]
         for j in range(p - 1, n, -1):
-            if moves[k, j]:
+            if delta[k] > 0 and not held[k, j]:
                 _add(relief[k, j - n - 1], 1 / math.sqrt(pivot[k, j]), now[j])
                 for a in range(j):
                     _add(now[a], gain[k, j, a], now[j])
@@ -1212,31 +1245,31 @@ def _response(task: _Task, plan: _Plan) -> _Response:
     """Return the exact Hessian of a plan's value, with the parts that _row_slopes needs."""
     model, layout = task.model, plan.layout
     K, p = layout.held.shape
-    times = np.maximum(plan.delta, _INSTANT * task.menu.T)
-    recursion = tuple(plan.recursion)
+    dynamics, recursion = (model.Z, model.W, layout.modes), tuple(plan.recursion)
     curvature, velocity = np.empty(K), np.empty((K, p))
     second = (curvature, np.zeros((K, p)), velocity)
     work = np.empty((2, p))
-    _second_derivatives((model.Z, model.W, layout.modes), plan.F, recursion, plan.z, second, work)
-    dynamics = (model.Z, layout.modes, times)
-    points = (*layout.points[:2], layout.softness, layout.barrier, layout.level, layout.onset)
-    _add_penalty_curvature(dynamics, points, tuple(plan.imposed), plan.z, second, work)
+    _second_derivatives(dynamics, plan.F, recursion, plan.z, second, work)
+    _add_penalty_curvature(dynamics, plan.imposed, plan.C, plan.z, second, work)
     if layout.penalty.hold_open:
+        times = np.maximum(plan.delta, _INSTANT * task.menu.T)
         curvature += layout.penalty.hold_open * layout.penalty.unit / K / times**2
 
-    cross = np.diag(curvature / 2)
+    hessian = np.zeros((K, K))
     relief = np.zeros((K, p - model.n - 1, K))
-    moves = ~layout.held & (plan.delta > 0)[:, None]
-    _link_phases(plan.F, recursion, moves, second, (cross, relief), np.zeros((2, p, K)))
-    won_back = relief.reshape(-1, K)
-    return _Response(cross + cross.T - _matmul(won_back.T, won_back), velocity, relief)
+    phases = (plan.F, plan.delta, layout.held)
+    _link_phases(phases, recursion, second, (hessian, relief), np.zeros((2, p, K)))
+    if relief.size:
+        won_back = relief.reshape(-1, K)
+        hessian -= _matmul(won_back.T, won_back)
+    return _Response(hessian, velocity, relief)
 
 
 def _row_slopes(task: _Task, plan: _Plan, response: _Response, chosen: _Array) -> _Array:
     """Return ∂r/∂δ (len(chosen), K) at the chosen points, by carrying ∂z_k/∂δ forward."""
     n, (K, p) = task.model.n, plan.layout.held.shape
     phase, theta = plan.layout.points.phase[chosen], plan.layout.points.theta[chosen]
-    C, gain = plan.imposed.C[chosen], plan.recursion.gain
+    C, gain = plan.C[chosen], plan.recursion.gain
     feedforward = response.relief / np.sqrt(plan.recursion.pivot[:, n + 1 :, None])
     slopes = np.empty((len(chosen), K))
     dz = np.zeros((p, K))
@@ -1405,7 +1438,7 @@ def _with_cuts(task: _Task, plan: _Plan) -> _Plan:
             break
         phase, theta, row = plan.layout.points
         seen = np.zeros(height.shape)
-        np.maximum.at(seen, (phase, row), plan.imposed.r * penalty.size[row])
+        np.maximum.at(seen, (phase, row), plan.imposed["r"] * penalty.size[row])
         k, j = np.nonzero((height > _CUT_EXCESS * seen + depth) & (where > 0))
         if not len(k) or not rounds_left or task.budget.is_overdue():
             break
@@ -1414,7 +1447,7 @@ def _with_cuts(task: _Task, plan: _Plan) -> _Plan:
         spots = where[k, j, None] + gap[k, j, None] * [-0.5, 0.0, 0.5]
         cuts = (k.repeat(3), spots.clip(0, 1).ravel(), j.repeat(3))
         points = _Points(*map(np.append, plan.layout.points, cuts))
-        hint = tuple(map(np.append, _hint(plan), _no_hint(3 * len(k))))
+        hint = np.append(_hint(plan), _no_hint(3 * len(k)))
         cut = _evaluate(task, _layout(task, plan.layout.kinds, points, penalty), plan.delta, hint)
         if cut.value == math.inf:
             break
@@ -1594,9 +1627,9 @@ def _with_walls(task: _Task, plan: _Plan, quadratic: _Quadratic) -> _Quadratic:
     The Hessian shows nothing of such a point, so a step can run into it as into a wall. With this
     limit the step ends where the point takes hold, and the next Hessian shows it.
     """
-    layout, r = plan.layout, plan.imposed.r
+    layout, r = plan.layout, plan.imposed["r"]
     assert quadratic.response is not None
-    width = np.sqrt(layout.softness * layout.barrier)  # of the bend in ψ
+    width = np.sqrt(plan.imposed["softness"] * plan.imposed["barrier"])  # of the bend in ψ
     is_open = np.append(plan.delta > 0, True)[layout.points.phase]
     inactive = np.flatnonzero((r < -width) & is_open)
     chosen = inactive[np.argsort(-r[inactive])[: _WALLS_PER_PHASE * len(plan.delta)]]
@@ -2233,7 +2266,7 @@ def _row_scales(task: _Task, plan: _Plan) -> tuple[_Array, _Array]:
     rows, layout = task.rows, plan.layout
     extent = np.abs(plan.z @ rows.a.T).max(axis=0)
     row = layout.points.row
-    np.maximum.at(extent, row, np.abs(plan.imposed.r) * layout.penalty.size[row])
+    np.maximum.at(extent, row, np.abs(plan.imposed["r"]) * layout.penalty.size[row])
     high, low = plan.z.max(axis=0), plan.z.min(axis=0)
     terms = np.abs(rows.a) @ np.maximum(high, -low)
     motion = np.abs(rows.a) @ (high - low)
@@ -2348,19 +2381,19 @@ def _cancellation(plan: _Plan) -> float:
 def _complementarity(plan: _Plan) -> float:
     """Return the cost of the forces that act on rows which are not at their bounds."""
     imposed = plan.imposed
-    r = np.einsum("qi,qi->q", imposed.C, plan.z[plan.layout.points.phase])
-    if (imposed.force < 0).any():
+    r = np.einsum("qi,qi->q", plan.C, plan.z[plan.layout.points.phase])
+    if (imposed["force"] < 0).any():
         return math.inf
-    return float((imposed.weight * imposed.force) @ np.maximum(-r - _FEASIBLE, 0))
+    return float((imposed["weight"] * imposed["force"]) @ np.maximum(-r - _FEASIBLE, 0))
 
 
 def _gain_from_inputs(task: _Task, plan: _Plan) -> float:
     """Return what Newton's step in the inputs would save of J + Σ weight force r."""
-    imposed, n = plan.imposed, task.model.n
-    stiffness = np.minimum(imposed.stiffness, _MILD_STIFFNESS * (1 + imposed.force**2))
-    points = (plan.layout.points.phase, imposed.C, imposed.weight, imposed.force, stiffness)
-    stepper = _new_stepper(n, plan.F, plan.G, plan.layout.held)
-    _best_step(stepper, points, plan.z)
+    imposed, n = plan.imposed.copy(), task.model.n
+    imposed["new_force"] = force = imposed["force"]
+    imposed["stiffness"] = np.minimum(imposed["stiffness"], _MILD_STIFFNESS * (1 + force**2))
+    stepper = _new_stepper(n, plan.F, plan.G, plan.C, plan.layout.held)
+    _best_step(stepper, imposed, plan.z)
     _, _, gain, pivot = stepper.recursion
     return float((pivot * gain[:, :, n] ** 2).sum()) / 2  # each input wins ½ pivot × its step²
 
@@ -2427,7 +2460,7 @@ _SCALING_ROUNDS = 12
 _SCALED = 2.0  # scales that change by less than this factor have settled
 _SETTLING_ROUNDS = 3
 _SETTLED = 0.01  # a rearrangement that gains less is not repeated
-_EASING = (1, 1e-1, 1e-2, 1e-3)  # the weights of the barrier that keeps phases open
+_EASING = (1.0, 1e-1, 1e-2, 1e-3)  # the weights of the barrier that keeps phases open
 _LONE_MODES = 4  # the most modes, cheapest first, from which to replan on their own
 _FIRST_TOL = 1e-4  # optimality that is good enough to choose between first plans
 _WARM_SOFTNESS = 1e-6  # for durations that are fixed, or close already
@@ -2527,8 +2560,8 @@ def _is_too_weak(task: _Task, plan: _Plan) -> bool:
     count, row, imposed = task.rows.state_rows, plan.layout.points.row, plan.imposed
     if not count or not _has_free_inputs(task) or plan.value == math.inf:
         return False
-    broken = imposed.r * (plan.layout.penalty.size / _row_scales(task, plan)[0])[row]
-    is_saturated = (imposed.force > imposed.slack)[row >= count].any()
+    broken = imposed["r"] * (plan.layout.penalty.size / _row_scales(task, plan)[0])[row]
+    is_saturated = (imposed["force"] > imposed["slack"])[row >= count].any()
     return broken.max(initial=0) > _BROKEN and not is_saturated
 
 
@@ -3873,7 +3906,10 @@ class Problem:
         rho = np.abs(a[:, n + 1 + m :]) @ self.soft[self._soft_states]
         rho[rho == 0] = math.inf
         held = box[:, 0] == box[:, 1]
-        return _Rows(a, names, len(on_states), binds, fades, np.zeros(len(a)), rho, box, held)
+        inputs = (box, held, np.where(held, box[:, 0], 0.0))
+        count, excused = len(on_states), np.zeros(len(a))
+        instants = _instants(binds, fades, count)
+        return _Rows(a, names, count, binds, fades, excused, rho, *inputs, instants)
 
     def _excuse_x0(self, M: int, n: int) -> _Array:
         """Return the rounding error by which x0 breaks each row, or refuse a greater breach."""

@@ -173,17 +173,17 @@ def test_slope_and_hessian_with_the_inputs_minimised_out(constrained):
     plan = exact_plan(task, delta)
     smooth = plan.layout.penalty._replace(softness=0.1, barrier=0.01, hold_open=0.1 * constrained)
     plan = swclqr._under(task, plan, smooth)
-    assert (plan.imposed.force > plan.imposed.slack).sum() > 3 * constrained
+    assert (plan.imposed["force"] > plan.imposed["slack"]).sum() > 3 * constrained
     pairs = [
         [swclqr._evaluate(task, plan.layout, delta + e) for e in (step, -step)]
         for step in 1e-5 * np.eye(6)
     ]
     response = swclqr._response(task, plan)
-    rows = swclqr._row_slopes(task, plan, response, np.arange(len(plan.imposed.r)))
+    rows = swclqr._row_slopes(task, plan, response, np.arange(len(plan.imposed["r"])))
     for exact, differences in (
         (plan.slope, [a.value - b.value for a, b in pairs]),
         (response.hessian, [a.slope - b.slope for a, b in pairs]),
-        (rows.T, [a.imposed.r - b.imposed.r for a, b in pairs]),
+        (rows.T, [a.imposed["r"] - b.imposed["r"] for a, b in pairs]),
     ):
         assert_allclose(exact, np.array(differences) / 2e-5, 1e-5, 1e-6 * np.abs(exact).max())
 
