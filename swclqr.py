@@ -132,12 +132,14 @@ def _add_matrix(Y: _Array, c: float, X: _Array) -> None:
 
 @_kernel
 def _form(H: _Array, z: _Array) -> float:
-    """Return ½ zᵀHz, over the size of H."""
+    """Return ½ zᵀHz, over the size of H, which is symmetric."""
     total = 0.0
     for i in range(len(H)):
-        for j in range(len(H)):
-            total += z[i] * H[i, j] * z[j]
-    return total / 2
+        row = H[i, i] * z[i] / 2
+        for j in range(i):
+            row += H[i, j] * z[j]
+        total += z[i] * row
+    return total
 
 
 @_kernel
@@ -631,6 +633,7 @@ class _Plan(NamedTuple):
     C: _Array  # (P, p), each point's row as seen from the start of its phase: r = C z_k
     violation: float = math.inf  # at any instant, over the gauge. _with_cuts measures it
     optimality: float = math.inf  # the fraction of the cost left to gain. _descend measures it
+    quadratic: "_Quadratic | None" = None  # from which it did so, for the next descent to reuse
 
 
 _NOTHING = 1e-10  # of its unit
@@ -1694,10 +1697,9 @@ _HAS_FORTRAN_SLSQP = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"  # its st
 _SLSQP_LOCK = threading.Lock() if _HAS_FORTRAN_SLSQP else nullcontext()
 
 
-def _slsqp(task: _Task, start: _Plan, quadratic: _Quadratic, radius: float, tol: float) -> _Plan:
+def _slsqp(task: _Task, start: _Plan, quadratic: _Quadratic, newton: _Step, tol: float) -> _Plan:
     """Run a few iterations of SLSQP, and return the best plan that it tried."""
     budget, layout, unit = task.budget, start.layout, start.layout.penalty.unit
-    newton = _newton_step(quadratic, radius)
     variables = _variables(newton)
     basis = _matmul(quadratic.directions, variables)
     rows = _matmul(quadratic.rows, variables)
@@ -1767,20 +1769,23 @@ def _descend(task: _Task, plan: _Plan, tol: float, rival: float = math.inf) -> _
 
     Give up early if the value of a rival plan is out of reach.
     """
-    if plan.optimality <= tol:
+    if plan.quadratic and plan.optimality <= tol:
         return plan
     budget, unit = task.budget, plan.layout.penalty.unit
     radius = 1.0
     gains = [math.inf]  # of each round
     is_walled = False
     while True:
-        plan = _with_cuts(task, plan)
-        seconds = 0.0 if task.menu.fixed else _SECONDS_PER_CUBE * len(plan.delta) ** 3
-        if plan.value == math.inf or (seconds > _GRACE and not budget.allows(seconds)):
-            budget.note(plan)
-            return plan
-        quadratic = _quadratic(task, plan)
-        plan = plan._replace(optimality=_newton_step(quadratic).decrease)
+        quadratic = plan.quadratic
+        if quadratic is None:
+            plan = _with_cuts(task, plan)
+            seconds = 0.0 if task.menu.fixed else _SECONDS_PER_CUBE * len(plan.delta) ** 3
+            if plan.value == math.inf or (seconds > _GRACE and not budget.allows(seconds)):
+                budget.note(plan)
+                return plan
+            quadratic = _quadratic(task, plan)
+        newton = _newton_step(quadratic)
+        plan = plan._replace(optimality=newton.decrease, quadratic=quadratic)
         budget.note(plan)
         pace = min(plan.optimality * unit, max(gains[-2:]))
         is_hopeless = plan.value - rival > _HOPELESS * pace
@@ -1789,7 +1794,9 @@ def _descend(task: _Task, plan: _Plan, tol: float, rival: float = math.inf) -> _
             return plan
         if is_walled:
             quadratic = _with_walls(task, plan, quadratic)
-        moved = _slsqp(task, plan, quadratic, radius, tol)
+        if is_walled or radius < 1:
+            newton = _newton_step(quadratic, radius)
+        moved = _slsqp(task, plan, quadratic, newton, tol)
         gains.append(plan.value - moved.value)
         is_walled |= task.rows.state_rows > 0 and gains[-1] < _POOR * plan.optimality * unit
         radius = radius / _NARROW if moved is plan else min(radius * _WIDEN, 1.0)
@@ -2051,23 +2058,35 @@ def _successors(menu: _Menu, count: int) -> _Array:
 
 
 @_kernel
-def _run_cells(F: _Array, a: _Array, stiffness: _Array, z: _Array, work: _Array) -> float:
-    """Carry z through cells with transitions F, and return a penalty on the rows a."""
+def _run_cells(
+    F: _Array, a: _Array, stiffness: _Array, most: float, z: _Array, work: _Array
+) -> float:
+    """Return a penalty on the rows a along cells with transitions F, or stop once it exceeds most.
+
+    Each cell counts the worse of its two ends. work is (3, at least p and R).
+    """
+    now, after, before = work[0], work[1], work[2]
+    for j in range(len(z)):
+        now[j] = z[j]
+    _apply(a, now, before)
     penalty = 0.0
     for cell in range(len(F)):
-        _apply(F[cell], z, work)
-        for row in range(len(a)):
-            if stiffness[cell, row] > 0:
-                worst = max(_dot(a[row], z), _dot(a[row], work), 0.0)
-                penalty += stiffness[cell, row] * worst * worst / 2
+        _apply(F[cell], now, after)
         for j in range(len(z)):
-            z[j] = work[j]
+            now[j] = after[j]
+        for row in range(len(a)):
+            r = _dot(a[row], now)
+            worst = max(before[row], r, 0.0)
+            penalty += stiffness[cell, row] * worst * worst / 2
+            before[row] = r
+        if penalty > most:
+            break
     return penalty
 
 
 @_kernel
 def _best_paths(
-    cells: _Arrays, kinds: _Arrays, span: int, pruned_from: int, survivors: _Arrays, work: _Array
+    cells: _Arrays, kinds: _Arrays, span: int, pruned_from: int, survivors: _Arrays, works: _Arrays
 ) -> None:
     """Fill in the survivors, edge by edge, by trying each phase that ends there on each list.
 
@@ -2076,8 +2095,9 @@ def _best_paths(
     t, F, G, S, a, stiffness = cells
     mode, lo, hi, dwell, box, held, successor = kinds
     estimate, cost, ends, since, last, edge, parent = survivors
+    work, run = works
     p, n = F.shape[2], S.shape[1] - 1
-    H, reduced, gain, z, spare = work[2], work[3], work[4], work[5, 0], work[5, 1]
+    H, reduced, gain, z, pivot = work[2], work[3], work[4], work[5, 0], work[5, 1]
     for end in range(1, len(t)):
         for kind in range(len(mode)):
             i = mode[kind]
@@ -2090,7 +2110,7 @@ def _best_paths(
                 for j in range(p):
                     for b in range(p):
                         reduced[j, b] = H[j, b]
-                _eliminate(reduced, n, held[i], box[i, 0], gain, spare)
+                _eliminate(reduced, n, held[i], box[i, 0], gain, pivot)
 
                 for old in range(estimate.shape[1]):
                     used, is_short = old // 2, old % 2  # slots, and whether its stay must go on
@@ -2106,24 +2126,32 @@ def _best_paths(
                     for j in range(n + 1, p):  # the best input, cut to its bounds
                         z[j] = min(max(_dot(gain[j, :j], z), box[i, 0, j]), box[i, 1, j])
                     total = cost[start, old] + _form(H, z)
-                    if total < estimate[end, new]:
-                        total += _run_cells(F[i, start:end], a, stiffness[i, start:end], z, spare)
+                    lead = estimate[end, new] - total
+                    if lead > 0 and len(a):
+                        total += _run_cells(
+                            F[i, start:end], a, stiffness[i, start:end], lead, z, run
+                        )
                     if total < estimate[end, new]:
                         estimate[end, new] = total
-                        cost[end, new] = total - _form(S[end], z)
-                        for j in range(n + 1):
-                            ends[end, new, j] = z[j]
+                        for j in range(p):
+                            ends[end, new, j] = z[j]  # where it begins: see below
                         since[end, new] = began
                         last[end, new] = kind
                         edge[end, new] = start
                         parent[end, new] = old
 
         lowest = math.inf
-        for place in range(pruned_from, estimate.shape[1]):
-            if estimate[end, place] >= lowest:
+        for place in range(estimate.shape[1]):
+            if not estimate[end, place] < lowest:
                 estimate[end, place] = math.inf
-            elif place % 2 == 0:
+                continue
+            if place >= pruned_from and place % 2 == 0:
                 lowest = estimate[end, place]
+            for cell in range(edge[end, place], end):  # only a winner is carried to its end
+                _apply(F[mode[last[end, place]], cell], ends[end, place], z)
+                for j in range(n):
+                    ends[end, place, j] = z[j]
+            cost[end, place] = estimate[end, place] - _form(S[end], ends[end, place])
 
 
 def _survivors(task: _Task, fine: _Plan, successor: _Array, span: int) -> _Survivors:
@@ -2146,7 +2174,8 @@ def _survivors(task: _Task, fine: _Plan, successor: _Array, span: int) -> _Survi
     survivors.z[0, 0] = model.start
     is_large = N * successor.size > _LARGE_WORK and not any(menu.required)
     pruned_from = 0 if is_large else shape[1]  # S is only an estimate, so variety pays
-    _best_paths(cells, kinds, span, pruned_from, tuple(survivors), np.zeros((6, p, p)))
+    works = (np.zeros((6, p, p)), np.empty((3, max(p, R))))
+    _best_paths(cells, kinds, span, pruned_from, tuple(survivors), works)
     return survivors
 
 
@@ -2182,8 +2211,9 @@ def _replanned(task: _Task, plan: _Plan) -> _Schedule | None:
 
 # ---- _improve: which phases to use ---------------------------------------------------------------
 
-_ROUGH = 1e-6  # optimality that is good enough to compare two lists of phases
 _WORTH = 1e-5  # the least gain for which the search goes on with another list
+_BLUR = 0.3  # of the barrier, which hides smaller gains: it changes with the number of points
+_ROUGH = 0.1  # of that gain: optimality that is good enough to compare two lists of phases
 _MANY_MORE = 2.5  # times as many phases: such a list deserves a descent, even if it starts worse
 _STALE = 0.2  # of its unit: a cost that has fallen so far needs a new one
 
@@ -2201,7 +2231,7 @@ def _has_same_phases(plan: _Plan, other: _Plan) -> bool:
     return plan.layout.kinds.tolist() == other.layout.kinds.tolist()
 
 
-def _moves(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+def _moves(task: _Task, plan: _Plan, worth: float) -> Iterator[_Plan]:
     """Yield other lists of phases that deserve a descent."""
     trial = _trial(task, plan, _regraded(task, plan))
     if trial and (trial.value < plan.value or len(trial.delta) > _MANY_MORE * len(plan.delta)):
@@ -2209,31 +2239,32 @@ def _moves(task: _Task, plan: _Plan) -> Iterator[_Plan]:
     trial = _trial(task, plan, _replanned(task, plan))
     if trial and (trial.value < plan.value or not _has_same_phases(trial, plan)):
         yield trial
-    yield from _openings(task, plan, _WORTH)
+    yield from _openings(task, plan, worth)
 
 
-def _better(
-    task: _Task, plan: _Plan, trials: Iterable[_Plan], tol: float, worth: float
-) -> _Plan | None:
-    """Descend from each trial, and return the first that beats the plan by worth, if any does."""
+def _better(task: _Task, plan: _Plan, trials: Iterable[_Plan], tol: float, worth: float) -> _Plan:
+    """Descend from each trial until one beats the plan by worth. Return the lowest plan seen."""
     rival = plan.value - worth * plan.layout.penalty.unit
     for trial in trials:
         if not task.budget.allows():
             break
         trial = _descend(task, trial, tol, rival)
-        if trial.value < rival:
-            return trial
-    return None
+        if trial.value < plan.value:
+            plan = trial
+        if plan.value < rival:
+            break
+    return plan
 
 
 def _improve(task: _Task, plan: _Plan) -> _Plan:
     """Descend, then change the list of phases for as long as that lowers the cost."""
-    plan = _descend(task, plan, _ROUGH)
+    worth = max(_WORTH, _BLUR * plan.layout.penalty.barrier)
+    tol = _ROUGH * worth
+    plan = _descend(task, plan, tol)
     while _STALE * plan.layout.penalty.unit < plan.value < math.inf and task.budget.allows():
-        better = _better(task, plan, _moves(task, plan), _ROUGH, _WORTH)
-        if better is None:
+        old, plan = plan, _better(task, plan, _moves(task, plan, worth), tol, worth)
+        if plan.value >= old.value - worth * old.layout.penalty.unit:
             break
-        plan = better
     return plan
 
 
@@ -2440,10 +2471,11 @@ def _verdict(task: _Task, plan: _Plan) -> _Verdict:
     if task.rows.state_rows:
         worth = max(worth, _WORTH_WITH_ROWS)
     if not _costs_nothing(plan):
-        if better := _better(task, plan, _escapes(task, plan, quadratic), task.tol, worth):
-            return _Verdict("curvature", violation, optimality, better)
-        if better := _better(task, plan, _openings(task, plan, worth), task.tol, worth):
-            return _Verdict("skipped phase", violation, optimality, better)
+        escapes, openings = _escapes(task, plan, quadratic), _openings(task, plan, worth)
+        for flaw, trials in (("curvature", escapes), ("skipped phase", openings)):
+            best = _better(task, plan, trials, task.tol, worth)
+            if best.value < plan.value - worth * plan.layout.penalty.unit:
+                return _Verdict(flaw, violation, optimality, best)
     return _Verdict("unfinished" if task.budget.stopped_by else "", violation, optimality)
 
 
@@ -2748,7 +2780,7 @@ def _without_caps(task: _Task, capped: _Task, plan: _Plan, verdict: _Verdict) ->
     if not verdict.flaw and capped is not task and _rests_on_cap(task, capped, plan):
         budget = task.budget
         apart = _Budget(min(_UNCAPPED_STEPS, budget.max_iter - budget.nit), budget.deadline)
-        unproven = plan._replace(optimality=math.inf)
+        unproven = plan._replace(quadratic=None)  # which holds the caps
         freed, second = _judged(task._replace(budget=apart), unproven, explore=False)
         budget.nit += apart.nit
         budget.nfev += apart.nfev
@@ -2836,6 +2868,7 @@ def _grown(free: _Task, given: _Menu, guesses: list[_Guess], seed: int | None) -
 # ---- Would more phases pay? ----------------------------------------------------------------------
 
 _NOTABLE_GAIN = 0.01  # from more phases: less is not worth a word
+_SOME_GAIN = 0.003  # a descent seldom makes a notable gain of less, unless state rows hide it
 _MORE_CYCLES = 2  # times as many
 _PROBE_PHASES = 100  # the most for which a short descent is cheap enough
 _PROBE_STEPS = 6
@@ -2883,9 +2916,10 @@ def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
     most = min(_PROBE_PHASES, _MANY_MORE * (len(plan.delta) + 1))
     lowest = plan.value
     for trial in _longer_plans(task, plan):
-        if min(lowest, trial.value) >= enough and len(trial.delta) <= most:
-            trial = _descend(task, trial, _NOTABLE_GAIN / 10, enough)
         lowest = min(lowest, trial.value)
+        may_pay = task.rows.state_rows or lowest < plan.value - _SOME_GAIN * unit
+        if may_pay and lowest >= enough and len(trial.delta) <= most:
+            lowest = min(lowest, _descend(task, trial, _NOTABLE_GAIN / 10, enough).value)
     return (plan.value - lowest) / unit if lowest < enough else 0.0
 
 

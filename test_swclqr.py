@@ -615,7 +615,7 @@ def test_a_shifted_guess_converges_in_a_few_iterations():
     previous = solve(problem)
     later = problem.replace(x0=1.01 * previous.state(0.02), t0=0.02, tf=2.02)
     warm, cold = checked(later, guess=previous), checked(later)
-    assert warm.nit <= 8 < cold.nit and warm.J == pytest.approx(cold.J, rel=1e-4)
+    assert warm.nit <= 5 < cold.nit and warm.J == pytest.approx(cold.J, rel=1e-4)
 
 
 def test_a_guess_is_also_tried_unshifted():
