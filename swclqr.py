@@ -604,6 +604,7 @@ _POINT_FIELDS = [
     ("softness", float),  # σ
     ("barrier", float),  # μ
     ("share", float),  # that μ over the penalty's
+    ("give", float),  # about how far the inputs can move r for a unit of force
     ("weight", float),  # on its penalty
     ("dweight", float),  # the weight's first derivative in the duration of the phase
     ("ddweight", float),  # and its second
@@ -667,6 +668,7 @@ class _Budget:
         self.deadline = deadline
         self.nit = 0
         self.nfev = 0
+        self.replanned: list[float] = []  # the values of the plans that have been replanned
         self.best: _Plan | None = None
         self.report: Callable[[_Plan], bool] | None = None  # gets the best plan. True stops
         self.stopped_by = ""  # "iterations", "time" or "callback", once work has been refused
@@ -723,12 +725,13 @@ class _Task(NamedTuple):
 
 _FORCE_RTOL = 1e-6  # the accuracy of the forces. The cost's error is of second order in it
 _FORCE_ATOL = 1e-9
-_DIRECT_STEPS = 8  # the most full Newton steps to try from a hint
+_DIRECT_STEPS = 16  # the most full Newton steps to try from a hint
+_FEW_CHANGES = 3  # points that change sides in one step: so few are no sign of cycling
 _MILD_GROWTH = 4  # e-folds over the horizon, at which one sweep still keeps its digits
 _INTERIOR_STEPS = 100
 _FIRST_TARGET = 3e-2  # for s y, where the interior-point steps begin
-_TO_BOUNDARY = 0.995  # of the way to s = 0 or y = 0: the longest interior-point step
-_FASTEST_FALL = 0.02  # of the target, in one step
+_TO_BOUNDARY = 0.999  # of the way to s = 0 or y = 0: the longest interior-point step
+_FASTEST_FALL = 0.005  # of the target, in one step
 _SLOWEST_FALL = 0.5
 
 
@@ -847,16 +850,16 @@ def _start_from(imposed: _Array, hint: _Array, target: float) -> None:
 
 
 @_kernel
-def _jump(imposed: _Array, give: float) -> int:
+def _jump(imposed: _Array) -> int:
     """Move each point onto s y = μ, with (σ + give) y - s as Newton's step has left it.
 
-    So a row whose force has turned negative is released, and one that is broken takes hold. give
-    is how far the inputs can move r for a unit of force. Return how many points changed sides.
+    So a row whose force has turned negative is released, and one that is broken takes hold. Return
+    how many points changed sides.
     """
     changes = 0
     for point in imposed:
         was_active = point.force > point.slack
-        c = point.softness + give
+        c = point.softness + point.give
         point.slack, point.force = _split(c * point.new_force - point.new_slack, c, point.barrier)
         changes += was_active != (point.force > point.slack)
     return changes
@@ -891,7 +894,6 @@ def _best_inputs(
     interior-point steps take over: they are slower, but do not cycle.
     """
     C, n = stepper.C, task.model.n
-    give = 1.0 if _has_free_inputs(task) else 0.0
 
     def newton(z: _Array, target: float) -> bool:
         """Move z by Newton's step, and return whether every point has settled."""
@@ -904,10 +906,10 @@ def _best_inputs(
     changes = math.inf
     for count in range(_DIRECT_STEPS):
         has_settled = newton(z, 0.0)
-        changes_before, changes = changes, _jump(imposed, give)
+        changes_before, changes = changes, _jump(imposed)
         if has_settled and (count > 0 or not loses_digits):
             return z, True
-        if changes > changes_before or (count > 0 and task.budget.is_overdue()):
+        if changes > max(changes_before, _FEW_CHANGES) or (count > 0 and task.budget.is_overdue()):
             break
 
     z = layout.z.copy()
@@ -915,7 +917,7 @@ def _best_inputs(
     _start_from(imposed, hint, target)
     for _ in range(_INTERIOR_STEPS):
         if newton(z, target):
-            _jump(imposed, give)
+            _jump(imposed)
             return z, True
         target = _advance(imposed)
         if not target < math.inf or task.budget.is_overdue():
@@ -934,6 +936,8 @@ _INSTANT = 1e-30  # of the horizon. Over so short a phase, the best input minimi
 _ON_BOUND = 1e-9  # of an input's mean size: so near to its bound is on it
 _BOUND_ALONE = 1e-10  # the share of an input's curvature that all but its bound may have
 _INPUT_SOFTNESS = 1e-19  # the input bounds can always be met, so they are hard from the start
+_INPUT_GIVE = 2.0
+_STATE_GIVE = 0.01  # less, since the points beside it hold the state too
 
 
 def _instants(binds: _Array, fades: _Array, state_rows: int) -> _Array:
@@ -974,15 +978,16 @@ def _weigh(
     """
     phase, theta, row = points
     state_rows, fades = rows
-    unit, softness, barrier, T = scales
+    unit, softness, barrier, give, T = scales
     on_path = 0
     for q in range(len(row)):
         on_path += row[q] < state_rows and phase[q] < len(delta)
     for q, point in enumerate(imposed):
         point.phase, point.theta = phase[q], theta[q]
-        point.softness, point.share, point.weight = softness, 1.0, unit
+        point.softness, point.give = softness, give
+        point.share, point.weight = 1.0, unit
         if row[q] >= state_rows:
-            point.softness = _INPUT_SOFTNESS
+            point.softness, point.give = _INPUT_SOFTNESS, _INPUT_GIVE
             point.weight, point.dweight = unit * delta[phase[q]] / T, unit / T
         elif phase[q] < len(delta):
             point.share = 1 / on_path
@@ -1020,7 +1025,8 @@ def _impose(task: _Task, layout: _Layout, delta: _Array, F: _Array) -> tuple[_Ar
     P, p = len(layout.points.row), F.shape[1]
     imposed, C = np.zeros(P, _POINT), np.zeros((P, p))
     if P:
-        scales = (penalty.unit, penalty.softness, penalty.barrier, task.menu.T)
+        give = _STATE_GIVE if _has_free_inputs(task) else 0.0
+        scales = (penalty.unit, penalty.softness, penalty.barrier, give, task.menu.T)
         _weigh(imposed, points, (rows.state_rows, rows.fades), delta, scales)
         a = rows.a / penalty.size[:, None]
         _pull_back(task.model.shared, (layout.modes, delta, F), points, a, C, np.empty((5, p, p)))
@@ -1489,7 +1495,7 @@ class _Limits(NamedTuple):
 
 def _stay_starts(modes: _Array) -> _Array:
     """Return the first phase of each stay."""
-    return np.append(0, np.flatnonzero(modes[1:] != modes[:-1]) + 1)
+    return np.concatenate([[True], modes[1:] != modes[:-1]]).nonzero()[0]
 
 
 def _duration_limits(menu: _Menu, kinds: _Array) -> _Limits:
@@ -1683,7 +1689,7 @@ def _variables(newton: _Step) -> _Array:
 
 _MAX_ROUNDS = 300  # each with a Hessian and a run of SLSQP
 _SLSQP_STEPS = 6  # in one round. After that, a fresh Hessian is worth more than SLSQP's updates
-_SLSQP_FTOL = 0.02  # of the predicted decrease
+_SLSQP_FTOL = 0.1  # of the predicted decrease
 _HIDDEN = 1e-9  # a change in the cost that rounding can hide, although the slopes still show it
 _CLOSING_TRIES = 4  # single phases to try closing, when all cannot close together
 _POOR = 0.25  # of the predicted decrease: a round that gains less has run into something
@@ -1764,10 +1770,12 @@ def _tidied(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
     return plan
 
 
-def _descend(task: _Task, plan: _Plan, tol: float, rival: float = math.inf) -> _Plan:
+def _descend(
+    task: _Task, plan: _Plan, tol: float, rival: float = math.inf, goal: float = -math.inf
+) -> _Plan:
     """Move the durations to a local minimum, and drop phases as they close.
 
-    Give up early if the value of a rival plan is out of reach.
+    Stop early if the value of a rival plan is out of reach, or once the value is below the goal.
     """
     if plan.quadratic and plan.optimality <= tol:
         return plan
@@ -1790,7 +1798,8 @@ def _descend(task: _Task, plan: _Plan, tol: float, rival: float = math.inf) -> _
         pace = min(plan.optimality * unit, max(gains[-2:]))
         is_hopeless = plan.value - rival > _HOPELESS * pace
         is_stuck = radius < _LEAST_RADIUS or len(gains) > _MAX_ROUNDS
-        if not plan.optimality > tol or is_hopeless or is_stuck or not budget.allows():
+        is_done = not plan.optimality > tol or plan.value < goal
+        if is_done or is_hopeless or is_stuck or not budget.allows():
             return plan
         if is_walled:
             quadratic = _with_walls(task, plan, quadratic)
@@ -1995,6 +2004,7 @@ _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fitted makes up the rest
 _LARGE_WORK = 5000  # cells × slots × kinds, from which fewer lists survive
 _REPLAN_WORK = 100_000  # the most of that. Later slots are left out
+_SAME_VALUE = 1e-3  # plans whose values are so close lead to the same list, as a rule
 
 
 class _Survivors(NamedTuple):
@@ -2195,8 +2205,11 @@ def _best_survivor(survivors: _Survivors, cells: _Array, least_used: int) -> _Sc
 
 
 def _replanned(task: _Task, plan: _Plan) -> _Schedule | None:
-    """Return the best list of phases that the dynamic programme finds, if it can be afforded."""
-    menu = task.menu
+    """Return the best list of phases that the dynamic programme finds, if it is worth its time."""
+    menu, tried = task.menu, task.budget.replanned
+    if any(math.isclose(plan.value, value, rel_tol=_SAME_VALUE) for value in tried):
+        return None
+    tried.append(plan.value)
     count = _REPLAN_WORK // (_CELLS_PER_PHASE * len(plan.delta) * len(menu.mode))
     count = min(count, len(menu.slots))
     if _embedding(menu.slots[:count], menu.required, plan.layout.kinds.tolist()) is None:
@@ -2237,7 +2250,8 @@ def _moves(task: _Task, plan: _Plan, worth: float) -> Iterator[_Plan]:
     if trial and (trial.value < plan.value or len(trial.delta) > _MANY_MORE * len(plan.delta)):
         yield trial
     trial = _trial(task, plan, _replanned(task, plan))
-    if trial and (trial.value < plan.value or not _has_same_phases(trial, plan)):
+    lower = plan.value - _HIDDEN * plan.layout.penalty.unit
+    if trial and (trial.value < lower or not _has_same_phases(trial, plan)):
         yield trial
     yield from _openings(task, plan, worth)
 
@@ -2248,7 +2262,7 @@ def _better(task: _Task, plan: _Plan, trials: Iterable[_Plan], tol: float, worth
     for trial in trials:
         if not task.budget.allows():
             break
-        trial = _descend(task, trial, tol, rival)
+        trial = _descend(task, trial, tol, rival, goal=rival)
         if trial.value < plan.value:
             plan = trial
         if plan.value < rival:
@@ -2265,6 +2279,7 @@ def _improve(task: _Task, plan: _Plan) -> _Plan:
         old, plan = plan, _better(task, plan, _moves(task, plan, worth), tol, worth)
         if plan.value >= old.value - worth * old.layout.penalty.unit:
             break
+        plan = _descend(task, plan, tol)
     return plan
 
 
@@ -2489,10 +2504,10 @@ def _verdict(task: _Task, plan: _Plan) -> _Verdict:
 _FIRMER = [10.0**power for power in range(4, 64, 4)]  # factors to try on the first unit of cost
 _BROKEN = 0.1  # of a row's size: a violation so large that the penalty may be too weak to matter
 _SCALING_ROUNDS = 12
-_SCALED = 2.0  # scales that change by less than this factor have settled
+_SCALED = 1.1  # scales that change by less than this factor have settled
 _SETTLING_ROUNDS = 3
 _SETTLED = 0.01  # a rearrangement that gains less is not repeated
-_EASING = (1.0, 1e-1, 1e-2, 1e-3)  # the weights of the barrier that keeps phases open
+_EASING = (1.0, 0.03, 0.001)  # the weights of the barrier that keeps phases open
 _LONE_MODES = 4  # the most modes, cheapest first, from which to replan on their own
 _FIRST_TOL = 1e-4  # optimality that is good enough to choose between first plans
 _WARM_SOFTNESS = 1e-6  # for durations that are fixed, or close already
@@ -2501,7 +2516,8 @@ _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
 _SHORT_STAY = 0.5  # of its dwell time: a first plan drops a shorter stay rather than stretch it
 _RETRIES = 12  # random first plans, if all others have ended infeasible
 _MAX_APPEALS = 200  # times that a search may go on from a verdict's better plan
-_STALLS = 3  # times that one plan, and then that first plans, may end feasible but not optimal
+_SOFT_APPEALS = 4  # of those under softer constraints, which might undo what an appeal has won
+_STALLS = 3  # first plans that may end feasible but not optimal
 
 
 class _Start(NamedTuple):
@@ -2684,20 +2700,18 @@ def _eased(task: _Task, plan: _Plan) -> _Plan:
 def _judged(task: _Task, plan: _Plan, explore: bool) -> tuple[_Plan, _Verdict]:
     """Sharpen a plan, and judge it. If the verdict shows a better plan, go on from that.
 
-    A descent that has far to go stalls along hard constraints. Then let them yield once more.
+    A descent that has far to go crawls or stalls along hard constraints. So they yield once more.
     """
     plan = _sharpen(task, plan, explore)
     verdict = _verdict(task, plan)
-    stalls = 0
-    for _ in range(_MAX_APPEALS):
-        if verdict.better is not None:
-            plan = verdict.better
-        elif verdict.flaw == "stationarity" and task.rows.state_rows and stalls < _STALLS:
-            stalls += 1
+    for appeal in range(_MAX_APPEALS):
+        may_yield = task.rows.state_rows > 0 and appeal < _SOFT_APPEALS
+        if verdict.better is None and not (may_yield and verdict.flaw == "stationarity"):
+            break
+        plan = verdict.better or plan
+        if may_yield:
             soft = plan.layout.penalty._replace(softness=_WARM_SOFTNESS, barrier=_WARM_BARRIER)
             plan = _under(task, plan, soft)
-        else:
-            break
         plan = _sharpen(task, plan, explore=False)
         verdict = _verdict(task, plan)
     return plan._replace(violation=verdict.violation), verdict
@@ -2853,6 +2867,7 @@ def _grown(free: _Task, given: _Menu, guesses: list[_Guess], seed: int | None) -
     """Search the given order of the modes, then any order: from that result, and afresh."""
     task, plan, verdict = _searched(free._replace(menu=given), guesses, seed)
     results = [(free._replace(menu=free.menu._replace(hi=task.menu.hi)), plan, verdict)]
+    free.budget.replanned.clear()  # in any order, the same plans lead to other lists
     if verdict.flaw or not _costs_nothing(plan):
         result = (np.arange(len(plan.delta)), plan.layout.modes, plan.delta)
         if not free.budget.stopped_by:

@@ -190,6 +190,21 @@ def test_an_arc_along_a_state_bound():
     assert checked(problem).J == pytest.approx(fine, rel=1e-3)
 
 
+def test_a_phase_that_opens_late_does_not_crawl_along_a_hard_bound():
+    A = [
+        [-0.20488, 0.06089, -0.32408, 0.04287],
+        [0.23135, -0.14746, 0.1745, -0.29671],
+        [-1.42286, 0.16659, 0.12139, -0.02115],
+        [0.49166, -0.34639, 0.77833, -0.03725],
+    ]
+    B = [[0.71018, 0.68588], [-0.91285, 0.46928], [-0.47898, -0.80415], [-0.28389, -1.23625]]
+    weights = dict(Q=[1.26863, 0.98746, 1.38709, 1.7055], R=0.04343, E=1)
+    bounds = dict(u_min=-1, u_max=1, x_max=[-2.12165, -0.38848, 6.18153, 2.82659])
+    bounds["x_min"] = [-2.94391, -INF, 1.12158, -INF]
+    x0 = [-2.13985, -0.5595, 2.02906, 0.96042]
+    assert checked(Problem(A, B, x0=x0, tf=1.08846, cycles=12, **weights, **bounds)).nfev < 1500
+
+
 def test_a_bound_that_is_never_met_costs_nothing():
     problem = examples.paper_3()
     assert checked(problem.replace(x_max=50)).J == pytest.approx(checked(problem).J, rel=1e-8)
