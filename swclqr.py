@@ -60,7 +60,7 @@ import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, nullcontext, suppress
 from functools import partial, reduce
-from itertools import islice
+from itertools import groupby, islice
 from typing import Any, NamedTuple, SupportsIndex
 
 import numba
@@ -79,14 +79,18 @@ _Floats = tuple[float, ...]
 _Arrays = tuple[_Array, ...]  # how a kernel takes a record: numba cannot cache named tuples safely
 
 
-def _kernel(function: Callable[..., Any], counts_references: bool = False) -> Callable[..., Any]:
+def _kernel(
+    function: Callable[..., Any], counts_references: bool = False, inline: str = "never"
+) -> Callable[..., Any]:
     """Compile a function at its first call, and cache the result on disk where that is safe.
 
     Kernels use loops and write into arrays that they are given. Array expressions would take many
     times as long to compile. Since they allocate nothing, numba need not count references to each
     row that they pass on, which would take as long as the arithmetic on a small matrix.
+    A large kernel with one caller is inlined there, so that it is not compiled twice.
     """
     options = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+    options["inline"] = inline
     known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
     if hasattr(known, "_nrt"):  # numba does not promise to keep this option
         options["_nrt"] = counts_references
@@ -265,7 +269,7 @@ def _divide(D: _Array, n: int, X: _Array, Y: _Array) -> None:
                     Y[i, j] -= factor * Y[k, j]
 
 
-@_kernel
+@partial(_kernel, inline="always")
 def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _Array) -> None:
     """Set F - I and G (p, p) for a short step, by the approximant of degree q to Van Loan's block.
 
@@ -327,7 +331,7 @@ def _phase(shared: _Shared, mode: int, t: float, F: _Array, G: _Array, work: _Ar
     Van Loan's block, keeps stiff modes accurate. An empty G asks for F alone. work is (4, p, p).
     """
     terms, reach, n = shared
-    degree = np.int64(_LOW_DEGREE)  # numba would compile _pade a second time for a literal
+    degree = _LOW_DEGREE
     while degree < _HIGH_DEGREE and t > reach[mode, degree - _LOW_DEGREE]:
         degree += 1
     longest = reach[mode, -1]
@@ -562,9 +566,14 @@ class _Menu(NamedTuple):
         return self.slots[0] == _ANY
 
     @property
+    def has_dwell(self) -> bool:
+        """Whether any mode has a dwell time."""
+        return any(self.dwell.tolist())
+
+    @property
     def needs_replanning(self) -> bool:
         """Whether much is out of the slopes' sight: another order, or a stay with a dwell time."""
-        return self.is_free or bool(self.dwell.any())
+        return self.is_free or self.has_dwell
 
 
 class _Penalty(NamedTuple):
@@ -701,8 +710,10 @@ class _Task(NamedTuple):
 
     model: _Model
     poles: _Array  # (M, n), the eigenvalues of each A
-    growth: float  # how many e-folds the most unstable of them makes over the horizon
+    growth: float  # how many e-folds the most unstable pole makes over the horizon
+    time_scale: float  # the time constant of the fastest pole, or the horizon if that is shorter
     rows: _Rows
+    scanned: _Arrays  # see _scanned_rows
     menu: _Menu
     tol: float
     budget: _Budget
@@ -1239,7 +1250,7 @@ _LARGE_MATRIX = 64 * 64  # entries, from which a product wakes BLAS's threads
 
 def _matmul(A: _Array, B: _Array) -> _Array:
     """Return A @ B. A large one goes to scipy's BLAS, lest numpy's threads fight with its own."""
-    return blas.dgemm(1.0, A, B) if A.size > _LARGE_MATRIX and B.size else A @ B
+    return blas.dgemm(1.0, A, B) if A.size > _LARGE_MATRIX and B.size else A.dot(B)
 
 
 class _Response(NamedTuple):
@@ -1322,7 +1333,7 @@ def _crest(v0: float, v1: float, d0: float, d1: float) -> tuple[float, float]:
     return 0.0, -math.inf
 
 
-@_kernel
+@partial(_kernel, inline="always")
 def _climb(
     shared: _Shared, mode: int, a: _Array, y: _Array, t: float, h: float, work: _Array
 ) -> tuple[float, float]:
@@ -1379,7 +1390,7 @@ def _scan(shared: _Shared, rows: _Arrays, phases: _Arrays, peaks: _Arrays, work:
                 _phase(shared, mode, h, F, F[:0], work)
             y0, y1 = y1, y0
             _apply(F, y0, y1)
-            for row in range(height.shape[1]):
+            for row in range(derivatives.shape[1]):
                 if not binds[mode, row]:
                     continue
                 a = derivatives[mode, row]
@@ -1397,25 +1408,29 @@ def _scan(shared: _Shared, rows: _Arrays, phases: _Arrays, peaks: _Arrays, work:
             steps_left -= 1
 
 
+def _scanned_rows(model: _Model, poles: _Array, rows: _Rows) -> _Arrays:
+    """Return what _scan needs of each mode: its state rows with two derivatives, and its poles."""
+    count = rows.state_rows
+    derivatives = np.empty((len(model.Z), count, 3, len(model.E)))
+    derivatives[:, :, 0] = rows.a[:count]
+    derivatives[:, :, 1] = rows.a[:count] @ model.Z
+    derivatives[:, :, 2] = derivatives[:, :, 1] @ model.Z
+    return derivatives, rows.binds, -poles.real, np.abs(poles)
+
+
 def _peaks(task: _Task, plan: _Plan) -> tuple[_Array, _Array]:
     """Return by how much each row is broken in each phase, and at which fraction of the phase.
 
     Both are (K + 1, R), with the end of the horizon last. The amounts are in the rows' own units.
     """
     model, rows, modes = task.model, task.rows, plan.layout.modes
-    broken = rows.binds[np.append(modes, -1)]
+    broken = np.concatenate([rows.binds[modes], rows.binds[-1:]])
     broken[:-1] &= (plan.delta > 0)[:, None]
     height = np.where(broken, np.maximum(plan.z @ rows.a.T, 0), 0.0)
     where = np.zeros(height.shape)
     if rows.state_rows and np.isfinite(plan.z).all():
-        derivatives = np.empty((len(model.Z), len(rows.a), 3, len(model.E)))
-        derivatives[:, :, 0] = rows.a
-        derivatives[:, :, 1] = rows.a @ model.Z
-        derivatives[:, :, 2] = derivatives[:, :, 1] @ model.Z
-        scanned = rows.binds & (np.arange(len(rows.a)) < rows.state_rows)
-        scanned_rows = (derivatives, scanned, -task.poles.real, np.abs(task.poles))
         work = np.empty((7, *model.E.shape))
-        _scan(model.shared, scanned_rows, (modes, plan.delta, plan.z), (height, where), work)
+        _scan(model.shared, task.scanned, (modes, plan.delta, plan.z), (height, where), work)
     return height, where
 
 
@@ -1493,6 +1508,11 @@ class _Limits(NamedTuple):
         return np.concatenate(parts)
 
 
+def _running_sum(x: _Array) -> _Array:
+    """Return 0, x[0], x[0] + x[1] and so on."""
+    return np.concatenate([[0], x]).cumsum()
+
+
 def _stay_starts(modes: _Array) -> _Array:
     """Return the first phase of each stay."""
     return np.concatenate([[True], modes[1:] != modes[:-1]]).nonzero()[0]
@@ -1500,10 +1520,14 @@ def _stay_starts(modes: _Array) -> _Array:
 
 def _duration_limits(menu: _Menu, kinds: _Array) -> _Limits:
     """Return the limits for a list of phases."""
-    hi = menu.hi[kinds]
-    capped = (hi < menu.T).nonzero()[0]
-    firsts = _stay_starts(menu.mode[kinds]) if menu.dwell.any() else capped[:0]
-    least = [menu.lo[kinds], -hi[capped], menu.dwell[kinds[firsts]]]
+    least = [menu.lo[kinds]]
+    capped = firsts = kinds[:0]
+    if min(menu.hi.tolist()) < menu.T:
+        capped = (menu.hi[kinds] < menu.T).nonzero()[0]
+        least.append(-menu.hi[kinds[capped]])
+    if menu.has_dwell:
+        firsts = _stay_starts(menu.mode[kinds])
+        least.append(menu.dwell[kinds[firsts]])
     has_free_end = menu.T_min < menu.T
     if has_free_end:
         least.append(np.array([menu.T_min, -menu.T]))
@@ -1558,9 +1582,8 @@ def _fitted(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
     shortfall = limits.least - limits.apply(delta)
     if shortfall.max() <= 0:
         return delta
-    steps = _steps(
-        np.sqrt(delta / menu.T + _LEAST_GIVE / len(delta)), limits
-    )  # long phases give most
+    scale = np.sqrt(delta / menu.T + _LEAST_GIVE / len(delta))  # long phases give most
+    steps = _steps(scale, limits)
     for allowance in (0.0, menu.rounding / 2):
         y = _least_distance(limits.apply(steps), shortfall - allowance)
         if y is not None:
@@ -1693,7 +1716,7 @@ _SLSQP_FTOL = 0.1  # of the predicted decrease
 _HIDDEN = 1e-9  # a change in the cost that rounding can hide, although the slopes still show it
 _CLOSING_TRIES = 4  # single phases to try closing, when all cannot close together
 _POOR = 0.25  # of the predicted decrease: a round that gains less has run into something
-_HOPELESS = 20  # rounds at the present pace: a rival that is further ahead is out of reach
+_HOPELESS = 10  # rounds at the present pace: a rival that is further ahead is out of reach
 _WIDEN = 10  # the factor on the trust radius after a round that helps
 _NARROW = 30  # and after one that does not
 _LEAST_RADIUS = 1e-6
@@ -1845,9 +1868,7 @@ def _vacancies(menu: _Menu, kinds: list[int]) -> list[_Vacancy]:
     can_open = set(((menu.lo == 0) & (menu.hi > 0)).nonzero()[0].tolist())
     found = []
     for place, (after, before) in enumerate(zip([-1, *earliest], [*latest, count], strict=True)):
-        between = (
-            can_open if menu.is_free else can_open.intersection(menu.slots[after + 1 : before])
-        )
+        between = can_open if menu.is_free else can_open & set(menu.slots[after + 1 : before])
         beside = {mode[kind] for kind in kinds[max(place - 1, 0) : place + 1]}
         found += [(place, new) for new in sorted(between) if not dwell[new] or mode[new] in beside]
     return found
@@ -1932,17 +1953,13 @@ _LONG_HORIZON = 4  # time constants, beyond which equal durations may miss the t
 _Schedule = tuple[_Array, _Array]  # kinds and durations, which need not keep their limits yet
 
 
-def _time_scale(task: _Task) -> float:
-    """Return the time constant of the fastest pole, or the horizon if that is shorter."""
-    return 1 / max(float(np.abs(task.poles).max()), 1 / task.menu.T)
-
-
 def _stretched(task: _Task, plan: _Plan) -> _Schedule | None:
     """For equal durations on a long horizon, return ones that grow geometrically instead."""
-    lead, T = _time_scale(task), task.menu.T
-    if T < _LONG_HORIZON * lead or np.ptp(plan.delta) > _TIGHT * T:
+    lead, T, K = task.time_scale, task.menu.T, len(plan.delta)
+    if T < _LONG_HORIZON * lead or K == 1 or np.ptp(plan.delta) > _TIGHT * T:
         return None
-    return plan.layout.kinds, np.diff(np.geomspace(lead, lead + T, len(plan.delta) + 1))
+    ratio = (1 + T / lead) ** (1 / K)
+    return plan.layout.kinds, lead * (ratio - 1) * ratio ** np.arange(K)
 
 
 def _holding_losses(task: _Task, plan: _Plan) -> _Array:
@@ -1950,11 +1967,19 @@ def _holding_losses(task: _Task, plan: _Plan) -> _Array:
 
     That is about u̇ᵀRu̇ δ³/24, and the jumps to the neighbours in the same mode tell u̇ δ.
     """
-    modes, inputs = plan.layout.modes, slice(task.model.n + 1, None)
-    jump = np.diff(plan.z[:-1, inputs], axis=0) * (modes[1:] == modes[:-1])[:, None]
-    squares = np.einsum("ki,kij,kj->k", jump, task.model.W[modes[1:], inputs, inputs], jump)
+    modes, first = plan.layout.modes, task.model.n + 1
+    u, R = plan.z[:-1, first:], task.model.W[modes[1:], first:, first:]
+    jump = (u[1:] - u[:-1]) * (modes[1:] == modes[:-1])[:, None]
+    squares = (jump[:, None] @ R @ jump[:, :, None]).ravel()
     sizes = np.sqrt(np.abs(np.concatenate([squares[:1], squares, squares[-1:]])))
     return plan.delta * (sizes[1:] + sizes[:-1]) ** 2
+
+
+def _cycles_that_fit(menu: _Menu, cycle: list[int]) -> int:
+    """Return the most cycles whose stays can keep their dwell times."""
+    stays = [next(kinds) for _, kinds in groupby(cycle, menu.mode.item)]
+    shortest = sum(map(menu.dwell.item, stays)) if len(stays) > 1 else 0.0
+    return max(int((menu.T + menu.rounding) / shortest), 1) if shortest else sys.maxsize
 
 
 def _regraded(task: _Task, plan: _Plan, factor: int = 0) -> _Schedule | None:
@@ -1974,19 +1999,17 @@ def _regraded(task: _Task, plan: _Plan, factor: int = 0) -> _Schedule | None:
     number, position = np.divmod(places, len(cycle))
     share = np.bincount(number, np.cbrt(_holding_losses(task, plan)))  # of each old cycle
     count = factor * len(share) or count
-    dwell = menu.dwell[cycle][_stay_starts(menu.mode[cycle])]
-    if len(dwell) > 1 and dwell.any():  # no more cycles than fit
-        count = min(count, max(int((menu.T + menu.rounding) / dwell.sum()), 1))
+    count = min(count, _cycles_that_fit(menu, cycle))
     if not share.any() and len(share) == count:
         return None
     share = share + (_EVEN_SHARE * share.mean() if share.any() else 1.0)
     spent = np.zeros((len(cycle), len(share) + 1))  # by each position, up to each old cycle
     spent[position, number + 1] = plan.delta
-    old_marks = np.append(0, share.cumsum())
-    new_marks = np.linspace(0, old_marks[-1], count + 1)
+    old_marks = _running_sum(share)
+    new_marks = np.arange(count + 1) / count * old_marks[-1]
     respent = [np.interp(new_marks, old_marks, times) for times in spent.cumsum(axis=1)]
     delta = np.diff(respent).T.ravel()
-    return np.tile(cycle, count)[delta > 0], delta[delta > 0]
+    return np.array(cycle * count)[delta > 0], delta[delta > 0]
 
 
 # ---- Replanning: dynamic programming over a grid of cells ----------------------------------------
@@ -2004,7 +2027,7 @@ _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fitted makes up the rest
 _LARGE_WORK = 5000  # cells × slots × kinds, from which fewer lists survive
 _REPLAN_WORK = 100_000  # the most of that. Later slots are left out
-_SAME_VALUE = 1e-3  # plans whose values are so close lead to the same list, as a rule
+_SAME_VALUE = 2e-3  # plans whose values are so close lead to the same list, as a rule
 
 
 class _Survivors(NamedTuple):
@@ -2027,17 +2050,20 @@ def _refined(task: _Task, plan: _Plan, least: int = 1) -> tuple[_Plan, int]:
 
     Early on, the cells grow geometrically, so that a switch is on offer at every time scale.
     """
-    lead, kinds = _time_scale(task), plan.layout.kinds
-    marks = np.log1p(np.append(0, plan.delta.cumsum()) / lead)
+    lead, kinds = task.time_scale, plan.layout.kinds
     wanted = min(max(_CELLS_PER_PHASE * len(kinds), _LEAST_CELLS), _ENOUGH_CELLS)
     least = max(math.ceil(wanted / len(kinds)), least)
-    counts = np.maximum(np.ceil(np.diff(marks) / math.log(_CELL_GROWTH)), least)
-    most = np.maximum(plan.delta / np.maximum(task.menu.lo[kinds], _TINY), 1)
-    counts = np.minimum(counts, most).astype(int)
-    ends = np.append(0, counts.cumsum())
-    edges = lead * np.expm1(np.interp(np.arange(ends[-1] + 1), ends, marks))
-    fine = _fresh(task, kinds.repeat(counts), np.diff(edges).clip(0), plan.layout.penalty)
-    return fine, 2 * (int(counts.max()) + _CELLS_PER_PHASE)
+    counts, cells, begin = [], [], lead
+    for duration, lo in zip(plan.delta.tolist(), task.menu.lo[kinds].tolist(), strict=True):
+        e_folds = math.log1p(duration / begin)
+        count = max(math.ceil(e_folds / math.log(_CELL_GROWTH)), least)
+        count = int(min(count, max(duration / max(lo, _TINY), 1)))
+        growth = math.expm1(e_folds / count)
+        cells += [begin * growth * (1 + growth) ** cell for cell in range(count)]
+        counts.append(count)
+        begin += duration
+    fine = _fresh(task, kinds.repeat(counts), np.array(cells), plan.layout.penalty)
+    return fine, 2 * (max(counts) + _CELLS_PER_PHASE)
 
 
 def _cost_to_go(task: _Task, plan: _Plan) -> _Array:
@@ -2047,9 +2073,8 @@ def _cost_to_go(task: _Task, plan: _Plan) -> _Array:
     """
     n = task.model.n
     S, costate = plan.recursion.S.copy(), plan.recursion.costate
-    S[:, :n, n] = S[:, n, :n] = costate[:, :n] - np.einsum(
-        "kij,kj->ki", S[:, :n, :n], plan.z[:, :n]
-    )
+    Sx = S[:, :n, :n] @ plan.z[:, :n, None]
+    S[:, :n, n] = S[:, n, :n] = costate[:, :n] - Sx[:, :, 0]
     S[:, n, n] = 0.0
     return S
 
@@ -2168,12 +2193,11 @@ def _survivors(task: _Task, fine: _Plan, successor: _Array, span: int) -> _Survi
     """Run the dynamic programme over the cells of a refined plan."""
     model, rows, menu, penalty = task.model, task.rows, task.menu, fine.layout.penalty
     M, N, p, R = len(model.Z), len(fine.delta), len(model.E), rows.state_rows
-    F, G = _phases(model, np.arange(M).repeat(N), np.tile(fine.delta, M))
+    F, G = _phases(model, np.arange(M).repeat(N), np.concatenate([fine.delta] * M))
     springs = penalty.unit / (penalty.softness * penalty.size[:R] ** 2)
-    stiffness = (
-        np.fmin(springs, rows.slack_weight[:R] * fine.delta[:, None]) * rows.binds[:M, None, :R]
-    )
-    t, S = np.append(0, fine.delta.cumsum()), _cost_to_go(task, fine)
+    soft_springs = rows.slack_weight[:R] * fine.delta[:, None]
+    stiffness = np.fmin(springs, soft_springs) * rows.binds[:M, None, :R]
+    t, S = _running_sum(fine.delta), _cost_to_go(task, fine)
     cells = (t, F.reshape(M, N, p, p), G[:-1].reshape(M, N, p, p), S, rows.a[:R], stiffness)
     kinds = (menu.mode, menu.lo, menu.hi, menu.dwell, rows.box, rows.held, successor)
 
@@ -2231,12 +2255,18 @@ _MANY_MORE = 2.5  # times as many phases: such a list deserves a descent, even i
 _STALE = 0.2  # of its unit: a cost that has fallen so far needs a new one
 
 
+def _fitted_plan(task: _Task, plan: _Plan, schedule: _Schedule | None) -> _Plan | None:
+    """Return the plan for a schedule, under this plan's penalty, if its durations can be fitted."""
+    if schedule is None or (delta := _fitted(task.menu, *schedule)) is None:
+        return None
+    return _fresh(task, schedule[0], delta, plan.layout.penalty)
+
+
 def _trial(task: _Task, plan: _Plan, schedule: _Schedule | None) -> _Plan | None:
-    """Return the plan for a schedule, under this plan's penalty, if it can be made to fit."""
+    """Return the same, if its phases are also on offer."""
     if schedule is None or not _is_allowed(task.menu, schedule[0].tolist()):
         return None
-    delta = _fitted(task.menu, *schedule)
-    return None if delta is None else _fresh(task, schedule[0], delta, plan.layout.penalty)
+    return _fitted_plan(task, plan, schedule)
 
 
 def _has_same_phases(plan: _Plan, other: _Plan) -> bool:
@@ -2276,10 +2306,10 @@ def _improve(task: _Task, plan: _Plan) -> _Plan:
     tol = _ROUGH * worth
     plan = _descend(task, plan, tol)
     while _STALE * plan.layout.penalty.unit < plan.value < math.inf and task.budget.allows():
-        old, plan = plan, _better(task, plan, _moves(task, plan, worth), tol, worth)
-        if plan.value >= old.value - worth * old.layout.penalty.unit:
+        enough = plan.value - worth * plan.layout.penalty.unit
+        plan = _descend(task, _better(task, plan, _moves(task, plan, worth), tol, worth), tol)
+        if not plan.value < enough:
             break
-        plan = _descend(task, plan, tol)
     return plan
 
 
@@ -2508,8 +2538,8 @@ _SCALED = 1.1  # scales that change by less than this factor have settled
 _SETTLING_ROUNDS = 3
 _SETTLED = 0.01  # a rearrangement that gains less is not repeated
 _EASING = (1.0, 0.03, 0.001)  # the weights of the barrier that keeps phases open
-_LONE_MODES = 4  # the most modes, cheapest first, from which to replan on their own
-_FIRST_TOL = 1e-4  # optimality that is good enough to choose between first plans
+_LONE_MODES = 2  # the most modes, cheapest first, from which to replan on their own
+_FIRST_TOL = 1e-3  # optimality that is good enough to choose between first plans
 _WARM_SOFTNESS = 1e-6  # for durations that are fixed, or close already
 _WARM_BARRIER = 1e-7
 _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
@@ -2563,9 +2593,8 @@ def _each_mode_alone(menu: _Menu) -> list[_Start]:
     is_required = (menu.lo[kinds] > 0) & (not menu.is_free)
     if is_required.all() or (modes == modes[0]).all():
         return []
-    return [
-        _equal(menu, kinds[(modes == mode) | is_required].tolist()) for mode in np.unique(modes)
-    ]
+    lists = [kinds[(modes == mode) | is_required] for mode in sorted(set(modes.tolist()))]
+    return [_equal(menu, kept.tolist()) for kept in lists]
 
 
 def _default_starts(menu: _Menu) -> Iterator[_Start]:
@@ -2889,7 +2918,7 @@ _PROBE_PHASES = 100  # the most for which a short descent is cheap enough
 _PROBE_STEPS = 6
 
 
-def _longer_plans(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+def _longer_plans(task: _Task, plan: _Plan) -> Iterator[_Plan | None]:
     """Yield plans with more phases than the slots allow: refined, replanned, or more cycles."""
     menu = task.menu
     forced = menu.lo[menu.slots] @ menu.required
@@ -2898,17 +2927,10 @@ def _longer_plans(task: _Task, plan: _Plan) -> Iterator[_Plan]:
         yield fine
         if len(menu.mode) > 1 and fine.value < math.inf:
             endless = np.zeros((1, len(menu.mode)), np.int64)  # no phase uses up a slot
-            survivors = _survivors(task, fine, endless, span if menu.dwell.any() else 1)
-            yield from _unchecked_trial(task, plan, _best_survivor(survivors, fine.delta, 0))
+            survivors = _survivors(task, fine, endless, span if menu.has_dwell else 1)
+            yield _fitted_plan(task, plan, _best_survivor(survivors, fine.delta, 0))
     if len(menu.mode) > 1:
-        yield from _unchecked_trial(task, plan, _regraded(task, plan, _MORE_CYCLES))
-
-
-def _unchecked_trial(task: _Task, plan: _Plan, schedule: _Schedule | None) -> list[_Plan]:
-    """Return the plan for a schedule that need not fit the slots, in a list, if it has one."""
-    if schedule is None or (delta := _fitted(task.menu, *schedule)) is None:
-        return []
-    return [_fresh(task, schedule[0], delta, plan.layout.penalty)]
+        yield _fitted_plan(task, plan, _regraded(task, plan, _MORE_CYCLES))
 
 
 def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
@@ -2930,7 +2952,7 @@ def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
     enough = plan.value - _NOTABLE_GAIN * unit
     most = min(_PROBE_PHASES, _MANY_MORE * (len(plan.delta) + 1))
     lowest = plan.value
-    for trial in _longer_plans(task, plan):
+    for trial in filter(None, _longer_plans(task, plan)):
         lowest = min(lowest, trial.value)
         may_pay = task.rows.state_rows or lowest < plan.value - _SOME_GAIN * unit
         if may_pay and lowest >= enough and len(trial.delta) <= most:
@@ -4067,7 +4089,7 @@ _BATCH = 1024  # times for which state() forms transitions at once, to bound its
 
 def _phase_ends(problem: Problem, delta: _Array) -> _Array:
     """Return the times (K + 1,) at which phases meet. A horizon that is filled ends on tf."""
-    t = problem.t0 + np.append(0, delta.cumsum())
+    t = problem.t0 + _running_sum(delta)
     allowed = _RUNNING_SUM * _DOUBLE_ROUNDING * (problem.tf - problem.t0)
     if abs(t[-1] - problem.tf) <= allowed or problem._nearly_fills(t[-1] - problem.t0, delta):
         t[t >= min(t[-1], problem.tf)] = problem.tf
@@ -4854,9 +4876,12 @@ def _menu(problem: Problem, max_phases: int | None) -> _Menu:
 
 def _task(problem: Problem, max_phases: int | None, tol: float, budget: _Budget) -> _Task:
     """Return a problem as the solver sees it."""
+    model, poles, rows = problem._model, problem._poles, problem._rows
     menu = _menu(problem, max_phases)
-    growth = float(problem._poles.real.max()) * menu.T
-    return _Task(problem._model, problem._poles, growth, problem._rows, menu, tol, budget)
+    growth = float(poles.real.max()) * menu.T
+    time_scale = 1 / max(float(np.abs(poles).max()), 1 / menu.T)
+    scanned = _scanned_rows(model, poles, rows) if rows.state_rows else ()
+    return _Task(model, poles, growth, time_scale, rows, scanned, menu, tol, budget)
 
 
 def _trajectory_parts(problem: Problem, task: _Task, plan: _Plan) -> tuple[Problem, _Array, _Array]:
@@ -4881,7 +4906,7 @@ def _trajectory_parts(problem: Problem, task: _Task, plan: _Plan) -> tuple[Probl
 def _dwell_shortfall(menu: _Menu, plan: _Plan) -> tuple[float, float]:
     """Return the most by which a stay falls short of its dwell time, and when that stay begins."""
     used = np.flatnonzero(plan.delta)
-    if not menu.dwell.any() or not len(used):
+    if not menu.has_dwell or not len(used):
         return 0.0, 0.0
     firsts = used[_stay_starts(plan.layout.modes[used])]
     shortfall = menu.dwell[plan.layout.kinds[firsts]] - np.add.reduceat(plan.delta, firsts)
@@ -4931,7 +4956,8 @@ def _success_message(problem: Problem, task: _Task, plan: _Plan, argument: str) 
     """Return the message for a success, with what holds the cost back."""
     message = "Converged: feasible and locally optimal"
     caps = task.menu.hi[plan.layout.kinds]
-    if ((plan.delta >= caps - _TIGHT * task.menu.T) & ~np.isin(caps, problem.delta_max)).any():
+    reached = caps[plan.delta >= caps - _TIGHT * task.menu.T]
+    if set(reached.tolist()) - set(problem.delta_max.tolist()):
         message += ", with unstable phases kept short to limit rounding error"
     gain = _gain_from_more_phases(task, plan)
     if gain > 0:

@@ -104,7 +104,7 @@ print(solution.success, abs(replay.J / solution.J - 1) < 1e-9)
 print(*entered)
 """
     success, agrees, *entered = python("-c", code, cwd=ROOT, NUMBA_DISABLE_JIT="1")
-    kernels = re.findall(r"@_kernel\ndef (\w+)", SOURCE)
+    kernels = re.findall(r"@(?:_kernel|partial\(_kernel, inline.*)\ndef (\w+)", SOURCE)
     assert success == agrees == "True" and len(kernels) > 10 and set(kernels) <= set(entered)
 
 

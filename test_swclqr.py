@@ -558,7 +558,7 @@ def test_the_tolerance_follows_the_row_itself():
 
 
 def test_a_spent_budget_keeps_a_feasible_guess_feasible():
-    solution = solve(examples.paper_2())
+    solution = solve(examples.paper_2(), tol=1e-3)  # which leaves work for the default tol
     early = failed(solution.problem, "iteration limit", guess=solution, max_iter=0)
     assert early.violation < 1e-8 and early.J == pytest.approx(solution.J, rel=1e-7)
 
