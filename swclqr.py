@@ -2026,7 +2026,7 @@ _ENOUGH_CELLS = 48  # from here on, fewer cells to a phase will do
 _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fitted makes up the rest
 _LARGE_WORK = 5000  # cells × slots × kinds, from which fewer lists survive
-_REPLAN_WORK = 100_000  # the most of that. Later slots are left out
+_REPLAN_WORK = 70_000  # the most of that. Later slots are left out
 _SAME_VALUE = 2e-3  # plans whose values are so close lead to the same list, as a rule
 
 
@@ -2045,14 +2045,18 @@ class _Survivors(NamedTuple):
     parent: _Array  # the place of the list that it extends
 
 
+def _least_cells(K: int) -> int:
+    """Return into how many cells, at least, to cut each of K phases."""
+    return math.ceil(min(max(_CELLS_PER_PHASE * K, _LEAST_CELLS), _ENOUGH_CELLS) / K)
+
+
 def _refined(task: _Task, plan: _Plan, least: int = 1) -> tuple[_Plan, int]:
     """Return the plan with its phases cut into cells, and how many cells a new phase may span.
 
     Early on, the cells grow geometrically, so that a switch is on offer at every time scale.
     """
     lead, kinds = task.time_scale, plan.layout.kinds
-    wanted = min(max(_CELLS_PER_PHASE * len(kinds), _LEAST_CELLS), _ENOUGH_CELLS)
-    least = max(math.ceil(wanted / len(kinds)), least)
+    least = max(_least_cells(len(kinds)), least)
     counts, cells, begin = [], [], lead
     for duration, lo in zip(plan.delta.tolist(), task.menu.lo[kinds].tolist(), strict=True):
         e_folds = math.log1p(duration / begin)
@@ -2234,8 +2238,8 @@ def _replanned(task: _Task, plan: _Plan) -> _Schedule | None:
     if any(math.isclose(plan.value, value, rel_tol=_SAME_VALUE) for value in tried):
         return None
     tried.append(plan.value)
-    count = _REPLAN_WORK // (_CELLS_PER_PHASE * len(plan.delta) * len(menu.mode))
-    count = min(count, len(menu.slots))
+    cells = len(plan.delta) * _least_cells(len(plan.delta))
+    count = min(_REPLAN_WORK // (cells * len(menu.mode)), len(menu.slots))
     if _embedding(menu.slots[:count], menu.required, plan.layout.kinds.tolist()) is None:
         return None
     fine, span = _refined(task, plan)
@@ -2540,8 +2544,9 @@ _SETTLED = 0.01  # a rearrangement that gains less is not repeated
 _EASING = (1.0, 0.03, 0.001)  # the weights of the barrier that keeps phases open
 _LONE_MODES = 2  # the most modes, cheapest first, from which to replan on their own
 _FIRST_TOL = 1e-3  # optimality that is good enough to choose between first plans
-_WARM_SOFTNESS = 1e-6  # for durations that are fixed, or close already
+_WARM_SOFTNESS = 1e-6  # for durations that are close already
 _WARM_BARRIER = 1e-7
+_FIXED_SOFTNESS = 1e-9  # for those that cannot move
 _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
 _SHORT_STAY = 0.5  # of its dwell time: a first plan drops a shorter stay rather than stretch it
 _RETRIES = 12  # random first plans, if all others have ended infeasible
@@ -2747,18 +2752,27 @@ def _judged(task: _Task, plan: _Plan, explore: bool) -> tuple[_Plan, _Verdict]:
 
 
 def _search_from(task: _Task, start: _Start) -> tuple[_Plan, _Verdict] | None:
-    """Take one first plan to a verdict, or return None if its durations cannot be fitted."""
+    """Take one first plan to a verdict, or return None if its durations cannot be fitted.
+
+    The less its durations have to move, the harder its constraints can begin. If that leaves
+    forces too large for _best_inputs, they begin softer after all.
+    """
     menu = task.menu
     schedule = _coarsened(menu, start.kinds, start.delta)
     if schedule is None:
         return None
     explore = not menu.fixed and (menu.needs_replanning or not start.is_guess)
+    stages = [(_FIRST_SOFTNESS, _FIRST_BARRIER)]
     if not explore:
-        plan = _first_plan(task, *schedule, _WARM_SOFTNESS, _WARM_BARRIER)
-    else:
-        plan = _first_plan(task, *schedule, _FIRST_SOFTNESS, _FIRST_BARRIER)
-        if not start.is_guess:
-            plan = _best_descent(task, _prepared(task, plan))
+        stages.insert(0, (_WARM_SOFTNESS, _WARM_BARRIER))
+    if menu.fixed:
+        stages.insert(0, (_FIXED_SOFTNESS, _LAST_BARRIER))
+    for softness, barrier in stages:
+        plan = _first_plan(task, *schedule, softness, barrier)
+        if plan.value < math.inf or task.budget.is_overdue():
+            break
+    if explore and not start.is_guess:
+        plan = _best_descent(task, _prepared(task, plan))
     return _judged(task, plan, explore)
 
 

@@ -5,6 +5,7 @@ import time
 import numpy as np
 import problems
 import pytest
+import reliability
 import thermostat
 from scipy.linalg import cholesky, expm, solve_triangular
 from scipy.optimize import lsq_linear
@@ -203,6 +204,15 @@ def test_a_phase_that_opens_late_does_not_crawl_along_a_hard_bound():
     bounds["x_min"] = [-2.94391, -INF, 1.12158, -INF]
     x0 = [-2.13985, -0.5595, 2.02906, 0.96042]
     assert checked(Problem(A, B, x0=x0, tf=1.08846, cycles=12, **weights, **bounds)).nfev < 1500
+
+
+def test_a_fixed_grid_that_is_far_from_feasible_is_called_infeasible():
+    problem = reliability.random_problem(93)
+    problem = problem.replace(cycles=2 * problem.cycles)
+    step = problem.tf / len(problem.modes)
+    solution = failed(problem.replace(delta_min=step, delta_max=step), "No feasible point")
+    truth = audit(solution.problem, solution.u, solution.delta, solution.x)
+    assert solution.violation > 0.1 and truth.violation > 0.01
 
 
 def test_a_bound_that_is_never_met_costs_nothing():
