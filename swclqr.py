@@ -89,8 +89,8 @@ def _kernel(
     row that they pass on, which would take as long as the arithmetic on a small matrix.
     A large kernel with one caller is inlined there, so that it is not compiled twice.
     """
-    options = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-    options["inline"] = inline
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "inline": inline}
+    options["no_cfunc_wrapper"] = True
     known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
     if hasattr(known, "_nrt"):  # numba does not promise to keep this option
         options["_nrt"] = counts_references
@@ -1716,7 +1716,7 @@ _SLSQP_FTOL = 0.1  # of the predicted decrease
 _HIDDEN = 1e-9  # a change in the cost that rounding can hide, although the slopes still show it
 _CLOSING_TRIES = 4  # single phases to try closing, when all cannot close together
 _POOR = 0.25  # of the predicted decrease: a round that gains less has run into something
-_HOPELESS = 10  # rounds at the present pace: a rival that is further ahead is out of reach
+_HOPELESS = 20  # rounds at the present pace: a rival that is further ahead is out of reach
 _WIDEN = 10  # the factor on the trust radius after a round that helps
 _NARROW = 30  # and after one that does not
 _LEAST_RADIUS = 1e-6
@@ -2027,7 +2027,7 @@ _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fitted makes up the rest
 _LARGE_WORK = 5000  # cells × slots × kinds, from which fewer lists survive
 _REPLAN_WORK = 70_000  # the most of that. Later slots are left out
-_SAME_VALUE = 2e-3  # plans whose values are so close lead to the same list, as a rule
+_SAME_VALUE = 1e-3  # plans whose values are so close lead to the same list, as a rule
 
 
 class _Survivors(NamedTuple):
@@ -2542,8 +2542,8 @@ _SCALED = 1.1  # scales that change by less than this factor have settled
 _SETTLING_ROUNDS = 3
 _SETTLED = 0.01  # a rearrangement that gains less is not repeated
 _EASING = (1.0, 0.03, 0.001)  # the weights of the barrier that keeps phases open
-_LONE_MODES = 2  # the most modes, cheapest first, from which to replan on their own
-_FIRST_TOL = 1e-3  # optimality that is good enough to choose between first plans
+_LONE_MODES = 4  # the most modes, cheapest first, from which to replan on their own
+_FIRST_TOL = 1e-4  # optimality that is good enough to choose between first plans
 _WARM_SOFTNESS = 1e-6  # for durations that are close already
 _WARM_BARRIER = 1e-7
 _FIXED_SOFTNESS = 1e-9  # for those that cannot move
