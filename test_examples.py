@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import examples
 import swclqr
-from testing import checked, geared_cart
+from tests.helpers import checked, geared_cart
 
 DOCS = Path(__file__).parent / "docs"
 

@@ -13,7 +13,7 @@ from scipy.linalg import expm, solve_discrete_are
 from scipy.optimize import LinearConstraint, minimize, minimize_scalar
 
 from swclqr import Problem, cost_and_gradient, simulate, solve
-from testing import CART, INF, assert_same, failed, geared_cart
+from tests.helpers import CART, INF, assert_same, failed, geared_cart
 
 UNIT_INPUT = {"u_min": -1, "u_max": 1}
 

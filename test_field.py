@@ -3,18 +3,16 @@
 import time
 
 import numpy as np
-import problems
 import pytest
-import reliability
-import thermostat
 from scipy.linalg import cholesky, expm, solve_triangular
 from scipy.optimize import lsq_linear
-from truth import audit
 
 import examples
 import swclqr
 from swclqr import Problem, solve
-from testing import CART, INF, checked, failed, geared_cart
+from tests import problems, random_problems, thermostat
+from tests.helpers import CART, INF, checked, failed, geared_cart
+from tests.truth import audit
 
 # ---- Fixed grids, where the problem is a convex QP
 
@@ -207,7 +205,7 @@ def test_a_phase_that_opens_late_does_not_crawl_along_a_hard_bound():
 
 
 def test_a_fixed_grid_that_is_far_from_feasible_is_called_infeasible():
-    problem = reliability.random_problem(93)
+    problem = random_problems.random_problem(93)
     problem = problem.replace(cycles=2 * problem.cycles)
     step = problem.tf / len(problem.modes)
     solution = failed(problem.replace(delta_min=step, delta_max=step), "No feasible point")

@@ -17,7 +17,7 @@ from scipy.optimize import LinearConstraint
 import examples
 import swclqr
 from swclqr import Problem, cost_and_gradient, simulate, solve
-from testing import CART, INF, assert_same, checked, failed, geared_cart, rest_to_rest, trap
+from tests.helpers import CART, INF, assert_same, checked, failed, geared_cart, rest_to_rest, trap
 
 
 def test_trajectory_is_right_continuous_and_refuses_to_extrapolate():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import examples
 from swclqr import Problem, simulate, solve
-from testing import failed, geared_cart
+from tests.helpers import failed, geared_cart
 
 
 @pytest.fixture(autouse=True)

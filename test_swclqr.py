@@ -1,19 +1,18 @@
 """Tests of the method, against closed forms, mpmath, scipy's integrators and published values."""
 
-import enumeration
 import mpmath
 import numpy as np
 import pytest
-import reliability
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 from scipy.optimize import LinearConstraint, lsq_linear, minimize_scalar
-from truth import audit
 
 import examples
 import swclqr
 from swclqr import Problem, cost_and_gradient, simulate, solve
-from testing import CART, INF, checked, exact_plan, failed, rest_to_rest, task_of, trap
+from tests import enumeration, random_problems
+from tests.helpers import CART, INF, checked, exact_plan, failed, rest_to_rest, task_of, trap
+from tests.truth import audit
 
 
 def random_case(seed, m=2):
@@ -508,7 +507,7 @@ def test_a_target_on_the_edge_of_reach(margin):
 
 @pytest.mark.parametrize("seed", range(24))
 def test_random_feasible_problems(seed):
-    assert reliability.outcome(seed) == "solved"
+    assert random_problems.outcome(seed) == "solved"
 
 
 def test_the_audit_sees_a_violation_between_the_nodes():

@@ -6,7 +6,7 @@ import pytest
 import examples
 import swclqr
 from swclqr import Problem, solve
-from testing import CART, INF, exact_plan, task_of
+from tests.helpers import CART, INF, exact_plan, task_of
 
 
 def flaw(problem, delta, kinds=None):

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import examples
 import swclqr
 from swclqr import solve
-from testing import assert_same, failed, rest_to_rest, trap
+from tests.helpers import assert_same, failed, rest_to_rest, trap
 
 
 def test_callback_and_verbose(capsys):

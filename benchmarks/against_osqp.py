@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import osqp
 from peers import van_loan_blocks
-from problems import afti
 from scipy import sparse
 from scipy.linalg import expm
 from timing import show, table, timed
-from truth import audit, verdict
 
 import swclqr
+from tests.problems import afti
+from tests.truth import audit, verdict
 
 # The instants in each phase at which OSQP holds the state bounds, and its tolerance. The first is
 # the usual MPC problem with OSQP's default. The others approach the continuous-time problem.

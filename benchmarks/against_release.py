@@ -12,12 +12,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from problems import REFERENCE, WARM_UP
 from seeded import FAMILIES, case
 from timing import HERE, geometric_mean, race, show, table
-from truth import verdict
 
 import swclqr
+from tests.problems import REFERENCE, WARM_UP
+from tests.truth import verdict
 
 COMMIT = "852e7ba"
 TIME_LIMIT = 5  # seconds for one call

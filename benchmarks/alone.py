@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 from peers import van_loan_blocks
-from problems import random_system
 from timing import python, race, show, table
 
 import examples
 import swclqr
+from tests.problems import random_system
 
 THREAD_SETTINGS = "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"
 THREAD_PROBLEMS = "paper_3", "paper_1", "cartpole"
 THREAD_SCRIPT = f"""
-import problems, swclqr, timing
+import swclqr, timing
+from tests import problems
 for name in {THREAD_PROBLEMS}:
     problem = problems.REFERENCE[name]()
     swclqr.solve(problem)

@@ -4,12 +4,12 @@ import tracemalloc
 from collections.abc import Callable
 from functools import partial
 
-from problems import bryson_denham
 from timing import race, show, table
-from truth import verdict
 
 import examples
 import swclqr
+from tests.problems import bryson_denham
+from tests.truth import verdict
 
 Build = Callable[[int], swclqr.Problem]
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from seeded import FAMILIES, case
 from timing import geometric_mean, table, timed
-from truth import verdict
 
 import swclqr
+from tests.truth import verdict
 
 STARTS = 12
 TIME_LIMIT = 10  # seconds for one call

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-from problems import REFERENCE
 from timing import show, table, timed
 
 import examples
 import swclqr
+from tests.problems import REFERENCE
 
 # Each has a problem, the time between steps and the number of steps.
 LOOPS: dict[str, tuple[Callable[[], swclqr.Problem], float, int]] = {

@@ -86,9 +86,8 @@ def read_arguments(problems: list[str]) -> argparse.Namespace:
 
 def main() -> None:
     """Measure the named sections, or all of them."""
-    from problems import REFERENCE, WARM_UP
-
     import swclqr
+    from tests.problems import REFERENCE, WARM_UP
 
     args = read_arguments(list(REFERENCE))
     warnings.simplefilter("ignore", RuntimeWarning)  # the tables report failed solves

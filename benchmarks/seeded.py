@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from truth import generator, samples
 
 from swclqr import Problem
+from tests.truth import generator, samples
 
 Case = tuple[Problem, dict[str, Any]]  # a problem and the options for solve
 Span = tuple[int, int]  # both ends included

@@ -6,11 +6,11 @@ from types import CodeType
 
 import numba
 import numpy as np
-from problems import REFERENCE
 from scipy.optimize import minimize
 from timing import race, show, table
 
 import swclqr
+from tests.problems import REFERENCE
 
 NAMES = "one_switch", "paper_1", "stiff", "paper_2", "cartpole_bounded", "paper_1_long", "afti"
 PARTS = "Kernels", "swclqr's Python", "scipy", "numpy and built-ins"

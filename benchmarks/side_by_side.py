@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 import peers
-from problems import FOR_PEERS, INFEASIBLE, OPTIONS, REFERENCE
 from timing import capped, geometric_mean, isolated, race, show, table, timed
-from truth import audit, verdict
 
 import swclqr
+from tests.problems import FOR_PEERS, INFEASIBLE, OPTIONS, REFERENCE
+from tests.truth import audit, verdict
 
 PEERS = {"ipopt": "IPOPT", "fatrop": "Fatrop", "plain": "expm + SLSQP"}
 RK4_STEPS = 1, 2, 3, 4, 6, 8, 12

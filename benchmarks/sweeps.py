@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from problems import SWEEPS
 from side_by_side import PEERS, Run, run_peer
 from timing import isolated, race, show, table
-from truth import verdict
 
 import swclqr
+from tests.problems import SWEEPS
+from tests.truth import verdict
 
 CAP = 5  # seconds for a peer to build and solve. To exceed them ends its sweep.
 RK4_STEPS = 4

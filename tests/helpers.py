@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from truth import audit
 
 import swclqr
 from swclqr import Problem, solve
+from tests.truth import audit
 
 INF = np.inf
 CART = {"A": [[0, 1], [0, 0]], "B": [[0], [1]]}

@@ -1,0 +1,1 @@
+"""The tests, with the oracles and problems that the benchmarks borrow."""
