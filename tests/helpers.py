@@ -1,15 +1,20 @@
 """What the test files share: checked ways to solve, and a few small problems."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
+from pytest import approx
 
-import swclqr
 from swclqr import Problem, solve
+from tests.oracles import replay
 from tests.truth import audit
 
+ROOT = Path(__file__).parent.parent
 INF = np.inf
 CART = {"A": [[0, 1], [0, 0]], "B": [[0], [1]]}
+UNIT_INPUT = {"u_min": -1, "u_max": 1}
 
 
 def checked(problem, **options):
@@ -26,23 +31,38 @@ def checked(problem, **options):
     return solution
 
 
+def confirmed(problem, **options):
+    """Solve, and have the replay confirm the cost, the slack and every constraint."""
+    solution = solve(problem, **options)
+    problem, u, delta = solution.problem, solution.u, solution.delta
+    assert solution.success and solution.violation < 1e-6
+    J, end, excess = replay(problem, u, delta)
+    is_soft = np.isfinite(problem.soft)
+    penalty = delta @ solution.slack[:, is_soft] ** 2 @ problem.soft[is_soft] / 2
+    assert solution.J == approx(J + penalty, rel=1e-7, abs=1e-12)
+    assert_allclose(solution.x[-1], end, atol=1e-7)
+    assert solution.slack.shape == excess.shape and not solution.slack[:, ~is_soft].any()
+    assert (solution.slack >= 0).all() and not solution.slack[delta == 0].any()
+    assert (excess <= solution.slack + 1e-6).all()
+    needed = delta @ excess[:, is_soft] ** 2 @ problem.soft[is_soft] / 2
+    assert penalty == approx(needed, abs=1e-6 * solution.J + 1e-12)
+    assert (problem.xf_min - 1e-6 <= end).all() and (end <= problem.xf_max + 1e-6).all()
+    assert (problem.u_min[problem.modes] <= u).all() and (u <= problem.u_max[problem.modes]).all()
+    assert (problem.delta_min - 1e-9 <= delta).all() and (delta <= problem.delta_max + 1e-9).all()
+    earliest = problem.tf if problem.tf_min is None else problem.tf_min
+    assert earliest - 1e-9 <= solution.t[-1] <= problem.tf
+    assert solution.t[-1] == approx(problem.t0 + delta.sum())
+    for mode, start, stop in solution.schedule():
+        assert stop - start >= problem.min_dwell[mode] * (1 - 1e-9)
+    return solution
+
+
 def failed(problem, match, **options):
     """Solve, and expect a failure with a warning."""
     with pytest.warns(RuntimeWarning, match=match) as caught:
         solution = solve(problem, **options)
     assert not solution.success and [str(w.message) for w in caught] == [solution.message]
     return solution
-
-
-def task_of(problem):
-    """Return a problem as the solver sees it."""
-    return swclqr._task(problem, None, 1e-10, swclqr._Budget(10_000, INF))
-
-
-def exact_plan(task, delta, kinds=None):
-    """Return the plan for these durations, with no search and no cuts."""
-    kinds = np.array(task.menu.slots if kinds is None else kinds)
-    return swclqr._first_plan(task, kinds, np.array(delta, float), 1e-9, swclqr._LAST_BARRIER)
 
 
 def assert_same(a, b):
@@ -67,3 +87,40 @@ def geared_cart(**changes):
     """The README's cart, with a strong gear that drags and a weak one that rolls freely."""
     A, B = [[[0, 1], [0, -2]], [[0, 1], [0, 0]]], [[[0], [3]], [[0], [1]]]
     return Problem(**{"A": A, "B": B, "x0": [-3, 0], "tf": 4, "cycles": 4, **changes})
+
+
+def random_schedule(seed):
+    """Return a problem with every term of the cost, and inputs and durations for it."""
+    rng = np.random.default_rng(seed)
+    normal = rng.standard_normal
+    root = normal((2, 5, 5))
+    W = root @ root.swapaxes(1, 2)
+    weights = {"Q": W[:, :3, :3], "N": W[:, :3, 3:], "R": W[:, 3:, 3:], "E": W[0, 2:, 2:]}
+    references = {"x_ref": normal(3), "u_ref": normal(2), "xf_ref": normal(3)}
+    dynamics = {"A": normal((2, 3, 3)), "B": normal((2, 3, 2)), "c": normal((2, 3))}
+    problem = Problem(
+        **dynamics, **weights, **references, x0=normal(3), tf=1, cycles=2, cost_rate=[0.7, 3]
+    )
+    return problem, normal((4, 2)), rng.uniform(0.1, 0.4, 4)
+
+
+def on_grid(problem):
+    step = (problem.tf - problem.t0) / len(problem.modes)
+    return problem.replace(delta_min=step, delta_max=step)
+
+
+def speeding_cart(**changes):
+    """The README's cart, which starts above its soft speed limit."""
+    arguments = {"x0": [-3, 1.5], "E": 10, "x_max": [INF, 1.2], "soft": 1e3, **UNIT_INPUT}
+    return geared_cart(**arguments | changes)
+
+
+def quickest_stop(**changes):
+    """From -4 to rest at 0 in the least time, which is 4."""
+    arguments = {"x0": [-4, 0], "tf": 10, "tf_min": 0, "Q": 0, "R": 0, "cost_rate": 1, "cycles": 2}
+    return Problem(**CART, **UNIT_INPUT, **{"xf_min": 0, "xf_max": 0} | arguments | changes)
+
+
+def everything(**changes):
+    arguments = {"tf": 8, "tf_min": 1, "cost_rate": [0.6, 0.3], "xf_ref": [0.2, 0], "soft": 100}
+    return speeding_cart(**arguments | {"cycles": 2} | changes)

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +14,7 @@ from numpy.testing import assert_allclose
 import examples
 import swclqr
 from swclqr import solve
-from tests.helpers import assert_same, failed, rest_to_rest, trap
+from tests.helpers import ROOT, assert_same, failed, rest_to_rest, trap
 
 
 def test_callback_and_verbose(capsys):
@@ -186,7 +185,7 @@ def test_an_unguarded_script_under_spawn_ends_with_advice(tmp_path):
         "multiprocessing.set_start_method('spawn', force=True)\n"
         "swclqr.solve(swclqr.Problem([-1, 1], x0=1, tf=1), starts=4, workers=2)\n"
     )
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
     run = subprocess.run(
         [sys.executable, script], env=environment, capture_output=True, text=True, timeout=120
     )

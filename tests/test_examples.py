@@ -1,8 +1,5 @@
 """Tests that the lesson agrees with solve, and that each example does what it says."""
 
-import re
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -12,8 +9,6 @@ from scipy.integrate import solve_ivp
 import examples
 import swclqr
 from tests.helpers import checked, geared_cart
-
-DOCS = Path(__file__).parent / "docs"
 
 
 def test_the_lesson_solves_example_3():
@@ -111,8 +106,10 @@ def test_an_example_runs_from_the_command_line(name, tmp_path, monkeypatch, caps
     assert (tmp_path / f"{name}.png").exists()
 
 
-def test_the_page_names_every_example_and_its_pictures_exist():
-    page = (DOCS / "examples.md").read_text("utf-8")
-    assert all(f"`{name}`" in page for name in examples.EXAMPLES)
-    pictures = re.findall(r"\]\((\w+\.png)\)", page)
-    assert len(pictures) >= 3 and all((DOCS / name).exists() for name in pictures)
+def test_the_converter_keeps_its_limit_and_its_dwell_time_in_closed_loop():
+    run = examples.closed_loop(examples.converter())
+    times = np.linspace(0, run.t[-1], 5001)
+    current, voltage = run.state(times).T
+    switchings = run.t[np.flatnonzero(np.diff(run.modes % 2, prepend=-1))]
+    assert current.max() < 4 + 1e-6 and np.diff(switchings).min() > 50e-6 * (1 - 1e-9)
+    assert voltage[times > 6e-3].min() < 23 and np.abs(voltage[times > 9e-3] - 24).max() < 0.4

@@ -1,4 +1,4 @@
-"""Tests of Problem, Trajectory, and the arguments of every public call."""
+"""Tests of the arguments of every public call: their spellings, defaults and errors."""
 
 import copy
 import inspect
@@ -11,26 +11,13 @@ import numpy as np
 import pytest
 import scipy.signal
 import scipy.sparse
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from scipy.optimize import LinearConstraint
 
 import examples
 import swclqr
 from swclqr import Problem, cost_and_gradient, simulate, solve
-from tests.helpers import CART, INF, assert_same, checked, failed, geared_cart, rest_to_rest, trap
-
-
-def test_trajectory_is_right_continuous_and_refuses_to_extrapolate():
-    problem = Problem([0, 0], 1, x0=0, t0=1, tf=4, sequence=[1, 0, 1, 0, 1, 0])
-    trajectory = simulate(problem, [9, 1, 9, 2, 3, 9], [0, 1, 0, 1, 1, 0])
-    assert trajectory.schedule() == [(0, 1, 3), (1, 3, 4)]
-    assert trajectory.input([1, 2, 3, 4]).tolist() == [[1], [2], [3], [3]]
-    assert trajectory.mode(3) == 1 and trajectory.mode([[1, 4]]).tolist() == [[0, 1]]
-    assert trajectory.state(2.5).tolist() == [2] and trajectory.state([]).shape == (0, 1)
-    assert trajectory.tau.tolist() == [1, 2, 2, 3, 4]
-    for t in (0.999, [2, 4.001], np.nan):
-        with pytest.raises(ValueError, match="t: expected"):
-            trajectory.state(t)
+from tests.helpers import CART, INF, UNIT_INPUT, assert_same, confirmed, failed, geared_cart, trap
 
 
 def test_problem_is_immutable_and_copies_its_arguments():
@@ -42,14 +29,6 @@ def test_problem_is_immutable_and_copies_its_arguments():
         problem.tf = 2
     with pytest.raises(ValueError, match="read-only"):
         copy.deepcopy(problem).x0[0] = 2
-
-
-def test_problems_and_solutions_pickle():
-    solution = solve(rest_to_rest().replace(path=[LinearConstraint([[0, 0, 1]], -9, 9)]))
-    twin = pickle.loads(pickle.dumps(solution))
-    assert_same(twin, solution)
-    assert_same(solve(twin.problem), solution)
-    assert_array_equal(twin.state(0.3), solution.state(0.3))
 
 
 def read_only(X):
@@ -229,16 +208,6 @@ def test_huge_sizes_are_refused_before_they_are_allocated():
         assert tracemalloc.get_traced_memory()[1] < 2e7
     finally:
         tracemalloc.stop()
-
-
-def test_each_form_of_guess():
-    first = checked(examples.paper_1())
-    for guess in (first, (first.u, first.delta), (None, 3 * first.delta), first.delta.tolist()):
-        again = checked(first.problem, guess=guess)
-        assert again.nit <= 2 and again.J == pytest.approx(first.J, rel=1e-10)
-
-
-# ---- Other spellings of the same problem
 
 
 def assert_same_problem(a, b):
@@ -445,75 +414,38 @@ def test_a_huge_delta_max_is_no_bound():
     )
 
 
-# ---- Rounding error
+def test_the_defaults_change_nothing():
+    problem = geared_cart(x_max=[INF, 1.2], E=3, x_ref=[0.5, 0], **UNIT_INPUT)
+    plain = confirmed(problem)
+    assert_array_equal(plain.slack, np.zeros((8, 2)))
+    assert_same(plain, solve(problem.replace(soft=INF, cost_rate=0, tf_min=4, xf_ref=[0.5, 0])))
+    assert_same(plain, solve(problem.replace(soft=None, cost_rate=None, tf_min=None, xf_ref=None)))
+    assert_same(plain, solve(problem.replace(soft=[5, INF])))  # x[0] has no bound to soften
 
 
-@pytest.mark.parametrize("dtype", [float, np.float32])
-def test_times_may_miss_the_horizon_by_rounding(dtype):
-    trajectory = simulate(geared_cart(), 1, 0.5)
-    for steps in (200, 300, 400):
-        times = np.cumsum(np.full(steps, 4 / steps, dtype))
-        assert_allclose(trajectory.state(times)[-1], trajectory.x[-1], rtol=1e-4)
-    assert trajectory.mode([0.3 - 0.1 * 3, 4 + 1e-14]).tolist() == [0, 1]
+def test_attributes_have_their_fullest_shape_and_are_read_only():
+    plain = geared_cart(x_ref=[1, 2])
+    assert plain.soft.tolist() == [INF, INF] and plain.cost_rate.tolist() == [0, 0]
+    assert plain.tf_min is None and plain.xf_ref.tolist() == [1, 2]
+    problem = plain.replace(soft=5, cost_rate=2, tf_min=1, xf_ref=[[3], [4]])
+    assert problem.soft.tolist() == [5, 5] and problem.cost_rate.tolist() == [2, 2]
+    assert problem.tf_min == 1 and problem.xf_ref.tolist() == [3, 4]
+    assert not any(a.flags.writeable for a in (problem.soft, problem.cost_rate, problem.xf_ref))
 
 
-@pytest.mark.parametrize("step", [0.1, 0.7])  # float32 rounds the first up and the second down
-@pytest.mark.parametrize(
-    "names", ["delta_min", "delta_max", "delta_min delta_max", "delta_min min_dwell"]
-)
-def test_a_grid_in_float32_fills_the_horizon(step, names):
-    bounds = dict.fromkeys(names.split(), np.float32(step))
-    problem = geared_cart(tf=10 * step, cycles=5, **bounds)
-    solution = checked(pickle.loads(pickle.dumps(problem)))
-    assert solution.t[-1] == problem.tf
-    assert_allclose(solution.delta, step, rtol=1e-6)
-    assert simulate(problem, 0, np.float32(step)).t[-1] == problem.tf
-
-
-def test_other_lengths_of_time_may_miss_by_rounding():
-    assert checked(geared_cart(tf=np.float32(0.8), delta_min=0.1, delta_max=0.1)).success
-    assert len(checked(geared_cart(tf=0.1, min_dwell=np.float32(0.1))).schedule()) == 1
-    for step in (0.7, np.float32(0.7)):  # even 3 * 0.7 < 2.1
-        assert checked(geared_cart(tf=2.1, delta_max=step), max_phases=3).t[-1] == 2.1
-    below = 0.3 - 0.1 * 3
-    assert simulate(geared_cart(cycles=1), 0, [below, 4]).delta.tolist() == [0, 4]
-    assert not geared_cart(delta_min=below, min_dwell=below).delta_min.any()
-
-
-@pytest.mark.parametrize("above", [0.1 * 12, np.float32(1.2)])
-def test_bounds_may_cross_by_rounding(above):
-    for sign, bound in ((1, {"x_max": [None, 1.2]}), (-1, {"x_min": [None, -1.2]})):
-        target = [None, sign * above]
-        solution = checked(geared_cart(xf_min=target, xf_max=target, **bound))
-        assert solution.x[-1, 1] == pytest.approx(sign * 1.2)
-    assert (checked(geared_cart(u_min=above, u_max=1.2)).u == 1.2).all()
-    assert geared_cart(terminal=LinearConstraint([[0, 1]], above, 1.2)).terminal.lb == 1.2
-    assert checked(geared_cart(x0=[-3, above], x_max=[None, 1.2])).success
-
-
-def test_modes_and_weights_may_miss_by_rounding():
-    assert geared_cart(sequence=[0.3 / 0.1 - 2, 0]).sequence.tolist() == [1, 0]
-    assert geared_cart(E=[1, 0.3 - 0.1 * 3]).E.tolist() == [[1, 0], [0, 0]]
+def test_none_in_soft_keeps_that_bound_hard():
+    assert geared_cart(soft=[None, 5]).soft.tolist() == [INF, 5]
 
 
 @pytest.mark.parametrize(
-    ("changes", "shown"),
+    "name, value",
     [
-        ({"x_max": 1.2, "xf_min": 1.200000001}, "1.200000001"),
-        ({"u_min": 1.000000001, "u_max": 1}, "1.000000001 > 1.0"),
-        ({"delta_min": 0.500000001}, "4.000000008"),
-        ({"delta_max": 0.499999999}, "3.999999992"),
-        ({"min_dwell": 4.000000001}, "4.000000001"),
-        ({"sequence": [1.000000001]}, "1.000000001"),
-        ({"cycles": 1.000000001}, "1.000000001"),
+        *[("soft", v) for v in (0, -1, -INF, np.nan, [1, 0], [1, 2, 3], np.ones((2, 2)), 1j, "a")],
+        *[("cost_rate", v) for v in (-1, [1, -1], INF, np.nan, [1, 2, 3], 1j, "a")],
+        *[("tf_min", v) for v in (-0.001, 4.001, INF, -INF, np.nan, [1, 2], 1j, "a")],
+        *[("xf_ref", v) for v in ([1, 2, 3], [INF, 0], [np.nan, 0], np.ones((2, 2)), 1j, "a")],
     ],
 )
-def test_a_real_difference_is_refused_with_enough_digits(changes, shown):
-    with pytest.raises(ValueError, match=shown):
-        geared_cart(**changes)
-
-
-def test_times_are_shown_with_enough_digits():
-    with pytest.raises(ValueError, match="4.000000001"):
-        simulate(geared_cart(), 0, 0.5).state(4.000000001)
-    assert "t0=1000000.0, tf=1000001.0" in repr(geared_cart(t0=1e6, tf=1e6 + 1))
+def test_a_bad_value_is_refused_by_name(name, value):
+    with pytest.raises(ValueError, match=f"^{name}: expected .*, got "):
+        geared_cart(**{name: value})

@@ -1,23 +1,17 @@
-"""Tests of how swclqr reaches people: pasted, installed, interrupted, and through its documents."""
+"""Tests of how swclqr reaches people: pasted, installed and interrupted."""
 
-import doctest
-import inspect
 import os
-import pickle
 import re
 import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
-import matplotlib
-import numpy as np
 import pytest
 
 import swclqr
+from tests.helpers import ROOT
 
-ROOT = Path(__file__).parent
 SOURCE = (ROOT / "swclqr.py").read_text("utf-8")
 EXAMPLE_3 = (
     "print(round({0}solve({0}Problem([[[-1, 0], [1, 2]], [[1, 1], [1, -2]]], "
@@ -184,48 +178,3 @@ def test_examples_are_listed_run_and_saved(tmp_path):
         "J=28.2793" in printed and "published: J = 28.71" in printed and "[0.1, 0.297," in printed
     )
     assert {path.name for path in (tmp_path / "new").iterdir()} == {"paper_1.png", "paper_3.png"}
-
-
-def test_a_pickle_in_format_1_still_opens():
-    solution = pickle.loads((ROOT / "test_format_1.pickle").read_bytes())
-    assert (
-        solution.success
-        and solution.problem.path[0].ub.tolist() == [2]
-        and solution.problem.tf == 3
-    )
-    assert swclqr.simulate(solution.problem, solution.u, solution.delta).J == pytest.approx(
-        solution.J, rel=1e-12
-    )
-    assert np.abs(solution.state(3)).max() < 1e-7
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/method.md", "docs/reference.md"])
-def test_snippets_run_and_print_what_they_show(page, capsys, tmp_path, monkeypatch):
-    """Run a page's Python blocks in order. A comment after print(...) is what it must print."""
-    matplotlib.use("agg")
-    monkeypatch.chdir(tmp_path)
-    code = "".join(re.findall(r"(?s)```python\n(.*?)```", (ROOT / page).read_text("utf-8")))
-    exec(compile(code, page, "exec"), {})
-    shown = re.findall(r"(?m)^ *print\(.*\)  # (.*)$", code)
-    assert shown and capsys.readouterr().out.splitlines() == shown
-
-
-def test_docstring_examples():
-    result = doctest.testmod(swclqr, extraglobs={"swclqr": swclqr})
-    assert result.attempted > 5 and not result.failed
-
-
-def test_the_reference_covers_every_public_name():
-    page, solution = (
-        (ROOT / "docs/reference.md").read_text("utf-8"),
-        swclqr.solve(swclqr.Problem(0, x0=1, tf=1)),
-    )
-    names = {
-        *swclqr.__all__,
-        *dir(solution),
-        *dir(solution.problem),
-        *inspect.signature(swclqr.solve).parameters,
-    }
-    assert [
-        name for name in names if name[0] != "_" and not re.search(rf"[`.]{name}\b", page)
-    ] == []

@@ -1,12 +1,26 @@
-"""Tests of the one function that decides success: it must refuse a plan with any of its flaws."""
+"""Tests that reach into private names, since no public call shows what they check."""
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint
 
 import examples
 import swclqr
 from swclqr import Problem, solve
-from tests.helpers import CART, INF, exact_plan, task_of
+from test_swclqr import random_case
+from tests.helpers import CART, INF
+
+
+def task_of(problem):
+    """Return a problem as the solver sees it."""
+    return swclqr._task(problem, None, 1e-10, swclqr._Budget(10_000, INF))
+
+
+def exact_plan(task, delta, kinds=None):
+    """Return the plan for these durations, with no search and no cuts."""
+    kinds = np.array(task.menu.slots if kinds is None else kinds)
+    return swclqr._first_plan(task, kinds, np.array(delta, float), 1e-9, swclqr._LAST_BARRIER)
 
 
 def flaw(problem, delta, kinds=None):
@@ -100,3 +114,30 @@ def test_states_that_do_not_follow_the_dynamics_are_refused():
     z = plan.z.copy()
     z[4, 0] += 1e-6
     assert swclqr._verdict(task, plan._replace(z=z)).flaw == "feasibility"
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+def test_slope_and_hessian_with_the_inputs_minimised_out(constrained):
+    problem, _, delta = random_case(7)
+    problem, delta = problem.replace(u_min=-1, u_max=1), (delta + 0.1) / 1.3
+    if constrained:
+        problem = problem.replace(
+            path=LinearConstraint([[1, 0, 1, 0.5, 0]], -0.2, 0.2), xf_min=[0, -INF, 1]
+        )
+    task = task_of(problem)
+    plan = exact_plan(task, delta)
+    smooth = plan.layout.penalty._replace(softness=0.1, barrier=0.01, hold_open=0.1 * constrained)
+    plan = swclqr._under(task, plan, smooth)
+    assert (plan.imposed["force"] > plan.imposed["slack"]).sum() > 3 * constrained
+    pairs = [
+        [swclqr._evaluate(task, plan.layout, delta + e) for e in (step, -step)]
+        for step in 1e-5 * np.eye(6)
+    ]
+    response = swclqr._response(task, plan)
+    rows = swclqr._row_slopes(task, plan, response, np.arange(len(plan.imposed["r"])))
+    for exact, differences in (
+        (plan.slope, [a.value - b.value for a, b in pairs]),
+        (response.hessian, [a.slope - b.slope for a, b in pairs]),
+        (rows.T, [a.imposed["r"] - b.imposed["r"] for a, b in pairs]),
+    ):
+        assert_allclose(exact, np.array(differences) / 2e-5, 1e-5, 1e-6 * np.abs(exact).max())

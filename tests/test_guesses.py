@@ -1,0 +1,50 @@
+"""Tests of guesses and warm starts."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pytest import approx
+
+import examples
+from swclqr import simulate, solve
+from tests.helpers import checked, confirmed, everything, geared_cart
+
+
+def test_each_form_of_guess():
+    first = checked(examples.paper_1())
+    for guess in (first, (first.u, first.delta), (None, 3 * first.delta), first.delta.tolist()):
+        again = checked(first.problem, guess=guess)
+        assert again.nit <= 2 and again.J == pytest.approx(first.J, rel=1e-10)
+
+
+def test_a_shifted_guess_converges_in_a_few_iterations():
+    problem = examples.paper_1()
+    previous = solve(problem)
+    later = problem.replace(x0=1.01 * previous.state(0.02), t0=0.02, tf=2.02)
+    warm, cold = checked(later, guess=previous), checked(later)
+    assert warm.nit <= 5 < cold.nit and warm.J == pytest.approx(cold.J, rel=1e-4)
+
+
+def test_a_guess_is_also_tried_unshifted():
+    # The state is the same again, so the old durations are the answer, whatever the clock says.
+    previous = solve(examples.paper_3())
+    warm = checked(examples.paper_3().replace(t0=0.2, tf=1.2), guess=previous)
+    assert warm.nit == 0
+    assert_allclose(warm.delta, previous.delta)
+
+
+@pytest.mark.parametrize("min_dwell", [0, 0.4])
+def test_every_form_of_guess_keeps_a_solution(min_dwell):
+    problem = everything(min_dwell=min_dwell)
+    first = confirmed(problem)
+    replayed = simulate(problem, first.u, first.delta)
+    for guess in (first, replayed, (first.u, first.delta), first.delta):
+        again = confirmed(problem, guess=guess)
+        assert again.J <= first.J * (1 + 1e-7) and again.t[-1] == approx(first.t[-1], abs=1e-2)
+
+
+def test_a_guess_may_come_from_a_problem_without_the_features_or_miss_the_range():
+    plain = solve(geared_cart(cycles=2))
+    for guess in (plain, np.full(4, 1e-3), np.full(4, 100.0)):
+        assert 1 < confirmed(everything(), guess=guess).t[-1] < 8
+    confirmed(geared_cart(cycles=2), guess=solve(everything()))

@@ -1,0 +1,58 @@
+"""Tests of max_iter, time_limit and a stop by the callback."""
+
+import time
+
+import pytest
+from numpy.testing import assert_allclose
+
+import examples
+import swclqr
+from swclqr import Problem, simulate, solve
+from tests.helpers import INF, checked, failed, geared_cart
+
+
+def test_no_iterations_leave_the_default_durations():
+    assert_allclose(
+        failed(Problem(0, 1, x0=1, tf=9, cycles=30), "iteration limit", max_iter=0).delta, 0.3
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{"max_iter": 0}, {"max_iter": 3}, {"time_limit": 0}, {"callback": lambda s: True}]
+)
+def test_a_spent_budget_returns_the_best_point_so_far(options):
+    problem = examples.paper_1()
+    solution = failed(problem, "iteration limit|time limit|callback", **options)
+    assert solution.nit <= options.get("max_iter", 0) and solution.delta.sum() == pytest.approx(2)
+    assert solution.J == pytest.approx(simulate(problem, solution.u, solution.delta).J, rel=1e-12)
+    assert solution.J < simulate(problem, 0, 0.04).J and solution.optimality > 1e-10
+    assert checked(problem, guess=solution).J <= 28.2795
+
+
+def test_a_spent_budget_keeps_a_feasible_guess_feasible():
+    solution = solve(examples.paper_2(), tol=1e-3)  # which leaves work for the default tol
+    early = failed(solution.problem, "iteration limit", guess=solution, max_iter=0)
+    assert early.violation < 1e-8 and early.J == pytest.approx(solution.J, rel=1e-7)
+
+
+def test_a_step_that_cannot_end_in_time_is_not_begun(monkeypatch):
+    monkeypatch.setattr(swclqr, "_quadratic", lambda task, plan: pytest.fail("begun"))
+    monkeypatch.setattr(time, "time", lambda: 0.0)
+    solution = failed(geared_cart(cycles=2500, delta_min=1e-4), "time limit", time_limit=1)
+    assert solution.J == pytest.approx(swclqr.simulate(solution.problem, solution.u, 8e-4).J)
+
+
+def test_the_clock_is_read_within_an_evaluation(monkeypatch):
+    real, clock = swclqr._best_step, [0.0]
+
+    def slow(*args):
+        clock[0] += 1
+        return real(*args)
+
+    monkeypatch.setattr(swclqr, "_best_step", slow)
+    monkeypatch.setattr(time, "time", lambda: clock[0])
+    problem = geared_cart(cycles=200, delta_max=0.01, u_min=-1, u_max=1, x_max=[INF, 0.5], E=10)
+    assert solve(problem).success and clock[0] > 30
+    clock[0] = 0.0
+    failed(problem, "time limit", time_limit=1)
+    assert clock[0] <= 4
