@@ -1,5 +1,7 @@
 """What the test files share: checked ways to solve, and a few small problems."""
 
+import time
+import timeit
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +67,14 @@ def failed(problem, match, **options):
     return solution
 
 
+def seconds(problem, **options):
+    """Return the least processor time of three solves, which other processes hardly disturb."""
+    times = timeit.repeat(
+        lambda: solve(problem, **options), timer=time.thread_time, number=1, repeat=3
+    )
+    return min(times)
+
+
 def assert_same(a, b):
     assert (a.J, a.nit, a.message) == (b.J, b.nit, b.message)
     assert_array_equal(np.c_[a.u, a.delta, a.modes], np.c_[b.u, b.delta, b.modes])
@@ -124,3 +134,9 @@ def quickest_stop(**changes):
 def everything(**changes):
     arguments = {"tf": 8, "tf_min": 1, "cost_rate": [0.6, 0.3], "xf_ref": [0.2, 0], "soft": 100}
     return speeding_cart(**arguments | {"cycles": 2} | changes)
+
+
+def assert_same_problem(a, b):
+    for name, value in vars(a).items():
+        if not name.startswith("_") and name not in ("path", "terminal"):
+            assert_array_equal(value, getattr(b, name), err_msg=name)

@@ -17,7 +17,17 @@ from scipy.optimize import LinearConstraint
 import examples
 import swclqr
 from swclqr import Problem, cost_and_gradient, simulate, solve
-from tests.helpers import CART, INF, UNIT_INPUT, assert_same, confirmed, failed, geared_cart, trap
+from tests.helpers import (
+    CART,
+    INF,
+    UNIT_INPUT,
+    assert_same,
+    assert_same_problem,
+    confirmed,
+    failed,
+    geared_cart,
+    trap,
+)
 
 
 def test_problem_is_immutable_and_copies_its_arguments():
@@ -210,12 +220,6 @@ def test_huge_sizes_are_refused_before_they_are_allocated():
         tracemalloc.stop()
 
 
-def assert_same_problem(a, b):
-    for name, value in vars(a).items():
-        if not name.startswith("_") and name not in ("path", "terminal"):
-            assert_array_equal(value, getattr(b, name), err_msg=name)
-
-
 def optional_arguments(function):
     parameters = inspect.signature(function).parameters.values()
     return [each.name for each in parameters if each.default is not each.empty]
@@ -291,7 +295,8 @@ def test_whole_counts(two):
     problem = examples.paper_3().replace(cycles=two)
     assert type(problem.cycles) is int and problem.cycles == 2
     assert solve(problem, starts=two, seed=two, max_phases=two).success
-    assert failed(problem, "iteration limit", max_iter=two, workers=two).nit == 2
+    stopped = failed(problem, "iteration limit", max_iter=two, workers=two)
+    assert_same(stopped, failed(problem, "iteration limit", max_iter=2))
 
 
 @pytest.mark.parametrize("bad", [True, np.True_, "2", 2.001, np.nan, INF, [2], np.ones(2), 2j])

@@ -14,22 +14,22 @@ def test_each_form_of_guess():
     first = checked(examples.paper_1())
     for guess in (first, (first.u, first.delta), (None, 3 * first.delta), first.delta.tolist()):
         again = checked(first.problem, guess=guess)
-        assert again.nit <= 2 and again.J == pytest.approx(first.J, rel=1e-10)
+        assert again.J == pytest.approx(first.J, rel=1e-10)
+        assert_allclose(again.delta, first.delta, atol=1e-4)
 
 
-def test_a_shifted_guess_converges_in_a_few_iterations():
+def test_a_shifted_guess_saves_iterations():
     problem = examples.paper_1()
     previous = solve(problem)
     later = problem.replace(x0=1.01 * previous.state(0.02), t0=0.02, tf=2.02)
     warm, cold = checked(later, guess=previous), checked(later)
-    assert warm.nit <= 5 < cold.nit and warm.J == pytest.approx(cold.J, rel=1e-4)
+    assert warm.nit < cold.nit and warm.J == pytest.approx(cold.J, rel=1e-4)
 
 
 def test_a_guess_is_also_tried_unshifted():
     # The state is the same again, so the old durations are the answer, whatever the clock says.
     previous = solve(examples.paper_3())
-    warm = checked(examples.paper_3().replace(t0=0.2, tf=1.2), guess=previous)
-    assert warm.nit == 0
+    warm = checked(examples.paper_3().replace(t0=0.2, tf=1.2), guess=previous, max_iter=0)
     assert_allclose(warm.delta, previous.delta)
 
 

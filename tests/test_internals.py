@@ -17,15 +17,15 @@ def task_of(problem):
     return swclqr._task(problem, None, 1e-10, swclqr._Budget(10_000, INF))
 
 
-def exact_plan(task, delta, kinds=None):
+def exact_plan(task, delta):
     """Return the plan for these durations, with no search and no cuts."""
-    kinds = np.array(task.menu.slots if kinds is None else kinds)
+    kinds = np.array(task.menu.slots)
     return swclqr._first_plan(task, kinds, np.array(delta, float), 1e-9, swclqr._LAST_BARRIER)
 
 
-def flaw(problem, delta, kinds=None):
+def flaw(problem, delta):
     task = task_of(problem)
-    return swclqr._verdict(task, exact_plan(task, delta, kinds)).flaw
+    return swclqr._verdict(task, exact_plan(task, delta)).flaw
 
 
 def on_a_grid(**changes):
@@ -35,13 +35,6 @@ def on_a_grid(**changes):
 def test_a_minimum_passes():
     assert flaw(examples.paper_3(), solve(examples.paper_3(), tol=1e-13).delta) == ""
     assert flaw(on_a_grid(u_max=1), np.full(8, 0.25)) == ""
-
-
-def test_a_violation_between_the_points_is_refused():
-    # x[0] = sin(t) is 0 at the start, the middle and the end of the phase, and 1 in between.
-    problem = Problem([[0, 1], [-1, 0]], x0=[0, 1], tf=2 * np.pi, x_max=[0.9, INF])
-    assert flaw(problem, [2 * np.pi]) == "feasibility"
-    assert flaw(problem.replace(x_max=[1.001, INF]), [2 * np.pi]) == ""
 
 
 def test_a_short_stay_is_refused():
@@ -63,11 +56,6 @@ def test_a_force_on_a_row_that_is_off_its_bound_is_refused():
     assert swclqr._verdict(task, held_back).flaw == "complementarity"
 
 
-def test_durations_that_are_not_stationary_are_refused():
-    delta = solve(examples.paper_3(), tol=1e-13).delta
-    assert flaw(examples.paper_3(), delta + [1e-3, -1e-3, 0, 0, 0, 0]) == "stationarity"
-
-
 def test_inputs_that_are_not_stationary_are_refused():
     task = task_of(on_a_grid())
     plan = exact_plan(task, np.full(8, 0.25))
@@ -75,24 +63,6 @@ def test_inputs_that_are_not_stationary_are_refused():
     verdict = swclqr._verdict(task, plan._replace(z=other.z))
     excess = swclqr.simulate(on_a_grid(), other.z[:-1, 3:], 0.25).J / plan.J - 1
     assert verdict.flaw == "stationarity" and verdict.optimality == pytest.approx(excess, rel=1e-4)
-
-
-def test_a_maximum_is_refused():
-    # Turning one way and back for equal times ends as far from the reference as can be.
-    turns = [[[0, 1], [-1, 0]], [[0, -1], [1, 0]]]
-    problem = Problem(turns, x0=[1, 0], tf=4, Q=0, E=1, x_ref=[-1, 0])
-    assert flaw(problem, [2, 2]) == "curvature"
-
-
-def test_a_skipped_phase_that_would_pay_is_refused():
-    shorter = solve(examples.paper_3().replace(cycles=1), tol=1e-13).delta
-    assert flaw(examples.paper_3().replace(cycles=1), shorter) == ""
-    assert flaw(examples.paper_3(), shorter, kinds=[0, 1]) == "skipped phase"
-
-
-def test_a_cost_lost_to_rounding_is_refused():
-    # The input must cancel a growth of exp(20) within the one phase.
-    assert flaw(Problem(1, 1, x0=1, tf=20), [20]) == "rounding"
 
 
 def test_success_comes_from_the_verdict_alone(monkeypatch):

@@ -1,5 +1,6 @@
 """Tests of max_iter, time_limit and a stop by the callback."""
 
+import itertools
 import time
 
 import pytest
@@ -36,23 +37,19 @@ def test_a_spent_budget_keeps_a_feasible_guess_feasible():
 
 
 def test_a_step_that_cannot_end_in_time_is_not_begun(monkeypatch):
-    monkeypatch.setattr(swclqr, "_quadratic", lambda task, plan: pytest.fail("begun"))
+    monkeypatch.setattr(swclqr, "minimize", lambda *args, **keywords: pytest.fail("begun"))
     monkeypatch.setattr(time, "time", lambda: 0.0)
     solution = failed(geared_cart(cycles=2500, delta_min=1e-4), "time limit", time_limit=1)
     assert solution.J == pytest.approx(swclqr.simulate(solution.problem, solution.u, 8e-4).J)
 
 
 def test_the_clock_is_read_within_an_evaluation(monkeypatch):
-    real, clock = swclqr._best_step, [0.0]
-
-    def slow(*args):
-        clock[0] += 1
-        return real(*args)
-
-    monkeypatch.setattr(swclqr, "_best_step", slow)
-    monkeypatch.setattr(time, "time", lambda: clock[0])
+    # A fixed grid has no durations to search, and this clock gains a second at each reading.
     problem = geared_cart(cycles=200, delta_max=0.01, u_min=-1, u_max=1, x_max=[INF, 0.5], E=10)
-    assert solve(problem).success and clock[0] > 30
-    clock[0] = 0.0
-    failed(problem, "time limit", time_limit=1)
-    assert clock[0] <= 4
+    solve(problem)  # so that the compiler does not read the clock
+    clock = itertools.count()
+    monkeypatch.setattr(time, "time", lambda: float(next(clock)))
+    assert solve(problem, time_limit=1e6).success
+    whole, clock = next(clock), itertools.count()
+    failed(problem, "time limit", time_limit=whole / 4)
+    assert whole > 30 and next(clock) < whole / 2

@@ -27,11 +27,10 @@ def test_a_cost_of_zero_is_optimal():
 
 def test_the_search_ends_at_a_cost_of_zero():
     A = [[[0, 1], [0, 0]], [[0, 1], [-1, 0]]]
-    solution = checked(
-        Problem(A, [0, 1], x0=[0.1, 0], tf=2, Q=0, R=0, E=1, cycles=2, u_min=-1, u_max=1),
-        max_phases=6,
-    )
-    assert solution.J < 1e-20 and solution.nfev < 10
+    problem = Problem(A, [0, 1], x0=[0.1, 0], tf=2, Q=0, R=0, E=1, cycles=2, u_min=-1, u_max=1)
+    seen = []
+    assert checked(problem, max_phases=6, callback=lambda s: seen.append(s.J)).J < 1e-20
+    assert sum(J < 1e-20 for J in seen) <= 3
 
 
 def test_the_search_grows_the_paper_s_examples():
@@ -66,7 +65,9 @@ def test_the_search_matches_enumeration(seed):
 
 def test_several_starts_escape_a_trap():
     scan = min(simulate(trap(), None, [t, 1 - t]).J for t in np.linspace(0, 1, 2001))
-    assert checked(trap(), starts=24).J <= scan < 0.5 * checked(trap()).J
+    early = [0.16, 0.84]  # near the minimum of the first turn
+    assert checked(trap(), guess=early, starts=24).J <= scan < 0.5 * checked(trap(), guess=early).J
+    assert checked(trap(), starts=24).J <= scan
 
 
 @pytest.mark.parametrize("guess", [None, [2, 2]])

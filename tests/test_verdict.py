@@ -1,10 +1,13 @@
 """Tests that success is claimed for a feasible local minimum, and for nothing else."""
 
+import warnings
+
+import numpy as np
 import pytest
 
 import examples
 import swclqr
-from swclqr import Problem, simulate
+from swclqr import Problem, simulate, solve
 from tests.helpers import CART, INF, checked, failed
 from tests.truth import audit
 
@@ -36,3 +39,41 @@ def test_the_audit_sees_a_violation_between_the_nodes():
     assert audit(problem, trajectory.u, trajectory.delta, trajectory.x).violation == pytest.approx(
         0.05 / 2
     )
+
+
+def passes(problem, delta):
+    """Return whether these durations are a success as they stand."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        solution = solve(problem, guess=delta, max_iter=0)
+    return solution.success and np.allclose(solution.delta, delta, rtol=0, atol=1e-9)
+
+
+def test_a_violation_between_the_points_is_refused():
+    # x[0] = sin(t) is 0 at the start, the middle and the end of the phase, and 1 in between.
+    problem = Problem([[0, 1], [-1, 0]], x0=[0, 1], tf=2 * np.pi, x_max=[0.9, INF])
+    assert failed(problem, r"No feasible point.*x_max\[0\]").violation == pytest.approx(0.1)
+    checked(problem.replace(x_max=[1.001, INF]))
+
+
+def test_durations_that_are_not_stationary_are_refused():
+    delta = solve(examples.paper_3(), tol=1e-13).delta
+    assert passes(examples.paper_3(), delta)
+    assert not passes(examples.paper_3(), delta + [1e-3, -1e-3, 0, 0, 0, 0])
+
+
+def test_a_maximum_is_refused():
+    # Turning one way and back for equal times ends as far from the reference as can be.
+    turns = [[[0, 1], [-1, 0]], [[0, -1], [1, 0]]]
+    assert not passes(Problem(turns, x0=[1, 0], tf=4, Q=0, E=1, x_ref=[-1, 0]), [2, 2])
+
+
+def test_a_skipped_phase_that_would_pay_is_refused():
+    shorter = solve(examples.paper_3().replace(cycles=1), tol=1e-13).delta
+    assert passes(examples.paper_3().replace(cycles=1), shorter)
+    assert not passes(examples.paper_3(), np.pad(shorter, (0, 4)))
+
+
+def test_a_cost_lost_to_rounding_is_refused():
+    # The input must cancel a growth of exp(20) within the one phase.
+    failed(Problem(1, 1, x0=1, tf=20), "Rounding error swamps")

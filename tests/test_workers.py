@@ -34,16 +34,24 @@ def test_callback_and_verbose(capsys):
 
 
 def test_a_failed_start_loses_no_other(monkeypatch):
-    real, calls = swclqr._solve_once, []
+    failures = []
 
-    def flaky(problem, options, seed):
-        calls.append(seed)
-        return real(problem, options, seed) if len(calls) % 2 == 0 else np.linalg.inv([[0]])
+    def broken(*args, **keywords):
+        failures.append(1)
+        raise ZeroDivisionError
 
-    monkeypatch.setattr(swclqr, "_solve_once", flaky)
-    assert solve(trap(), starts=4).success and len(calls) == 4
-    with pytest.raises(np.linalg.LinAlgError):
-        solve(trap())
+    def flaky_map(function, seeds):
+        for number, seed in enumerate(seeds):
+            with monkeypatch.context() as patch:
+                if number % 2 == 0:
+                    patch.setattr(swclqr, "minimize", broken)
+                outcome = function(seed)
+            yield outcome
+
+    assert solve(examples.paper_3(), starts=4, workers=flaky_map).success and len(failures) == 2
+    monkeypatch.setattr(swclqr, "minimize", broken)
+    with pytest.raises(ZeroDivisionError):
+        solve(examples.paper_3())
 
 
 def test_the_result_does_not_depend_on_the_workers():
@@ -111,23 +119,31 @@ needs_fork = pytest.mark.skipif(
 )
 
 
-def before_later_starts(monkeypatch, action):
-    """Have every start but the first call action(seed) before it runs."""
-    real = swclqr._solve_once
+def in_later_starts(monkeypatch, problem, action):
+    """Have every start but the first call action() in its worker. Return the first one's result.
 
-    def run(problem, options, seed):
-        if seed is not None:
-            action(seed)
-        return real(problem, options, seed)
+    The first start goes to the first worker, and runs SLSQP as often there as it does here.
+    """
+    real_minimize, real_fork, runs, forks = swclqr.minimize, os.fork, [], []
 
-    monkeypatch.setattr(swclqr, "_solve_once", run)
+    def minimize(*args, **keywords):
+        runs.append(1)
+        if forks and (len(forks) > 1 or len(runs) > 2 * first_runs):
+            action()
+        return real_minimize(*args, **keywords)
+
+    monkeypatch.setattr(swclqr, "minimize", minimize)
+    monkeypatch.setattr(os, "fork", lambda: forks.append(1) or real_fork())
+    first = solve(problem)
+    first_runs = len(runs)
+    return first
 
 
 @needs_fork
 def test_a_stop_waits_for_no_other_start(monkeypatch):
-    alone = solve(trap())
-    before_later_starts(monkeypatch, lambda seed: threading.Event().wait())
-    assert_same(solve(trap(), starts=10**5, workers=2, callback=lambda s: True), alone)
+    problem = examples.paper_3()
+    alone = in_later_starts(monkeypatch, problem, threading.Event().wait)
+    assert_same(solve(problem, starts=10**5, workers=2, callback=lambda s: True), alone)
     assert not multiprocessing.active_children()
 
 
@@ -148,33 +164,43 @@ def test_a_map_is_not_handed_every_start_at_once():
     assert len(handed) <= 1000
 
 
-def test_the_result_does_not_depend_on_the_batches_of_a_map(monkeypatch):
-    whole = solve(trap(), starts=7)
-    monkeypatch.setattr(swclqr, "_MAP_BATCH", 3)
-    assert_same(solve(trap(), starts=7), whole)
+def test_a_map_is_handed_each_start_once_whatever_its_batches():
+    def batches_of(starts):
+        batches = []
+
+        def lazy_map(function, seeds):  # one start stands in for all of its batch
+            batches.append(list(seeds))
+            return [function(batches[-1][0])] * len(batches[-1])
+
+        assert solve(trap(), starts=starts, workers=lazy_map).success
+        return batches
+
+    many, (few,) = batches_of(2500), batches_of(7)
+    handed = sum(many, [])
+    assert len(many) > 1 and len(handed) == len(set(handed)) == 2500 and handed[:7] == few
 
 
 @needs_fork
 def test_a_dead_worker_keeps_the_starts_that_finished(monkeypatch):
-    alone = solve(trap())
+    problem = examples.paper_3()
     first_is_in = multiprocessing.Event()
 
-    def die(seed):
+    def die():
         first_is_in.wait()
         os._exit(3)
 
-    before_later_starts(monkeypatch, die)
+    alone = in_later_starts(monkeypatch, problem, die)
     with pytest.warns(RuntimeWarning, match="worker process died, with exit code 3.* 1 of 50"):
-        solution = solve(trap(), starts=50, workers=2, callback=lambda s: first_is_in.set())
+        solution = solve(problem, starts=50, workers=2, callback=lambda s: first_is_in.set())
     assert_same(solution, alone)
     assert not multiprocessing.active_children()
 
 
 @needs_fork
 def test_a_dead_worker_is_an_error_if_no_start_finished(monkeypatch):
-    monkeypatch.setattr(swclqr, "_solve_once", lambda *args: os._exit(3))
+    monkeypatch.setattr(swclqr, "minimize", lambda *args, **keywords: os._exit(3))
     with pytest.raises(RuntimeError, match="worker process died"):
-        solve(trap(), starts=4, workers=2)
+        solve(examples.paper_3(), starts=4, workers=2)
     assert not multiprocessing.active_children()
 
 
