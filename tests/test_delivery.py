@@ -21,6 +21,7 @@ EXPM = "print(round({0}expm([[1]])[0, 0], 6))"  # compiles the fewest kernels
 CLEAN = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA_", "PYTHONPATH"))} | {
     "MPLBACKEND": "agg"
 }
+KERNELS = "\nimport numba; kernels = list(filter(numba.extending.is_jitted, vars({0}).values()))\n"
 
 
 def python(*args, cwd, stdin=None, **environment):
@@ -40,10 +41,11 @@ def test_renamed_and_then_inside_a_package(tmp_path):
     code = (
         "from vendor import lqr;"
         + EXAMPLE_3.format("lqr.")
-        + "; print(len(lqr._fill_phases.stats.cache_hits))"
+        + KERNELS.format("lqr")
+        + "print(any(f.stats.cache_hits for f in kernels))"
     )
-    assert python("-c", code, cwd=tmp_path) == ["2.252397", "0"]
-    assert python("-c", code, cwd=tmp_path) == ["2.252397", "1"]
+    assert python("-c", code, cwd=tmp_path) == ["2.252397", "False"]
+    assert python("-c", code, cwd=tmp_path) == ["2.252397", "True"]
 
 
 def test_in_a_read_only_folder(tmp_path):
@@ -55,7 +57,8 @@ def test_in_a_read_only_folder(tmp_path):
     code = (
         "import swclqr;"
         + EXAMPLE_3.format("swclqr.")
-        + "; print(swclqr._fill_phases.stats.cache_path)"
+        + KERNELS.format("swclqr")
+        + "print(*{f.stats.cache_path for f in kernels})"
     )
     assert python("-c", code, cwd=tmp_path, HOME=str(blocker), XDG_CACHE_HOME=str(blocker)) == [
         "2.252397",
@@ -70,6 +73,7 @@ def test_piped_to_python(tmp_path):
 
 def test_in_a_notebook_cell_and_after_an_edit(tmp_path):
     edited = SOURCE.replace("C[i, j] = total", "C[i, j] = 0.0")
+    assert edited != SOURCE
     cells = [SOURCE, EXAMPLE_3.format(""), edited, EXPM.format("").replace("[[1]]", "[[9]]")]
     code = "import sys, IPython; shell = IPython.InteractiveShell.instance()\n"
     code += (
@@ -93,12 +97,14 @@ warnings.filterwarnings("ignore", "No feasible point")
 # Saturated inputs call for interior-point steps.
 beyond = dict(u_min=-1, u_max=1, xf_min=[1, 0], xf_max=[1, 0])
 swclqr.solve(swclqr.Problem([[0, 1], [0, 0]], [0, 1], x0=[0, 0], tf=1, cycles=10, **beyond))
+swclqr.expm([[0.01] * 30] * 30)  # large enough for BLAS
 replay = swclqr.simulate(solution.problem, solution.u, solution.delta)
 print(solution.success, abs(replay.J / solution.J - 1) < 1e-9)
 print(*entered)
 """
     success, agrees, *entered = python("-c", code, cwd=ROOT, NUMBA_DISABLE_JIT="1")
-    kernels = re.findall(r"@(?:_kernel|partial\(_kernel, inline.*)\ndef (\w+)", SOURCE)
+    listing = "import swclqr" + KERNELS.format("swclqr") + "print(*(f.__name__ for f in kernels))"
+    kernels = python("-c", listing, cwd=ROOT)
     assert success == agrees == "True" and len(kernels) > 10 and set(kernels) <= set(entered)
 
 
@@ -107,14 +113,15 @@ def test_each_kernel_has_one_signature_and_a_plain_problem_needs_few():
 import numba, examples, swclqr
 kernels = {k: f for k, f in vars(swclqr).items() if numba.extending.is_jitted(f)}
 swclqr.solve(examples.paper_1())
-print(len(swclqr._scan.signatures), len(swclqr._sweep.signatures))
+plain = {k for k, f in kernels.items() if f.signatures}
 for problem in examples.paper_2(), examples.paper_3(), examples.converter(), examples.cartpole():
     solution = swclqr.solve(problem)
     swclqr.simulate(problem, solution.u, solution.delta).state(problem.tf)
     swclqr.expm(problem.A[0])
+print(bool(plain), plain < {k for k, f in kernels.items() if f.signatures})
 print(max(len(f.signatures) for f in kernels.values()))
 """
-    assert python("-c", code, cwd=ROOT) == ["0", "1", "1"]
+    assert python("-c", code, cwd=ROOT) == ["True", "True", "1"]
 
 
 def test_the_file_carries_its_version_licence_and_credit():
@@ -178,3 +185,9 @@ def test_examples_are_listed_run_and_saved(tmp_path):
         "J=28.2793" in printed and "published: J = 28.71" in printed and "[0.1, 0.297," in printed
     )
     assert {path.name for path in (tmp_path / "new").iterdir()} == {"paper_1.png", "paper_3.png"}
+
+
+def test_the_method_s_tests_need_no_other_file(tmp_path):
+    for name in ("swclqr.py", "test_swclqr.py"):
+        shutil.copy(ROOT / name, tmp_path)
+    assert "passed," in python("-m", "pytest", "-q", "-k", "slow_mode", cwd=tmp_path)

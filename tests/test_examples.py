@@ -1,14 +1,17 @@
 """Tests that the lesson agrees with solve, and that each example does what it says."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy.integrate import solve_ivp
 
 import examples
 import swclqr
-from tests.helpers import checked, geared_cart
+import test_swclqr
+from tests.helpers import assert_same_problem, checked, geared_cart
 
 
 def test_the_lesson_solves_example_3():
@@ -92,9 +95,19 @@ def test_the_inverter_follows_the_sine():
 @pytest.mark.parametrize("name", examples.EXAMPLES)
 def test_each_example_has_a_description_and_names_that_fit(name):
     example = examples.EXAMPLES[name]
-    _, n, m = example.build().B.shape
     assert example.describe().endswith(".")
-    assert len(example.states or range(n)) == n and len(example.inputs or range(m)) == m
+    result = example.method(example.build())
+    M, n, m = result.problem.B.shape
+    states = example.states or [f"x[{j}]" for j in range(n)]
+    inputs = example.inputs or [f"u[{j}]" for j in range(m)]
+    modes = example.modes or [f"mode {i}" for i in range(M)]
+    assert (len(states), len(inputs), len(modes)) == (n, m, M)
+    plt.switch_backend("agg")
+    figure = result.plot(example.states, example.inputs, example.modes)
+    shown = {text.get_text() for text in figure.findobj(Text)}
+    plt.close(figure)
+    assert {*states, *inputs} <= shown
+    assert M == 1 or {modes[mode] for mode, _, _ in result.schedule()} <= shown
 
 
 @pytest.mark.parametrize("name", ["lesson", "car"])
@@ -113,3 +126,10 @@ def test_the_converter_keeps_its_limit_and_its_dwell_time_in_closed_loop():
     switchings = run.t[np.flatnonzero(np.diff(run.modes % 2, prepend=-1))]
     assert current.max() < 4 + 1e-6 and np.diff(switchings).min() > 50e-6 * (1 - 1e-9)
     assert voltage[times > 6e-3].min() < 23 and np.abs(voltage[times > 9e-3] - 24).max() < 0.4
+
+
+@pytest.mark.parametrize("name", ["paper_1", "paper_2", "paper_3"])
+def test_the_paper_s_examples_pass_the_audit_and_are_those_of_the_method_s_tests(name):
+    problem = getattr(examples, name)()
+    assert_same_problem(problem, getattr(test_swclqr, name)())
+    checked(problem)
