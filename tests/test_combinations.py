@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pytest import approx
 
 from swclqr import solve
-from tests.helpers import INF, assert_same, confirmed, everything, speeding_cart
+from tests.helpers import INF, assert_same, confirmed, everything, on_grid, speeding_cart
 from tests.oracles import riccati_gains
 
 
@@ -19,7 +19,10 @@ def test_all_together(changes, options):
     problem = everything(**changes)
     solution = confirmed(problem, **options)
     assert 1 < solution.t[-1] < 8 and solution.slack.max() == approx(0.3, abs=1e-6)
-    assert solution.J <= solve(problem).J * (1 + 1e-9)
+    even = on_grid(problem.replace(tf=solution.t[-1], tf_min=None))  # one of the plans on offer
+    assert solution.J < confirmed(even).J
+    if options:
+        assert solution.J <= solve(problem).J * (1 + 1e-9)
     assert_allclose(solution.gains(), riccati_gains(solution), rtol=1e-6, atol=1e-9)
     for name in ("soft", "cost_rate", "tf_min", "xf_ref"):
         assert_array_equal(getattr(solution.problem, name), getattr(problem, name))

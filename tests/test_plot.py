@@ -94,9 +94,20 @@ def test_many_stays_get_a_strip_of_their_own():
     assert [len(row.get_paths()) for row in strip.collections] == [100, 100]
 
 
-def test_empty_and_overflowed_trajectories_can_be_drawn():
-    simulate(geared_cart(), 0, 0).plot().canvas.draw()
-    failed(Problem(1000, x0=1, tf=1), "Overflow").plot().canvas.draw()
+def test_an_empty_trajectory_is_drawn_as_its_first_state():
+    figure = simulate(geared_cart(), 0, 0).plot()
+    figure.canvas.draw()
+    assert sum(panels(figure), []) == ["x[0]", "x[1]", "u[0]"]
+    points = {tuple(xy) for ax in figure.axes for line in ax.lines for xy in line.get_xydata()}
+    assert {(0, -3), (0, 0)} <= points and {t for t, _ in points} == {0}
+
+
+def test_an_overflowed_trajectory_is_drawn_within_finite_limits():
+    figure = failed(Problem(1000, x0=1, tf=1), "Overflow").plot()
+    figure.canvas.draw()
+    (ax,) = figure.axes
+    assert panels(figure) == [["x[0]"]]
+    assert ax.get_xlim() == (0, 1) and np.isfinite(ax.get_ylim()).all()
 
 
 def test_an_old_or_missing_matplotlib_is_an_import_error(monkeypatch):
