@@ -5,12 +5,20 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pytest import approx
 from scipy.optimize import LinearConstraint
 
 import swclqr
-from swclqr import solve
-from tests.helpers import ROOT, assert_same, confirmed, everything, rest_to_rest
-from tests.oracles import riccati_gains
+from swclqr import simulate, solve
+from tests.helpers import (
+    ROOT,
+    assert_same,
+    assert_same_problem,
+    confirmed,
+    everything,
+    rest_to_rest,
+)
+from tests.oracles import replay, riccati_gains
 
 
 def test_problems_and_solutions_pickle():
@@ -51,3 +59,43 @@ def test_pickles_keep_every_feature():
     assert_array_equal(copy.gains(), solution.gains())
     assert_array_equal(copy.state(copy.t), solution.state(solution.t))
     assert_same(solve(copy.problem), solution)
+
+
+@pytest.mark.parametrize("name", ["release_0_1_0.pickle", "release_0_2_0.pickle"])
+def test_the_stored_pickles_name_no_module_that_the_oldest_numpy_lacks(name):
+    # Write a new one under that numpy. Later ones still read its numpy.core.
+    assert b"numpy._core" not in (ROOT / "tests" / name).read_bytes()
+
+
+def test_a_pickle_from_0_2_0_opens_whole():
+    solution = pickle.loads((ROOT / "tests/release_0_2_0.pickle").read_bytes())
+    problem = solution.problem
+    limits = {
+        "path": LinearConstraint([[0, 1, 1]], -1.5, 2),
+        "terminal": LinearConstraint([[1, 1]], 0.2, 1),
+    }
+    written = everything(min_dwell=0.4, **limits)
+    assert_same_problem(written, problem)
+    for name, limit in limits.items():
+        for part in ("A", "lb", "ub"):
+            assert_array_equal(getattr(getattr(problem, name), part), getattr(limit, part))
+
+    assert type(solution) is swclqr.Solution and solution.message.startswith("Converged")
+    assert solution.success and solution.optimality <= 1e-10 and solution.violation < 1e-7
+    assert 0 < solution.nit <= solution.nfev and solution.J == approx(8.423325, abs=1e-6)
+    assert solution.slack.shape == (4, 2) and solution.slack.max() == approx(0.3, abs=1e-6)
+    assert_array_equal(solution.modes, problem.modes)
+    assert_allclose(solution.t, np.cumsum([0, *solution.delta]))
+    assert_array_equal(solution.tau, solution.t[1:-1])
+    J, end, _ = replay(problem, solution.u, solution.delta)
+    assert solution.J == approx(J + 100 * solution.delta @ solution.slack[:, 1] ** 2 / 2, rel=1e-7)
+    assert_allclose(solution.state(solution.t), solution.x, atol=1e-9)
+    assert_allclose(solution.state(solution.t[-1]), end, atol=1e-7)
+    times = np.linspace(0, solution.t[-1], 9)
+    assert_allclose(
+        solution.state(times), simulate(written, solution.u, solution.delta).state(times), atol=1e-9
+    )
+    assert_allclose(solution.gains(), riccati_gains(solution), rtol=1e-6, atol=1e-9)
+
+    assert confirmed(problem, guess=solution).J == approx(solution.J, rel=1e-6)
+    assert 0.95 < confirmed(problem).J / solution.J < 1.001  # a later solver may do better
