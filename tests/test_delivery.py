@@ -97,7 +97,7 @@ warnings.filterwarnings("ignore", "No feasible point")
 # Saturated inputs call for interior-point steps.
 beyond = dict(u_min=-1, u_max=1, xf_min=[1, 0], xf_max=[1, 0])
 swclqr.solve(swclqr.Problem([[0, 1], [0, 0]], [0, 1], x0=[0, 0], tf=1, cycles=10, **beyond))
-swclqr.expm([[0.01] * 30] * 30)  # large enough for BLAS
+swclqr.solve(swclqr.Problem([[-0.1] * 9] * 9, x0=[1] * 9, tf=1))  # large enough for BLAS
 replay = swclqr.simulate(solution.problem, solution.u, solution.delta)
 print(solution.success, abs(replay.J / solution.J - 1) < 1e-9)
 print(*entered)
