@@ -5,41 +5,47 @@ The method is that of P. Gori, M. Pierallini, F. Angelini and M. Garabini, "Cont
 Constrained Linear Quadratic Regulator for Switched Linear Systems", Nonlinear Analysis: Hybrid
 Systems, 2025, doi:10.1016/j.nahs.2025.101625. Theorems and algorithms are numbered as there.
 
-Phase k of K runs mode i = modes[k] for a time δ_k ≥ 0 under a constant input u_k. Measure the n
-states and m inputs from their references, and stack them as z = [x; 1; u], of length p::
+Phase k of K runs mode i = modes[k] for a time δ_k ≥ 0 under a constant input u_k. Stack the n
+states, a constant and the m inputs as z = [x; 1; u], of length p::
 
-    ż = Z_i z,   Z = [A c B]     J = ½ ∫ zᵀ W_i z dt + ½ z(tf)ᵀ E z(tf),   W = [Q  0 N]
-                     [0 0 0]                                                   [0  w 0]
-                     [0 0 0]                                                   [Nᵀ 0 R]
+    ż = Z_i z,   Z = [A 0 B]     J = ½ ∫ zᵀ W_i z dt + ½ z(tf)ᵀ E z(tf),   W = [Q 0 0]
+                     [0 0 0]                                                   [0 0 0]
+                     [0 0 0]                                                   [0 0 R]
 
-where w is twice the cost of a unit of time. The paper uses F, G, H, C and N for other things, and
-docs/method.md sets its symbols beside ours. The file has three parts, each under a banner.
+The row and the column of the constant have room for a drift, references and prices. There are two
+things to know about a phase: its transition F_k = exp(Z δ_k), and its cost ½ z_kᵀ G_k z_k, where
+G_k = ∫ exp(Zᵀt) W exp(Zt) dt over [0, δ_k]. The cost from phase k onward is ½ x̄_kᵀ S_k x̄_k, with
+x̄ = [x; 1]. A phase that shrinks to δ_k = 0 is skipped: this is how the mode order is found. The
+paper uses F, G, H, C and N for other things, and docs/method.md sets its symbols beside ours.
 
-Part I: the paper. A Padé approximant gives both things there are to know about a phase: its
-transition F_k = exp(Z δ_k), and its cost ½ z_kᵀ G_k z_k, where G_k = ∫ exp(Zᵀt) W exp(Zt) dt over
-[0, δ_k]. The cost from phase k onward is ½ x̄_kᵀ S_k x̄_k, with x̄ = [x; 1]. One sweep recurs S_k
-backward and propagates the state forward, and ∇J follows from the costates λ_k = S_k x̄_k::
+Part I is the whole published method. Cut at the next banner, the file runs alone::
 
-    _cost_and_gradient
-    ├─ _phases     F_k and G_k                                  Algorithm 1
-    ├─ _sweep      S_k backward, x_k and λ_k forward            Proposition 1, Algorithm 2
-    └─ _gradient   J, ∂J/∂u_k and ∂J/∂δ_k                       Theorems 1 and 2
+    solve_paper               SLSQP on the inputs and the durations together
+    ├─ _blocks                Z and W
+    └─ _cost_and_gradient     the fused routine
+       ├─ _phases             F_k and G_k, by _pade                   Algorithm 1
+       ├─ _sweep              S_k backward, then x_k forward          Proposition 1, Algorithm 2
+       └─ _gradient           J, ∂J/∂u_k and ∂J/∂δ_k                  Theorems 1 and 2
 
-Part II: the solver. For given durations J is a convex quadratic in the inputs, so the same sweep
-can minimise them out. That leaves SLSQP the durations alone. Constraints join the cost as a smooth
-penalty. A phase that shrinks to δ_k = 0 is skipped: this is how the mode order is found::
+Part II finds a good minimum under constraints. For given durations J is a convex quadratic in the
+inputs, so the same sweep can minimise them out. That leaves SLSQP the durations alone::
 
-    _search                     tries first plans until one succeeds
-    ├─ _sharpen                 makes the constraints harder until they hold
-    │  └─ _improve              changes the list of phases while that pays
-    │     └─ _descend           runs SLSQP on the durations, in the basis of their exact Hessian
-    │        ├─ _with_cuts      imposes a constraint wherever it peaks between its points
-    │        └─ _evaluate       durations → cost and slopes
-    │           └─ _best_inputs an interior-point loop around _sweep
-    └─ _verdict                 checks the final plan: success is decided here
+    _search                         the loop over first plans, which keeps the best result
+    ├─ _first_plans                 _guessed_plans, _even_plans, _random_plans and _restarts
+    │  ├─ _cold_plans               by _coarsen, _first_plan, _ease, and _improve with no descent
+    │  └─ _cap                      keeps unstable phases short
+    └─ _sharpen                     calls _refresh and _harden until _judge gives a status
+       └─ _improve                  changes the list of phases while that pays
+          ├─ _try_moves             the loop over moves: _regrade, _replan, _open_phases, _kick
+          │                         and _leave_saddle
+          └─ _descend               rounds of _measure and _slsqp, on the durations
+             ├─ _measure            _close_phases, _add_cuts, and _with_quadratic by _hessian
+             └─ _slsqp              with _line_search, where a step overshoots
+                └─ _evaluate        durations → cost and slopes
+                   └─ _best_inputs  an interior-point loop of _newton_step, around _sweep
 
-Part III: the interface. Problem, Trajectory, Solution and solve check and translate what users give
-and get. They hold no numerical method. _solve_once is their way into Part II.
+Part III is the interface. It begins with Trajectory.check, which measures every answer afresh: to
+trust a cost and its feasibility, read Part I, that check and the peak finder just before it.
 
 Examples
 --------
@@ -50,60 +56,482 @@ Examples
 """
 
 import math
+import multiprocessing
 import operator
 import os
+import random
 import signal
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager, nullcontext, suppress
-from functools import partial, reduce
-from itertools import groupby, islice
+from contextlib import ExitStack, closing, suppress
+from enum import Enum
+from functools import partial
+from itertools import chain, islice
+from multiprocessing import connection
 from typing import Any, NamedTuple, SupportsIndex
 
 import numba
 import numpy as np
-import scipy
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import blas, lapack
-from scipy.optimize import LinearConstraint, minimize, nnls
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, minimize, nnls
 from scipy.sparse import issparse
 
-__all__ = ["Problem", "Solution", "Trajectory", "cost_and_gradient", "expm", "simulate", "solve"]
-__version__ = "0.2.0"
+__all__ = ["solve_paper"]
+__version__ = "0.3.0"
 
 _Array = NDArray[Any]
-_Floats = tuple[float, ...]
 _Arrays = tuple[_Array, ...]  # how a kernel takes a record: numba cannot cache named tuples safely
 
 
-def _kernel(
-    function: Callable[..., Any], counts_references: bool = False, inline: str = "never"
-) -> Callable[..., Any]:
+def _kernel(function: Callable[..., Any], allocates: bool = False) -> Callable[..., Any]:
     """Compile a function at its first call, and cache the result on disk where that is safe.
 
     Kernels use loops and write into arrays that they are given. Array expressions would take many
     times as long to compile. Since they allocate nothing, numba need not count references to each
     row that they pass on, which would take as long as the arithmetic on a small matrix.
-    A large kernel with one caller is inlined there, so that it is not compiled twice.
     """
-    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "inline": inline}
-    options["no_cfunc_wrapper"] = True
     known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
-    if hasattr(known, "_nrt"):  # numba does not promise to keep this option
-        options["_nrt"] = counts_references
+    undocumented = {"_nrt": allocates, "no_cfunc_wrapper": True, "no_rewrites": True}
+    options = {name: value for name, value in undocumented.items() if hasattr(known, name)}
+    jit = partial(numba.njit, function, error_model="numpy", fastmath={"contract"}, **options)
     function.__qualname__ = f"{__name__}.{function.__name__}"  # one cache for each import name
     if getattr(sys.modules.get(__name__), "__file__", None) == function.__code__.co_filename:
-        with suppress(RuntimeError):  # no source file, or no writable folder
-            return numba.njit(cache=True, **options)(function)
-    return numba.njit(**options)(function)
+        with suppress(RuntimeError, AttributeError, OSError):  # no source, or no folder to write
+            kernel: Any = jit(cache=True)
+            # numba lets an error in reading or writing its cache through, except on Windows.
+            kernel._cache._guard_against_spurious_io_errors = partial(suppress, Exception)
+            return kernel
+    return jit()
 
 
 # ==================================================================================================
 # Part I: the paper
 # ==================================================================================================
+
+# ---- The method: SLSQP on the inputs and the durations together ----------------------------------
+
+
+def solve_paper(
+    A: ArrayLike,
+    B: ArrayLike | None,
+    Q: ArrayLike,
+    R: ArrayLike | None,
+    E: ArrayLike,
+    x0: ArrayLike,
+    tf: float,
+    sequence: ArrayLike,
+    u_min: ArrayLike = -np.inf,
+    u_max: ArrayLike = np.inf,
+) -> OptimizeResult:
+    """Run the paper's method as it stands, from equal durations and no input.
+
+    It minimises J = ½ ∫ (xᵀQx + uᵀRu) dt + ½ x(tf)ᵀE x(tf), subject to Σ δ_k = tf, δ_k ≥ 0 and the
+    bounds on the inputs. `solve` does more, is faster, and checks its answer.
+
+    Parameters
+    ----------
+    A, B : array_like, (M, n, n) and (M, n, m)
+        The modes. Without inputs, B and R are None.
+    Q, R, E : array_like, (n, n), (m, m) and (n, n)
+        The weights. A number is that multiple of I. Q and R may also be given for each mode.
+    x0 : array_like, (n,)
+    tf : float
+    sequence : array_like of int, (K,)
+        The mode of each phase, counted from 0.
+    u_min, u_max : array_like, a number, (m,) or (M, m)
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        SLSQP's own, with the cost J as `fun`, the inputs `u` (K, m) and the durations `delta` (K,).
+    """
+    sizes: dict[str, int] = {}
+    A = _plain("A", A, sizes, "Mnn")
+    B = _plain("B", A[:, :, :0] if B is None else B, sizes, "Mnm")
+    Q = _plain("Q", Q, sizes, "", "nn", "Mnn")
+    R = _plain("R", R if B.size else 0, sizes, "", "mm", "Mmm")
+    E = _plain("E", E, sizes, "", "nn")
+    x0 = _plain("x0", x0, sizes, "n")
+    tf = float(_plain("tf", tf, sizes, ""))
+    order = _plain("sequence", sequence, sizes, "K")
+    M, n, m = B.shape
+    lowest = np.full((M, m), _plain("u_min", u_min, sizes, "", "m", "Mm"))
+    highest = np.full((M, m), _plain("u_max", u_max, sizes, "", "m", "Mm"))
+    _require(0 < tf < math.inf, "tf", "a positive time", tf)
+    _require(set() < set(order) <= set(range(M)), "sequence", f"modes from 0 to {M - 1}", sequence)
+    _require((lowest <= highest).all(), "u_min", "no more than u_max", u_min)
+
+    modes, K = order.astype(np.int64), len(order)
+    Z, W, final, start = _blocks(A, B, Q, R, E, x0, n + 1 + m)
+    model = _Model(n, Z, W, final, start, _shared_terms(Z, W, n, tf))
+
+    # SLSQP's tolerance is absolute. So it sees the durations as fractions of the horizon, and J
+    # as a fraction of its first value. Its vector v holds all the inputs, then those fractions.
+    is_duration = np.append(np.zeros(K * m), np.ones(K))
+    bounds = Bounds(np.append(lowest[modes], np.zeros(K)), np.append(highest[modes], np.ones(K)))
+    first = (is_duration / K).clip(bounds.lb, bounds.ub)
+
+    def unpack(v: _Array) -> tuple[_Array, _Array]:
+        return v[: K * m].reshape(K, m), tf * v[K * m :].clip(0)
+
+    def cost(v: _Array, unit: float) -> tuple[float, _Array]:
+        _, J, dJ_du, dJ_ddelta = _cost_and_gradient(model, modes, *unpack(v))
+        J = np.fmin(J, math.inf)  # SLSQP backs away from an overflow if it is inf, and not NaN
+        return J / unit, np.append(dJ_du, tf * dJ_ddelta) / unit
+
+    unit = cost(first, 1.0)[0] or 1.0
+    fills_horizon = LinearConstraint(is_duration, 1, 1)
+    options = {"ftol": 1e-12, "maxiter": 5000}
+    result = minimize(
+        cost, first, unit, "SLSQP", True, bounds=bounds, constraints=fills_horizon, options=options
+    )
+    result.u, result.delta = unpack(result.x)
+    result.fun = float(cost(result.x, 1.0)[0])
+    return result
+
+
+def _plain(name: str, value: Any, sizes: dict[str, int], *forms: str) -> _Array:
+    """Return an array whose axes are one of the forms. sizes learns the length of each new axis."""
+    array = np.array(math.nan)
+    with suppress(TypeError, ValueError):
+        array = np.array(value, float)
+    _require(not np.isnan(array).any(), name, "an array of numbers", value)
+    for axes in forms:
+        if len(axes) == array.ndim:
+            if array.shape == tuple(map(sizes.setdefault, axes, array.shape)):
+                return array
+    shapes = " or ".join(f"({', '.join(axes)})" for axes in forms)
+    raise _refusal(name, f"shape {shapes} with {sizes}", f"shape {array.shape}")
+
+
+def _require(holds: object, name: str, expected: str, got: object) -> None:
+    """Refuse an argument unless a condition holds."""
+    if not holds:
+        raise _refusal(name, expected, got)
+
+
+def _refusal(name: str, expected: str, got: object) -> ValueError:
+    """Return the error for a bad argument."""
+    return ValueError(f"{name}: expected {expected}, got {got}")
+
+
+# ---- The augmented blocks ------------------------------------------------------------------------
+
+_Shared = tuple[_Array, _Array, int]  # terms, reach and n: see _shared_terms
+
+
+class _Model(NamedTuple):
+    """The dynamics and the cost of M modes, in z = [x; 1; u]."""
+
+    n: int  # so z[n] is the constant 1
+    Z: _Array  # (M, p, p)
+    W: _Array  # (M, p, p)
+    E: _Array  # (p, p)
+    start: _Array  # (p,), z at t0, with no input
+    shared: _Shared
+
+
+def _blocks(A: _Array, B: _Array, Q: _Array, R: _Array, E: _Array, x0: _Array, p: int) -> _Arrays:
+    """Return Z, W, E and the start of a _Model.
+
+    With its input in z a phase is autonomous, so the integrals of Theorems 1 and 2 are all blocks
+    of one Gramian G.
+    """
+    M, n, m = B.shape
+    x, u = slice(n), slice(n + 1, n + 1 + m)
+    Z, W, final, start = np.zeros((M, p, p)), np.zeros((M, p, p)), np.zeros((p, p)), np.zeros(p)
+    Z[:, x, x] = A
+    Z[:, x, u] = B
+    W[:, x, x] = Q.dot(np.eye(n))
+    W[:, u, u] = R.dot(np.eye(m))
+    final[x, x] = E.dot(np.eye(n))
+    start[x] = x0
+    start[n] = 1.0
+    return Z, W / 2 + W.swapaxes(1, 2) / 2, final / 2 + final.T / 2, start
+
+
+# ---- The fused routine: S_k, J and ∇J ------------------------------------------------------------
+
+_TINY = 1e-300  # keeps a division or a logarithm finite
+
+
+def _cost_and_gradient(
+    model: _Model, modes: _Array, u: _Array, delta: _Array
+) -> tuple[_Array, float, _Array, _Array]:
+    """Return z (K + 1, p), J, ∂J/∂u and ∂J/∂δ, for modes (K,), inputs (K, m) and durations (K,)."""
+    K, n, p = len(modes), model.n, len(model.E)
+    inputs = slice(n + 1, n + 1 + u.shape[1])
+    z = np.zeros((K + 1, p))
+    z[0] = model.start
+    z[:K, inputs] = u
+    F, G = _phases(model, modes, delta)
+    S, costate, gain, pivot = _new_recursion(K, n, p)
+    held = np.ones((K, p), bool)
+    _sweep(F, G, held, z, (S, costate, gain, pivot), np.empty((3, p, p)))
+    dJ_dz, dJ_ddelta = np.empty((K + 1, p)), np.empty(K)
+    J = _gradient((model.Z, model.W, modes), F, G, z, costate, dJ_dz, dJ_ddelta)
+    return z, J, dJ_dz[:K, inputs], dJ_ddelta
+
+
+def _new_recursion(K: int, n: int, p: int) -> _Arrays:
+    """Return the arrays for a sweep to fill."""
+    S = np.empty((K + 1, n + 1, n + 1))  # twice the paper's S_k, with the inputs' cost added
+    costate = np.empty((K + 1, n + 1))  # λ_k = S_k x̄_k
+    gain = np.zeros((K, p, p))  # input z[j] of phase k is gain[k, j] @ z, over the entries before j
+    pivot = np.zeros((K, p))  # the curvature of the cost in each input
+    return S, costate, gain, pivot
+
+
+@_kernel
+def _sweep(F: _Array, G: _Array, held: _Array, z: _Array, recursion: _Arrays, work: _Array) -> None:
+    """Recur S_k backward (Proposition 1), then propagate the states forward (Algorithm 2).
+
+    z (K + 1, p) brings x̄_0 and the inputs, and receives the states. In the paper every input is
+    held at its value in z, and the loops compute this::
+
+        S[K] = G[K, : n + 1, : n + 1]
+        for k in reversed(range(K)):
+            top = F[k, : n + 1]  # x̄_k+1 = top @ z_k
+            H = G[k] + top.T @ S[k + 1] @ top  # the cost from phase k on is ½ z_kᵀ H z_k
+            hold = np.eye(p, n + 1)  # z_k = hold @ x̄_k
+            hold[n + 1 :, n] = z[k, n + 1 :]
+            S[k] = hold.T @ H @ hold
+        for k in range(K):
+            z[k + 1, : n + 1] = F[k, : n + 1] @ z[k]
+
+    The solver goes one step further. An input that is not held (K, p) takes the value that
+    minimises the cost, which changes only `hold`, and makes this Riccati's recursion.
+    """
+    S, costate, gain, pivot = recursion
+    K, p, n = len(F), z.shape[1], S.shape[1] - 1
+    H = work[2]
+    _copy_corner(G[K], S[K])
+    for k in range(K - 1, -1, -1):
+        _step_back(G[k], F[k], S[k + 1], H, work)
+        _eliminate(H, n, held[k], z[k], gain[k], pivot[k])
+        _copy_corner(H, S[k])
+    for k in range(K):
+        for j in range(n + 1, p):
+            z[k, j] = _dot(gain[k, j, :j], z[k])
+        _apply(F[k, : n + 1], z[k], z[k + 1])
+    for k in range(K + 1):
+        _apply(S[k], z[k], costate[k])
+
+
+@_kernel
+def _eliminate(H: _Array, n: int, held: _Array, z: _Array, gain: _Array, pivot: _Array) -> None:
+    """Substitute for each input in the cost ½ zᵀHz, last first. A cost in x̄ is left in H's corner.
+
+    Input j is written as gain[j] @ z, over the entries before it.
+    """
+    for j in range(len(H) - 1, n, -1):
+        pivot[j] = max(abs(H[j, j]), _TINY)  # only rounding can make it negative
+        for a in range(j):
+            if held[j]:  # the paper's case: its value, times the constant 1
+                gain[j, a] = z[j] if a == n else 0.0
+            else:  # Riccati's: the value at which the cost is least
+                gain[j, a] = -H[j, a] / pivot[j]
+        for a in range(j):
+            left_over = H[j, a] + gain[j, a] * H[j, j]
+            for b in range(a + 1):
+                H[a, b] += gain[j, a] * H[j, b] + left_over * gain[j, b]
+                H[b, a] = H[a, b]
+
+
+@_kernel
+def _gradient(
+    dynamics: _Arrays,
+    F: _Array,
+    G: _Array,
+    z: _Array,
+    costate: _Array,
+    dJ_dz: _Array,
+    dJ_dt: _Array,
+) -> float:
+    """Return J (Theorem 1), and set its gradient (Theorem 2). With y = F_k z_k, the phase's end:
+
+    J = ½ Σ z_kᵀ G_k z_k,    ∂J/∂z_k = G_k z_k + F_kᵀ λ_k+1,    ∂J/∂δ_k = ½ yᵀWy + λ_k+1ᵀ Z y
+    """
+    Z, W, modes = dynamics
+    K, n = len(F), costate.shape[1] - 1
+    y = dJ_dz[K]  # a spare row
+    J = _form(G[K], z[K])
+    for k in range(K):
+        _apply(G[k], z[k], dJ_dz[k])
+        J += _dot(z[k], dJ_dz[k]) / 2
+        _add_transposed(dJ_dz[k], F[k, :n], costate[k + 1])
+        _apply(F[k], z[k], y)
+        dJ_dt[k] = _form(W[modes[k]], y)
+        for i in range(n):
+            dJ_dt[k] += costate[k + 1, i] * _dot(Z[modes[k], i], y)
+    return J
+
+
+# ---- One phase: the Padé exponential -------------------------------------------------------------
+
+# _PADE[q, j] multiplies X^j in the numerator of the approximant of degree q.
+_PADE = np.array(
+    [[math.comb(q, j) / math.perm(2 * q, min(j, q)) for j in range(10)] for q in range(10)]
+)
+# For each degree from 2 to 9, the largest ‖X‖ at which it gives F and G to rounding error.
+_PADE_REACH = np.array([4e-8, 5e-4, 0.015, 0.087, 0.26, 0.55, 0.96, 1.3])
+_LEAST_RATE = 1e-9  # for each horizon: stands in for ‖A‖ = 0, to keep the longest step finite
+
+
+def _phases(model: _Model, modes: _Array, delta: _Array) -> tuple[_Array, _Array]:
+    """Return F (K, p, p) and G (K + 1, p, p), whose last entry is the terminal cost E."""
+    K, p = len(modes), len(model.E)
+    F, G = np.empty((K, p, p)), np.empty((K + 1, p, p))
+    _scale_and_square(model.shared, modes, delta, F, G, np.empty((4, p, p)))
+    G[K] = model.E
+    return F, G
+
+
+def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> _Shared:
+    """Compute what depends on the mode alone, the offline terms of Algorithm 1.
+
+    reach (M, 8) is the longest step that each degree can take. It rests on the norms
+    ‖|A|^j‖^(1/j), which the units of the states barely move, and which B and W do not enter.
+
+    terms (M, 9, 2p, p) is the right half of each power of the block [[-Zᵀ, W], [0, Z]], whose
+    exponential holds F and G (Van Loan, 1978). Its unit of time is the longest step.
+    """
+    M, p, _ = Z.shape
+    A = np.abs(Z[:, :n, :n])
+    size = A.max() or 1.0
+    row_sums = _powers(A / size, len(_PADE_REACH)).sum(axis=3).max(axis=2)
+    norms = size * row_sums ** (1 / np.arange(1, len(_PADE_REACH) + 1))
+    reach = _PADE_REACH / np.maximum(norms, _LEAST_RATE / horizon)
+    block = np.zeros((M, 2 * p, 2 * p))
+    block[:, :p, :p] = -Z.swapaxes(1, 2)
+    block[:, :p, p:] = W
+    block[:, p:, p:] = Z
+    terms = _powers(block * reach[:, -1:, None], len(_PADE) - 1)[..., p:]
+    return terms.copy(), reach.copy(), n
+
+
+def _powers(X: _Array, count: int) -> _Array:
+    """Return X, X², ... as (M, count, p, p), for a stack X (M, p, p)."""
+    powers = [X]
+    while len(powers) < count:
+        powers.append(powers[-1] @ X)
+    return np.array(powers).swapaxes(0, 1)
+
+
+@_kernel
+def _scale_and_square(
+    shared: _Shared, modes: _Array, delta: _Array, F: _Array, G: _Array, work: _Array
+) -> None:
+    """Set F[k] and G[k] for each phase (Algorithm 1). An empty G[k] asks for F[k] alone.
+
+    Halve the duration until Padé's approximant is exact, then double it back. Doubling F and G,
+    rather than Van Loan's block, keeps stiff modes accurate. work is (4, p, p).
+    """
+    terms, reach, n = shared
+    excess = work[2, 0, :n]
+    for k in range(len(modes)):
+        mode, t = modes[k], delta[k]
+        degree = 2
+        while degree < terms.shape[1] and t > reach[mode, degree - 2]:
+            degree += 1
+        longest = reach[mode, -1]
+        squarings = 0
+        while longest < t < math.inf:
+            t /= 2
+            squarings += 1
+        _pade(terms[mode, :degree], t / longest, n, F[k], G[k], work)
+        for i in range(n):
+            excess[i] = F[k, i, i]
+        for i in range(F.shape[1]):
+            F[k, i, i] += 1
+        for _ in range(squarings):  # twice the time: G ← G + FᵀGF and F ← F²
+            if len(G[k]):
+                _step_back(G[k], F[k], G[k], G[k], work)
+            _square(F[k], excess, work)
+
+
+@_kernel
+def _pade(terms: _Array, h: float, n: int, F: _Array, G: _Array, work: _Array) -> None:
+    """Set F - I and G (p, p) for a short step, by Padé's approximant to Van Loan's block.
+
+    h is the step as a fraction of the longest. Let [L; P] be the right half of the approximant's
+    numerator, and D the same as P with -h for h. Then F = D⁻¹P and G = D⁻ᵀ(L + LᵀF). The block
+    exp(-Zᵀh), which would ruin a stiff mode, cancels and is never formed.
+    """
+    p, degree = len(F), len(terms)
+    L, D, inverse, X = work[0], work[1], work[2], work[3]
+    for i in range(p):
+        for j in range(p):
+            L[i, j] = F[i, j] = 0.0
+            D[i, j] = inverse[i, j] = 1.0 if i == j else 0.0
+    power, sign = 1.0, 1.0
+    for d in range(degree):
+        power *= h
+        sign = -sign
+        c = _PADE[degree, d + 1] * power
+        lower = terms[d, p : p + n]  # the rows of P and D from n on are those of I
+        _add_matrix(L, c, terms[d, : len(G)])
+        _add_matrix(D, sign * c, lower)
+        if sign < 0:
+            _add_matrix(F, 2 * c, lower)  # P - D
+    _divide(D, n, F, inverse)
+    if len(G):
+        _product(L[:n], F[:n], X)
+        for i in range(p):
+            for j in range(p):
+                X[i, j] += L[i, j] + L[j, i]
+        _product(inverse, X, G)
+
+
+@_kernel
+def _divide(D: _Array, n: int, X: _Array, Y: _Array) -> None:
+    """Replace X and Y (p, p) by D⁻¹X and D⁻¹Y, by Gauss-Jordan elimination.
+
+    D is near I, so there is no need to pivot. From row n on, X is zero, and D and Y are I.
+    """
+    p = len(D)
+    for i in range(n):
+        for j in range(n, p):
+            Y[i, j] -= D[i, j]
+    for k in range(n):
+        scale = 1 / D[k, k]
+        for j in range(p):
+            D[k, j] *= scale
+            X[k, j] *= scale
+            Y[k, j] *= scale
+        for i in range(n):
+            factor = D[i, k]
+            if i != k:
+                for j in range(p):
+                    D[i, j] -= factor * D[k, j]
+                    X[i, j] -= factor * X[k, j]
+                    Y[i, j] -= factor * Y[k, j]
+
+
+@_kernel
+def _square(F: _Array, excess: _Array, work: _Array) -> None:
+    """Replace F by F².
+
+    Beside a fast mode, a slow one barely moves F from I, and 1 + x would round that away. So
+    excess (n,) carries the diagonal of F - I apart.
+    """
+    transposed, old = work[0], work[1]
+    for i in range(len(F)):
+        for j in range(len(F)):
+            transposed[j, i] = old[i, j] = F[i, j]
+    _product(transposed, old, F)
+    for i in range(len(excess)):
+        transposed[i, i] = 0.0
+        excess[i] = excess[i] * (2 + excess[i]) + _dot(transposed[i], old[i])
+        if abs(excess[i]) < 0.5:
+            F[i, i] = 1 + excess[i]
+        else:
+            excess[i] = F[i, i] - 1
+
 
 # ---- Algebra on small arrays ---------------------------------------------------------------------
 
@@ -111,27 +539,37 @@ _SMALL_PRODUCT = 400  # multiplications. Below this, calling BLAS costs more tha
 
 
 @_kernel
-def _dot(a: _Array, b: _Array) -> float:
-    """Return aᵀb, over the length of a."""
-    total = 0.0
-    for j in range(len(a)):
-        total += a[j] * b[j]
-    return total
+def _step_back(G: _Array, F: _Array, S: _Array, H: _Array, work: _Array) -> None:
+    """Set H to G + FᵀSF: the cost G of a phase, and a cost S that follows its transition F.
+
+    S is symmetric, and may cover the first entries of z only. H may be G or S. work is (2, p, p).
+    """
+    top, SF, later = F[: len(S)], work[0, : len(S)], work[1]
+    _product(S, top, SF)
+    _product(top, SF, later)
+    for i in range(len(H)):
+        for j in range(len(H)):
+            H[i, j] = G[i, j] + later[i, j]
 
 
 @_kernel
-def _add(y: _Array, c: float, x: _Array) -> None:
-    """Add c x to y, over the length of x."""
-    for j in range(len(x)):
-        y[j] += c * x[j]
+def _product(A: _Array, B: _Array, C: _Array) -> None:
+    """Set C to AᵀB."""
+    if A.size * B.shape[1] > _SMALL_PRODUCT:
+        _large_product(A, B, C)
+        return
+    for i in range(C.shape[0]):
+        for j in range(C.shape[1]):
+            total = 0.0
+            for k in range(A.shape[0]):
+                total += A[k, i] * B[k, j]
+            C[i, j] = total
 
 
-@_kernel
-def _add_matrix(Y: _Array, c: float, X: _Array) -> None:
-    """Add c X to Y, over the rows of X."""
-    y, x = Y.flat, X.flat  # one long loop is faster than many short ones
-    for j in range(X.size):
-        y[j] += c * x[j]
+@partial(_kernel, allocates=True)
+def _large_product(A: _Array, B: _Array, C: _Array) -> None:
+    """Set C to AᵀB, by BLAS."""
+    np.dot(A.T, B, C)
 
 
 @_kernel
@@ -164,382 +602,69 @@ def _add_transposed(y: _Array, A: _Array, x: _Array) -> None:
             y[j] += A[i, j] * x[i]
 
 
-@partial(_kernel, counts_references=True)
-def _large_product(A: _Array, B: _Array, C: _Array) -> None:
-    """Set C to AᵀB, by BLAS."""
-    np.dot(A.T, B, C)
+@_kernel
+def _add_matrix(Y: _Array, c: float, X: _Array) -> None:
+    """Add c X to Y, over the rows of X."""
+    y, x = Y.flat, X.flat  # one long loop is faster than many short ones
+    for j in range(X.size):
+        y[j] += c * x[j]
 
 
 @_kernel
-def _product(A: _Array, B: _Array, C: _Array) -> None:
-    """Set C to AᵀB."""
-    if A.size * B.shape[1] > _SMALL_PRODUCT:
-        _large_product(A, B, C)
-        return
-    for i in range(C.shape[0]):
-        for j in range(C.shape[1]):
-            total = 0.0
-            for k in range(A.shape[0]):
-                total += A[k, i] * B[k, j]
-            C[i, j] = total
+def _copy_corner(X: _Array, Y: _Array) -> None:
+    """Set Y to the top left corner of X."""
+    for i in range(Y.shape[0]):
+        for j in range(Y.shape[1]):
+            Y[i, j] = X[i, j]
 
 
 @_kernel
-def _step_back(G: _Array, F: _Array, S: _Array, H: _Array, work: _Array) -> None:
-    """Set H to G + FᵀSF: the cost G of a phase, and a cost S that follows its transition F.
-
-    S is symmetric, and may cover the first entries of z only. H may be G or S. work is (2, p, p).
-    """
-    top, SF, later = F[: len(S)], work[0, : len(S)], work[1]
-    _product(S, top, SF)
-    _product(top, SF, later)
-    for i in range(len(H)):
-        for j in range(len(H)):
-            H[i, j] = G[i, j] + later[i, j]
-
-
-# ---- One phase: the Padé exponential -------------------------------------------------------------
-
-_LOW_DEGREE = 2
-_HIGH_DEGREE = 9
-# _PADE[q, j] multiplies X^j in the numerator of the approximant of degree q.
-_PADE = np.array(
-    [[math.comb(q, j) / math.perm(2 * q, min(j, q)) for j in range(10)] for q in range(10)]
-)
-# For each degree from low to high, the largest ‖X‖ at which it gives F and G to rounding error.
-_PADE_REACH = np.array([4e-8, 5e-4, 0.015, 0.087, 0.26, 0.55, 0.96, 1.3])
-_LEAST_RATE = 1e-9  # for each horizon: stands in for ‖A‖ = 0, to keep the longest step finite
-
-_Shared = tuple[_Array, _Array, int]  # terms, reach and n: see _shared_terms
-
-
-def _powers(X: _Array, count: int) -> _Array:
-    """Return X, X², ... as (M, count, p, p), for a stack X (M, p, p)."""
-    powers = [X]
-    while len(powers) < count:
-        powers.append(powers[-1] @ X)
-    return np.array(powers).swapaxes(0, 1)
-
-
-def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> _Shared:
-    """Compute what depends on the mode alone, the paper's offline terms, from Z and W (M, p, p).
-
-    reach (M, 8) is the longest step that each degree can take. It rests on the norms
-    ‖|A|^j‖^(1/j), which the units of the states barely move, and which B, c and W do not enter.
-
-    terms (M, 9, 2p, p) is the right half of each power of the block [[-Zᵀ, W], [0, Z]], whose
-    exponential holds F and G (Van Loan, 1978). Its unit of time is the longest step.
-    """
-    M, p, _ = Z.shape
-    A = np.abs(Z[:, :n, :n])
-    size = A.max() or 1.0
-    row_sums = _powers(A / size, len(_PADE_REACH)).sum(axis=3).max(axis=2)
-    norms = size * row_sums ** (1 / np.arange(1, len(_PADE_REACH) + 1))
-    reach = _PADE_REACH / np.maximum(norms, _LEAST_RATE / horizon)
-    block = np.zeros((M, 2 * p, 2 * p))
-    block[:, :p, :p] = -Z.swapaxes(1, 2)
-    block[:, :p, p:] = W
-    block[:, p:, p:] = Z
-    terms = _powers(block * reach[:, -1:, None], _HIGH_DEGREE)[..., p:]
-    return np.ascontiguousarray(terms), np.ascontiguousarray(reach), n
-
-
-@_kernel
-def _divide(D: _Array, n: int, X: _Array, Y: _Array) -> None:
-    """Replace X and Y (p, p) by D⁻¹X and D⁻¹Y, by Gauss-Jordan elimination.
-
-    D is near I, so there is no need to pivot. From row n on, X is zero, and D and Y are I.
-    """
-    p = len(D)
-    for i in range(n):
-        for j in range(n, p):
-            Y[i, j] -= D[i, j]
-    for k in range(n):
-        scale = 1 / D[k, k]
-        for j in range(p):
-            D[k, j] *= scale
-            X[k, j] *= scale
-            Y[k, j] *= scale
-        for i in range(n):
-            factor = D[i, k]
-            if i != k:
-                for j in range(p):
-                    D[i, j] -= factor * D[k, j]
-                    X[i, j] -= factor * X[k, j]
-                    Y[i, j] -= factor * Y[k, j]
-
-
-@partial(_kernel, inline="always")
-def _pade(terms: _Array, q: int, h: float, n: int, F: _Array, G: _Array, work: _Array) -> None:
-    """Set F - I and G (p, p) for a short step, by the approximant of degree q to Van Loan's block.
-
-    h is the step as a fraction of the longest. Let [L; P] be the right half of the approximant's
-    numerator, and D the same as P with -h for h. Then F = D⁻¹P and G = D⁻ᵀ(L + LᵀF). The block
-    exp(-Zᵀh), which would ruin a stiff mode, cancels and is never formed.
-    """
-    p = len(F)
-    L, D, inverse, X = work[0], work[1], work[2], work[3]
-    for i in range(p):
-        for j in range(p):
-            L[i, j] = F[i, j] = 0.0
-            D[i, j] = inverse[i, j] = 1.0 if i == j else 0.0
-    power, sign = 1.0, 1.0
-    for d in range(q):
-        power *= h
-        sign = -sign
-        c = _PADE[q, d + 1] * power
-        lower = terms[d, p : p + n]  # the rows of P and D from n on are those of I
-        _add_matrix(L, c, terms[d, : len(G)])
-        _add_matrix(D, sign * c, lower)
-        if sign < 0:
-            _add_matrix(F, 2 * c, lower)  # P - D
-    _divide(D, n, F, inverse)
-    if len(G):
-        _product(L[:n], F[:n], X)
-        for i in range(p):
-            for j in range(p):
-                X[i, j] += L[i, j] + L[j, i]
-        _product(inverse, X, G)
-
-
-@_kernel
-def _square(F: _Array, excess: _Array, work: _Array) -> None:
-    """Replace F by F².
-
-    Beside a fast mode, a slow one barely moves F from I, and 1 + x would round that away. So
-    excess (n,) carries the diagonal of F - I apart.
-    """
-    transposed, old = work[0], work[1]
-    for i in range(len(F)):
-        for j in range(len(F)):
-            transposed[j, i] = old[i, j] = F[i, j]
-    _product(transposed, old, F)
-    for i in range(len(excess)):
-        transposed[i, i] = 0.0
-        excess[i] = excess[i] * (2 + excess[i]) + _dot(transposed[i], old[i])
-        if abs(excess[i]) < 0.5:
-            F[i, i] = 1 + excess[i]
-        else:
-            excess[i] = F[i, i] - 1
-
-
-@_kernel
-def _phase(shared: _Shared, mode: int, t: float, F: _Array, G: _Array, work: _Array) -> None:
-    """Set the transition F and the cost G (p, p) of one mode held for a time t.
-
-    This is the exponential of Algorithm 1, by scaling and squaring. Doubling F and G, rather than
-    Van Loan's block, keeps stiff modes accurate. An empty G asks for F alone. work is (4, p, p).
-    """
-    terms, reach, n = shared
-    degree = _LOW_DEGREE
-    while degree < _HIGH_DEGREE and t > reach[mode, degree - _LOW_DEGREE]:
-        degree += 1
-    longest = reach[mode, -1]
-    squarings = 0
-    while longest < t < math.inf:
-        t /= 2
-        squarings += 1
-    _pade(terms[mode], degree, t / longest, n, F, G, work)
-    excess = work[2, 0, :n]
-    for i in range(n):
-        excess[i] = F[i, i]
-    for i in range(len(F)):
-        F[i, i] += 1
-    for _ in range(squarings):  # twice the time: G ← G + FᵀGF and F ← F²
-        if len(G):
-            _step_back(G, F, G, G, work)
-        _square(F, excess, work)
-
-
-@_kernel
-def _fill_phases(
-    shared: _Shared, modes: _Array, delta: _Array, F: _Array, G: _Array, work: _Array
-) -> None:
-    """Set F[k] and G[k] for each phase."""
-    for k in range(len(modes)):
-        _phase(shared, modes[k], delta[k], F[k], G[k], work)
-
-
-class _Model(NamedTuple):
-    """The dynamics and the cost of M modes, in z = [x; 1; u]."""
-
-    n: int  # so z[n] is the constant 1
-    Z: _Array  # (M, p, p)
-    W: _Array  # (M, p, p)
-    E: _Array  # (p, p)
-    start: _Array  # (p,), z at t0, with no input
-    shared: _Shared
-
-
-def _phases(model: _Model, modes: _Array, delta: _Array) -> tuple[_Array, _Array]:
-    """Return F (K, p, p) and G (K + 1, p, p), whose last entry is the terminal cost E."""
-    K, p = len(modes), len(model.E)
-    F = np.empty((K, p, p))
-    G = np.empty((K + 1, p, p))
-    _fill_phases(model.shared, modes, delta, F, G, np.empty((4, p, p)))
-    G[K] = model.E
-    return F, G
-
-
-# ---- The fused sweep: S_k, J and ∇J --------------------------------------------------------------
-
-_TINY = 1e-300  # keeps a division or a logarithm finite
-
-
-class _Recursion(NamedTuple):
-    """What a sweep leaves behind."""
-
-    S: _Array  # (K + 1, n + 1, n + 1). Twice the paper's S_k, with the inputs' cost added
-    costate: _Array  # (K + 1, n + 1), λ_k = S_k x̄_k
-    gain: _Array  # (K, p, p): input z[j] of phase k is gain[k, j] @ z, over the entries before j
-    pivot: _Array  # (K, p), the curvature of the cost in each input
-
-
-def _new_recursion(K: int, n: int, p: int) -> _Recursion:
-    """Return the arrays for a sweep to fill."""
-    S = np.empty((K + 1, n + 1, n + 1))
-    return _Recursion(S, np.empty((K + 1, n + 1)), np.zeros((K, p, p)), np.zeros((K, p)))
-
-
-@_kernel
-def _eliminate(H: _Array, n: int, held: _Array, z: _Array, gain: _Array, pivot: _Array) -> None:
-    """Remove the inputs from the cost ½ zᵀHz, last first, and leave a cost in x̄ in H's corner.
-
-    Each input is written as gain[j] @ z, over the entries before it. One that is held is its value
-    in z, times the constant 1. A free one is the value that minimises the cost.
-    """
-    for j in range(len(H) - 1, n, -1):
-        pivot[j] = max(abs(H[j, j]), _TINY)  # only rounding can make it negative
-        for a in range(j):
-            gain[j, a] = 0.0 if held[j] else -H[j, a] / pivot[j]
-        if held[j]:
-            gain[j, n] = z[j]
-        for a in range(j):
-            left_over = H[j, a] + gain[j, a] * H[j, j]  # zero for a free input
-            for b in range(a + 1):
-                H[a, b] += gain[j, a] * H[j, b] + left_over * gain[j, b]
-                H[b, a] = H[a, b]
-
-
-@_kernel
-def _sweep(F: _Array, G: _Array, held: _Array, z: _Array, recursion: _Arrays, work: _Array) -> None:
-    """Recur S_k backward, then propagate the states forward.
-
-    z (K + 1, p) brings x̄_0 and the inputs that are held (K, p), and receives the rest. With every
-    input held, this is Proposition 1 and Algorithm 2. With none, it is Riccati's recursion.
-    """
-    S, costate, gain, pivot = recursion
-    K, p, n = len(F), z.shape[1], S.shape[1] - 1
-    H = work[2]
-    for k in range(K, -1, -1):
-        if k < K:
-            _step_back(G[k], F[k], S[k + 1], H, work)  # the cost from phase k on is ½ z_kᵀ H z_k
-            _eliminate(H, n, held[k], z[k], gain[k], pivot[k])
-        for a in range(n + 1):
-            for b in range(n + 1):
-                S[k, a, b] = H[a, b] if k < K else G[K, a, b]
-    for k in range(K):
-        for j in range(n + 1, p):
-            z[k, j] = _dot(gain[k, j, :j], z[k])
-        _apply(F[k, : n + 1], z[k], z[k + 1])  # x̄_k+1 is the top of F_k z_k
-    for k in range(K + 1):
-        _apply(S[k], z[k], costate[k])
-
-
-@_kernel
-def _gradient(
-    dynamics: _Arrays, F: _Array, G: _Array, z: _Array, costate: _Array, gradient: _Arrays
-) -> float:
-    """Return J (Theorem 1), and set its gradient (Theorem 2). With y = F_k z_k, the phase's end:
-
-    J = ½ Σ z_kᵀ G_k z_k,    ∂J/∂z_k = G_k z_k + F_kᵀ λ_k+1,    ∂J/∂δ_k = ½ yᵀWy + λ_k+1ᵀ Z y
-    """
-    Z, W, modes = dynamics
-    dJ_dz, dJ_ddelta, y = gradient
-    K, n = len(F), costate.shape[1] - 1
-    J = _form(G[K], z[K])
-    for k in range(K):
-        _apply(G[k], z[k], dJ_dz[k])
-        J += _dot(z[k], dJ_dz[k]) / 2
-        _add_transposed(dJ_dz[k], F[k, :n], costate[k + 1])
-        _apply(F[k], z[k], y)
-        dJ_ddelta[k] = _form(W[modes[k]], y)
-        for i in range(n):
-            dJ_ddelta[k] += costate[k + 1, i] * _dot(Z[modes[k], i], y)
-    return J
-
-
-class _OpenLoop(NamedTuple):
-    """A schedule's states, cost and gradient."""
-
-    z: _Array  # (K + 1, p)
-    J: float
-    dJ_du: _Array  # (K, m)
-    dJ_ddelta: _Array  # (K,)
-
-
-def _cost_and_gradient(model: _Model, modes: _Array, u: _Array, delta: _Array) -> _OpenLoop:
-    """Run the paper's method on modes (K,), inputs (K, m) and durations (K,)."""
-    K, n, p = len(modes), model.n, len(model.E)
-    z = np.zeros((K + 1, p))
-    z[0] = model.start
-    z[:K, n + 1 :] = u
-    F, G = _phases(model, modes, delta)
-    recursion = _new_recursion(K, n, p)
-    _sweep(F, G, np.ones((K, p), bool), z, tuple(recursion), np.empty((3, p, p)))
-    dJ_dz = np.empty((K, p))
-    dJ_ddelta = np.empty(K)
-    gradient = (dJ_dz, dJ_ddelta, np.empty(p))
-    J = _gradient((model.Z, model.W, modes), F, G, z, recursion.costate, gradient)
-    return _OpenLoop(z, J, dJ_dz[:, n + 1 :], dJ_ddelta)
-
-
-def _feedback(model: _Model, modes: _Array, delta: _Array, held: _Array) -> _Array:
-    """Return the LQR gains (K, m, n), for du = -gains dx. An input that is held has zeros."""
-    K, n, p = len(modes), model.n, len(model.E)
-    F, G = _phases(model, modes, delta)
-    recursion = _new_recursion(K, n, p)
-    _sweep(F, G, held, np.zeros((K + 1, p)), tuple(recursion), np.empty((3, p, p)))
-    on_inputs = recursion.gain[:, n + 1 :, n + 1 :]  # each input follows the state and those before
-    on_state = recursion.gain[:, n + 1 :, :n]
-    return np.linalg.solve(on_inputs - np.eye(p - n - 1), on_state) + 0.0  # which turns -0 into 0
+def _dot(a: _Array, b: _Array) -> float:
+    """Return aᵀb, over the length of a."""
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
 
 
 # ==================================================================================================
 # Part II: the solver
 # ==================================================================================================
 #
-# It builds up from _evaluate to _search, in the order of the map at the top. Its words:
+# It runs from _search down to _evaluate, in the order of the map at the top. Its words:
 #
-#     row      a constraint aᵀz ≤ 0: on the state, the input or both
-#     point    an instant at which a row is imposed. A cut is a point added where a row peaks
-#     force    a point's Lagrange multiplier
-#     kind     a mode, with bounds on the duration of a phase
-#     slot     a place in the user's sequence, which a phase fills or skips
-#     stay     a run of phases in one mode
-#     plan     a list of phases with durations, and the best inputs for those
-#     value    a plan's cost J plus the penalty on its rows
+#     row        a constraint aᵀz ≤ 0: on the state, the input or both
+#     point      an instant at which a row is imposed. A cut is a point added where a row peaks
+#     kind       a mode, with bounds on the duration of a phase
+#     slot       a place in the user's sequence, which a phase fills or skips
+#     stay       a run of phases in one mode
+#     schedule   a list of phases, as kinds and durations
+#     plan       a schedule with the best inputs for it
+#     value      a plan's cost J plus the penalty on its rows
 
 # ---- The task, and a plan for it -----------------------------------------------------------------
 
-_FEASIBLE = 1e-8  # the violation allowed, as a fraction of a row's gauge: see _row_scales
 _ANY = -1  # a slot that takes a phase of any kind
+_HOLDS = 5e-9  # a violation that counts as none: half of _FEASIBLE, to leave room for _finish
+_MAX_CANCELLATION = 1e8  # of the cost's terms, over the cost: beyond it J has fewer than 8 digits
+_GRACE = 0.1  # seconds after the deadline, for the evaluations that make a plan's inputs feasible
+
+_Schedule = tuple[_Array, _Array]  # kinds and durations, which need not keep their limits yet
+_Rank = tuple[float, float]  # a violation, or 0 if feasible, and then J. The lower is the better
 
 
 class _Rows(NamedTuple):
     """Every constraint, as R rows aᵀz ≤ 0. The input bounds come last, after the state rows."""
 
     a: _Array  # (R, p)
-    names: list[str]  # (R,)
     state_rows: int  # how many are state, path or terminal constraints
     binds: _Array  # (M + 1, R), whether a row holds in each mode and, last, at the end
     fades: _Array  # (R,), whether it binds an input or some modes only, and so ends with its phase
-    excused: _Array  # (R,), the rounding error by which x0 itself breaks it
-    slack_weight: _Array  # (R,), if it is a soft bound of the user's, or else inf
+    instants: _Array  # (M + 1, 3, R), whether it has a point at a phase's start, middle and end
+    slack_weight: _Array  # (R,), if it is a soft bound of the user's, or else 0
     box: _Array  # (M, 2, p), the input bounds once more, as the least and the greatest z
     held: _Array  # (M, p), the inputs whose bounds are equal. They need no row
-    held_at: _Array  # (M, p), their values, and 0 elsewhere
-    instants: _Array  # (M + 1, 3, R): see _instants
+    idle: _Array  # (M, p), the z in the box that is nearest to [0; 1; 0]
 
 
 class _Menu(NamedTuple):
@@ -551,7 +676,8 @@ class _Menu(NamedTuple):
     mode: _Array  # of each kind
     lo: _Array  # its shortest duration
     hi: _Array  # its longest
-    dwell: _Array  # the shortest stay in its mode
+    dwell: _Array  # (2, kinds), the shortest stay in its mode: as the first, and as a later one
+    switch_cost: _Array  # (2, kinds), the cost of beginning that stay
     slots: list[int]  # the kind that each slot takes, or _ANY
     required: list[bool]  # the slots that cannot be skipped
     cycle: list[int]  # the kinds of one cycle of the sequence
@@ -566,143 +692,146 @@ class _Menu(NamedTuple):
         return self.slots[0] == _ANY
 
     @property
-    def has_dwell(self) -> bool:
-        """Whether any mode has a dwell time."""
-        return any(self.dwell.tolist())
-
-    @property
-    def needs_replanning(self) -> bool:
-        """Whether much is out of the slopes' sight: another order, or a stay with a dwell time."""
-        return self.is_free or self.has_dwell
+    def is_combinatorial(self) -> bool:
+        """Whether much is out of the slopes' sight: another order, or a stay more or less."""
+        return self.is_free or bool(self.dwell.any() or self.switch_cost.any())
 
 
 class _Penalty(NamedTuple):
     """How the rows enter the value. It stays the same throughout a descent."""
 
     unit: float  # the scale of the cost. Tolerances are fractions of it
-    size: _Array  # (R,), the scale of each row in the penalty
-    gauge: _Array  # (R,), the scale against which its violation is measured
+    length: float  # the scale of the horizon
+    size: _Array  # (R,), the scale of each row
+    stale: float  # a value so far below that at which these were set that it needs new ones
     softness: float  # σ of the state rows
     barrier: float  # μ, which the points of the state rows share between them
     hold_open: float = 0.0  # the weight of a barrier -Σ log δ_k / K, which keeps every phase open
 
 
-class _Points(NamedTuple):
-    """The P points at which rows are imposed."""
-
-    phase: _Array  # (P,), or K for the end of the horizon
-    theta: _Array  # (P,), the fraction of that phase
-    row: _Array  # (P,)
-
-
 class _Layout(NamedTuple):
-    """All that defines the smooth cost of the durations which SLSQP sees."""
+    """What a list of phases needs, whatever its durations."""
 
     kinds: _Array  # (K,)
     modes: _Array  # (K,)
-    points: _Points
-    penalty: _Penalty
     held: _Array  # (K, p)
     z: _Array  # (K + 1, p), with x̄_0, the constants and the held inputs
+    switches: float  # their cost
 
 
-# What an evaluation knows of one point. Kernels write point.force, and numpy imposed["force"].
+# A point, with what is known of it. Kernels write point.slack, and numpy points["slack"].
 _POINT_FIELDS = [
-    ("phase", np.int64),
-    ("theta", float),
+    ("phase", np.int64),  # or K, for the end of the horizon
+    ("theta", float),  # the fraction of that phase
+    ("row", np.int64),
+    ("is_new_instant", bool),  # whether it is the first point at an instant inside a phase
     ("softness", float),  # σ
     ("barrier", float),  # μ
     ("share", float),  # that μ over the penalty's
-    ("give", float),  # about how far the inputs can move r for a unit of force
+    ("compliance", float),  # about how far the inputs can move r for a unit of the multiplier
     ("weight", float),  # on its penalty
     ("dweight", float),  # the weight's first derivative in the duration of the phase
     ("ddweight", float),  # and its second
     ("r", float),  # the value of its row
+    ("rate", float),  # and the derivative of that in the duration
     ("slack", float),
-    ("force", float),  # the multiplier
-    ("stiffness", float),  # ∂force/∂r
+    ("multiplier", float),
+    ("stiffness", float),  # ∂multiplier/∂r
     ("new_slack", float),  # after Newton's step
-    ("new_force", float),
+    ("new_multiplier", float),
 ]
-_POINT = np.dtype((np.record, _POINT_FIELDS))
+_POINT = np.dtype((np.record, np.dtype(_POINT_FIELDS, align=True)))
+
+
+class _Qp(NamedTuple):
+    """The quadratic programme in the inputs of one schedule, with the arrays that its steps use."""
+
+    F: _Array
+    G: _Array
+    points: _Array  # (P,)
+    C: _Array  # (P, p), each point's row as seen from the start of its phase: r = C z_k
+    held: _Array
+    step: _Arrays  # for _step_problem
+    recursion: _Arrays  # of the last step, so its S is a form in [dx; 1]
+    work: _Array
 
 
 class _Plan(NamedTuple):
     """Phases and durations, with the best inputs for them. _evaluate makes every plan."""
 
     layout: _Layout
+    kinds: _Array  # the layout's
     delta: _Array  # (K,)
+    points: _Array  # (P,), a _POINT for each
+    penalty: _Penalty
     z: _Array  # (K + 1, p)
     J: float
     value: float  # J plus the penalty, or inf if the evaluation failed
     slope: _Array  # (K,), ∂value/∂δ_k
-    F: _Array
-    G: _Array
-    recursion: _Recursion  # of the last step in the inputs, so its S is a form in [dx; 1]
-    imposed: _Array  # (P,), a _POINT for each point
-    C: _Array  # (P, p), each point's row as seen from the start of its phase: r = C z_k
-    violation: float = math.inf  # at any instant, over the gauge. _with_cuts measures it
-    optimality: float = math.inf  # the fraction of the cost left to gain. _descend measures it
-    quadratic: "_Quadratic | None" = None  # from which it did so, for the next descent to reuse
+    qp: _Qp
+    violation: float = math.inf  # at any instant, over the row's range. _measure sets these three
+    optimality: float = math.inf  # the fraction of the unit that is left to gain
+    quadratic: Any = None  # the _Quadratic which shows that
 
 
-_NOTHING = 1e-10  # of its unit
+class _Status(Enum):
+    """How the descent from a first plan has ended."""
+
+    SOLVED = "a feasible local minimum"
+    INFEASIBLE = "a row is still broken"
+    ROUNDING = "the cost has overflowed, or is lost to rounding"
+    STALLED = "feasible, but not shown to be a minimum"
 
 
-def _costs_nothing(plan: _Plan) -> bool:
-    """Return whether a plan's value is zero but for rounding, so that no other can be better."""
-    return abs(plan.value) <= _NOTHING * plan.layout.penalty.unit
+class _Result(NamedTuple):
+    """Where a first plan has led."""
+
+    status: _Status
+    plan: _Plan
+    menu: _Menu  # within which it did so
 
 
-_Rank = tuple[bool, float, float]  # the lower is the better: see _rank
-
-
-def _rank(plan: _Plan) -> _Rank:
-    """Order plans: the feasible ones by their cost, then the others by their violation."""
-    if not plan.value < math.inf:
-        return True, math.inf, math.inf
-    if plan.violation <= _FEASIBLE:
-        return False, 0.0, plan.J
-    return True, plan.violation, plan.J
-
-
-_GRACE = 0.1  # seconds after the deadline, for the evaluations that make a plan's inputs feasible
-
-
-class _Budget:
-    """The work done and allowed, and the best plan so far: the only state that a search shares."""
+class _Progress:
+    """The work done and allowed, and the best found so far: the only state that a search shares."""
 
     def __init__(self, max_iter: int, deadline: float) -> None:
         self.max_iter = max_iter
         self.deadline = deadline
         self.nit = 0
+        self.kicks = _KICKS[0]  # for the next plan
+        self.rng = random.Random(0)  # for those
         self.nfev = 0
+        self.work = 0  # a measure of time that is the same on every machine: see _newton_step
         self.replanned: list[float] = []  # the values of the plans that have been replanned
-        self.best: _Plan | None = None
-        self.report: Callable[[_Plan], bool] | None = None  # gets the best plan. True stops
-        self.stopped_by = ""  # "iterations", "time" or "callback", once work has been refused
+        self.plans: list[_Plan] = []  # the incumbent, once there is one: the best plan measured
+        self.guessed = math.inf, math.inf  # the rank of the guess as it stands, if it is feasible
+        self.results: list[_Result] = []  # the best result, once there is one
+        self.report: Callable[[_Plan], bool] | None = None  # gets the incumbent. True stops
+        self.stopped_by = ""  # a message, once a limit has refused work
+
+    @property
+    def solved_cost(self) -> float:
+        """The J of the best local minimum so far, or inf."""
+        costs = [plan.J for status, plan, _ in self.results if status is _Status.SOLVED]
+        return min(costs, default=math.inf)
+
+    @property
+    def is_unsolved(self) -> bool:
+        """Whether there is no local minimum yet."""
+        return self.solved_cost == math.inf
 
     def allows(self, seconds: float = 0.0) -> bool:
         """Return whether a step that takes so long may begin."""
-        if not self.stopped_by and self.nit >= self.max_iter:
-            self.stopped_by = "iterations"
-        if not self.stopped_by and time.time() + seconds >= self.deadline:
-            self.stopped_by = "time"
+        if not self.stopped_by:
+            if self.nit >= self.max_iter:
+                self.stopped_by = "Reached the iteration limit."
+            elif time.time() + seconds >= self.deadline:
+                self.stopped_by = "Reached the time limit."
         return not self.stopped_by
 
     def is_overdue(self) -> bool:
-        """Return whether there is no time left even to tidy up."""
-        if time.time() < self.deadline + _GRACE:
-            return False
-        self.stopped_by = self.stopped_by or "time"
-        return True
-
-    def note(self, plan: _Plan) -> None:
-        """Keep a plan if it is the best so far, and report."""
-        if self.best is None or _rank(plan) <= _rank(self.best):
-            self.best = plan
-        if self.report and not self.stopped_by and self.report(self.best):
-            self.stopped_by = "callback"
+        """Return whether there is no time left even to make the inputs feasible."""
+        return time.time() > self.deadline + _GRACE and not self.allows()
 
 
 class _Task(NamedTuple):
@@ -711,456 +840,1209 @@ class _Task(NamedTuple):
     model: _Model
     poles: _Array  # (M, n), the eigenvalues of each A
     growth: float  # how many e-folds the most unstable pole makes over the horizon
-    time_scale: float  # the time constant of the fastest pole, or the horizon if that is shorter
+    least_cost: float  # 0, or -inf if there are prices
     rows: _Rows
-    scanned: _Arrays  # see _scanned_rows
+    scanner: Any  # a _Scanner of the state rows, if there are any
     menu: _Menu
     tol: float
-    budget: _Budget
+    progress: _Progress
+
+    @property
+    def has_inputs(self) -> bool:
+        """Whether there is any input to choose."""
+        return len(self.model.E) > self.model.n + 1
 
 
-# ---- The best inputs: one interior-point loop around the sweep -----------------------------------
-#
-# At a point, a row has the value r = aᵀz, a slack s > 0 and a force y > 0, with
-#
-#     r + s = σ y,    s y = μ.
-#
-# With σ = μ = 0 these are the conditions of Karush, Kuhn and Tucker for r ≤ 0. The softness σ lets
-# the row yield to its force like a spring, so that every plan has a finite cost. The barrier μ
-# rounds off the kink at r = 0. Together they make y the derivative of a smooth, convex penalty
-#
-#     ψ(r) = y r - ½ σ y² + μ (1 + log(y/μ)),
-#
-# which each point adds to J, times its weight. This softness and this slack belong to the solver.
-# A soft bound of the user's is something else: an extra input, in an ordinary row.
-
-_FORCE_RTOL = 1e-6  # the accuracy of the forces. The cost's error is of second order in it
-_FORCE_ATOL = 1e-9
-_DIRECT_STEPS = 16  # the most full Newton steps to try from a hint
-_FEW_CHANGES = 3  # points that change sides in one step: so few are no sign of cycling
-_MILD_GROWTH = 4  # e-folds over the horizon, at which one sweep still keeps its digits
-_INTERIOR_STEPS = 100
-_FIRST_TARGET = 3e-2  # for s y, where the interior-point steps begin
-_TO_BOUNDARY = 0.999  # of the way to s = 0 or y = 0: the longest interior-point step
-_FASTEST_FALL = 0.005  # of the target, in one step
-_SLOWEST_FALL = 0.5
+_Move = Callable[[_Task, _Plan], Iterator[_Plan]]  # yields plans with other phases
+_Start = tuple[_Task, _Plan, list[_Move]]  # a first plan, and the moves to try on it
 
 
-@_kernel
-def _split(difference: float, c: float, product: float) -> tuple[float, float]:
-    """Return the slack s > 0 and the force y > 0 with c y - s = difference and s y = product."""
-    root = math.sqrt(difference * difference + 4 * c * product)
-    if difference > 0:
-        force = (root + difference) / (2 * c)
-        return product / force, force
-    slack = (root - difference) / 2
-    return slack, product / slack
+def _rank(plan: _Plan) -> _Rank:
+    """Order plans: the feasible ones by their cost, then the others by their violation."""
+    if plan.value == math.inf:
+        return math.inf, math.inf
+    return plan.violation * (plan.violation > _HOLDS), plan.J
 
 
-@_kernel
-def _step_problem(
-    F: _Array, G: _Array, imposed: _Array, C: _Array, z: _Array, step: _Arrays
-) -> None:
-    """Write the problem of the best step dz from z, as an F, a G and a start for the sweep.
+# ---- _search: from first plans to a result -------------------------------------------------------
 
-    A point adds weight (new_force dr + ½ stiffness dr²) to the cost, with dr = C dz. The step is
-    [dx; 1; du], so G's row and column n hold the gradient at z, and F's column n holds the amount
-    by which z misses the dynamics. Solving for a step keeps digits that stiff points would cancel.
+_COLD = {"softness": 1e-3, "barrier": 1e-3}  # for durations that have far to go
+_RESTART: dict[str, Any] = {"softness": 1e-5, "barrier": 1e-5}  # for those that have stalled
+_WARM = {"softness": 1e-6, "barrier": 1e-7}  # for those that are close already
+_HARD = {
+    "softness": 1e-9,
+    "barrier": 1e-13,
+}  # for those that cannot move, or must not lose their way
+_FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
+_HORIZONS = 12  # the most to try for a free end
+_SHORTEST_TRY = 0.15  # of the best plan's horizon: the last of those
+_SPARES = 12  # random first plans, for want of a success
+_SPARE_WORK = 3_000_000  # see _Progress.work. A search that has done so much tries no more of them
+_EASING = 1.0, 0.03, 0.001  # the weights of the barrier that keeps phases open
+_SETTLED = 1e-4  # a gain too small for _prepare to rearrange a first plan again
+_GROWTH = 8  # e-folds of an unstable mode within one phase that still leave J its digits
+_CAP_SPARE = 1.2  # times the mean duration: the least cap, so that the phases can fill the horizon
+
+
+def _search(task: _Task, starts: Iterator[_Start]) -> _Result:
+    """Take each first plan to a local minimum, and return the best.
+
+    That is a success if there is one. But a feasible plan, once measured, is never given up for a
+    dearer one.
     """
-    step_F, step_G, gradient, dz = step
-    K, p, n = len(F), z.shape[1], step_F.shape[1] - 1
-    for k in range(K + 1):
-        _apply(G[k], z[k], gradient[k])
-        for a in range(p):
-            dz[k, a] = 1.0 if a == n else 0.0
-            for b in range(p):
-                step_G[k, a, b] = G[k, a, b]
-    for q, point in enumerate(imposed):
-        k = point.phase
-        pull, spring = point.weight * point.new_force, point.weight * point.stiffness
-        for a in range(p):
-            if C[q, a] != 0 and a != n:
-                gradient[k, a] += pull * C[q, a]
-                _add(step_G[k, a], spring * C[q, a], C[q])
-    for k in range(K + 1):
-        gradient[k, n] = 0.0
-        for a in range(p):
-            step_G[k, a, n] = step_G[k, n, a] = gradient[k, a]
-    for k in range(K):
-        for a in range(n):
-            step_F[k, a, n] = _dot(F[k, a], z[k]) - z[k + 1, a]
-
-
-class _Stepper(NamedTuple):
-    """A schedule's F, G and C, with the arrays that every step in its inputs reuses."""
-
-    F: _Array
-    G: _Array
-    C: _Array
-    held: _Array
-    step: _Arrays  # for _step_problem
-    recursion: _Arrays  # a _Recursion
-    work: _Array
-
-
-def _new_stepper(n: int, F: _Array, G: _Array, C: _Array, held: _Array) -> _Stepper:
-    """Make ready to take steps. A step's F differs from F in column n only."""
-    K, p = held.shape
-    step = (F[:, : n + 1].copy(), np.empty(G.shape), np.empty((K + 1, p)), np.empty((K + 1, p)))
-    return _Stepper(F, G, C, held, step, tuple(_new_recursion(K, n, p)), np.empty((3, p, p)))
-
-
-def _best_step(stepper: _Stepper, imposed: _Array, z: _Array) -> _Array:
-    """Return the step [dx; 1; du] that minimises J plus a quadratic for each point, by a sweep."""
-    F, G, C, held, step, recursion, work = stepper
-    step_F, step_G, _, dz = step
-    _step_problem(F, G, imposed, C, z, step)
-    _sweep(step_F, step_G, held, dz, recursion, work)
-    return dz
-
-
-@_kernel
-def _linearise(imposed: _Array, C: _Array, z: _Array, target: float) -> None:
-    """Linearise each point's two equations, with s y aimed at its share of the target, or at μ.
-
-    That leaves a force which is linear in r. Set its value at z, as new_force, and its stiffness.
-    """
-    for q, point in enumerate(imposed):
-        aim = max(target * point.share, point.barrier)
-        point.r = _dot(C[q], z[point.phase])
-        point.stiffness = 1 / (point.softness + point.slack / point.force)
-        point.new_force = point.stiffness * (point.r + point.slack + aim / point.force)
-
-
-@_kernel
-def _take_step(imposed: _Array, C: _Array, z: _Array, dz: _Array, n: int, target: float) -> bool:
-    """Add dz to z, and set the new slacks and forces that follow.
-
-    Return whether they have settled: none misses s y = μ by enough to change its force.
-    """
-    for k in range(len(z)):
-        dz[k, n] = 0.0
-    _add_matrix(z, 1.0, dz)
-    has_settled = True
-    for q, point in enumerate(imposed):
-        aim = max(target * point.share, point.barrier)
-        dr = _dot(C[q], dz[point.phase])
-        point.r += dr
-        y = point.new_force = point.new_force + point.stiffness * dr
-        s = point.new_slack = (aim - point.slack * (y - point.force)) / point.force
-        allowed = _FORCE_ATOL + _FORCE_RTOL * abs(y)
-        has_settled &= abs(s * y - point.barrier) <= allowed * (s + point.softness * y)
-    return has_settled
-
-
-@_kernel
-def _start_from(imposed: _Array, hint: _Array, target: float) -> None:
-    """Put each point on s y = μ, or on its share of the target, with y - s as in the hint."""
-    for q, point in enumerate(imposed):
-        point.slack, point.force = _split(hint[q], 1.0, max(target * point.share, point.barrier))
-
-
-@_kernel
-def _jump(imposed: _Array) -> int:
-    """Move each point onto s y = μ, with (σ + give) y - s as Newton's step has left it.
-
-    So a row whose force has turned negative is released, and one that is broken takes hold. Return
-    how many points changed sides.
-    """
-    changes = 0
-    for point in imposed:
-        was_active = point.force > point.slack
-        c = point.softness + point.give
-        point.slack, point.force = _split(c * point.new_force - point.new_slack, c, point.barrier)
-        changes += was_active != (point.force > point.slack)
-    return changes
-
-
-@_kernel
-def _advance(imposed: _Array) -> float:
-    """Move the slacks and the forces toward their new values, as far as keeps them positive.
-
-    Return the next target: a fraction of the mean gap s y - μ, the smaller the longer this step.
-    """
-    slack_fall = force_fall = _TO_BOUNDARY
-    for point in imposed:
-        slack_fall = max(slack_fall, 1 - point.new_slack / point.slack)
-        force_fall = max(force_fall, 1 - point.new_force / point.force)
-    slack_length, force_length = _TO_BOUNDARY / slack_fall, _TO_BOUNDARY / force_fall
-    gap = 0.0
-    for point in imposed:
-        point.slack += slack_length * (point.new_slack - point.slack)
-        point.force += force_length * (point.new_force - point.force)
-        gap += (point.slack * point.force - point.barrier) / point.share
-    left = 1 - min(slack_length, force_length)
-    return gap / len(imposed) * min(max(left * left, _FASTEST_FALL), _SLOWEST_FALL)
-
-
-def _best_inputs(
-    task: _Task, layout: _Layout, stepper: _Stepper, imposed: _Array, hint: _Array
-) -> tuple[_Array, bool]:
-    """Minimise the penalised cost over the inputs. Return z and whether that worked; set imposed.
-
-    Full Newton steps from the hint are enough, unless many points change sides. Then
-    interior-point steps take over: they are slower, but do not cycle.
-    """
-    C, n = stepper.C, task.model.n
-
-    def newton(z: _Array, target: float) -> bool:
-        """Move z by Newton's step, and return whether every point has settled."""
-        _linearise(imposed, C, z, target)
-        return _take_step(imposed, C, z, _best_step(stepper, imposed, z), n, target)
-
-    z = layout.z.copy()
-    _start_from(imposed, hint, 0.0)
-    loses_digits = len(imposed) > 0 or task.growth > _MILD_GROWTH  # which a second step restores
-    changes = math.inf
-    for count in range(_DIRECT_STEPS):
-        has_settled = newton(z, 0.0)
-        changes_before, changes = changes, _jump(imposed)
-        if has_settled and (count > 0 or not loses_digits):
-            return z, True
-        if changes > max(changes_before, _FEW_CHANGES) or (count > 0 and task.budget.is_overdue()):
+    progress = task.progress
+    for start in starts:
+        results = [_sharpen(*start), *progress.results]
+        best = min(results, key=lambda each: (each.status is not _Status.SOLVED, _rank(each.plan)))
+        progress.results = [best]
+        if progress.stopped_by or not (progress.is_unsolved or _can_gain(task, best.plan, _WORTH)):
             break
-
-    z = layout.z.copy()
-    target = _FIRST_TARGET
-    _start_from(imposed, hint, target)
-    for _ in range(_INTERIOR_STEPS):
-        if newton(z, target):
-            _jump(imposed)
-            return z, True
-        target = _advance(imposed)
-        if not target < math.inf or task.budget.is_overdue():
-            break
-    return z, False
+    if _is_beaten(task):
+        return _Result(_Status.STALLED, progress.plans[0], task.menu)
+    return best
 
 
-def _has_free_inputs(task: _Task) -> bool:
-    """Return whether there is any input to choose."""
-    return len(task.model.E) > task.model.n + 1
+def _is_beaten(task: _Task) -> bool:
+    """Return whether the incumbent or the guess is clearly better than the best result."""
+    progress = task.progress
+    best = progress.results[0].plan
+    violation, J = _rank(best)
+    margin = (_resolution(task, best) + _CUT_NOISE) * best.penalty.unit
+    margin += _INSTANT * task.menu.T * np.abs(best.slope).sum()  # what a horizon of 0 seems to cost
+    return min(_rank(progress.plans[0]), progress.guessed) < (violation, J - margin)
 
 
-# ---- _evaluate: the cost of the durations, and its slopes ----------------------------------------
+def _first_plans(
+    task: _Task, given: list[_Menu], guesses: list[_Schedule], seed: int | None
+) -> Iterator[_Start]:
+    """Yield the first plans for one of solve's starts. Each may depend on the results so far.
 
-_INSTANT = 1e-30  # of the horizon. Over so short a phase, the best input minimises the Hamiltonian
-_ON_BOUND = 1e-9  # of an input's mean size: so near to its bound is on it
-_BOUND_ALONE = 1e-10  # the share of an input's curvature that all but its bound may have
-_INPUT_SOFTNESS = 1e-19  # the input bounds can always be met, so they are hard from the start
-_INPUT_GIVE = 2.0
-_STATE_GIVE = 0.01  # less, since the points beside it hold the state too
-
-
-def _instants(binds: _Array, fades: _Array, state_rows: int) -> _Array:
-    """Return whether each row needs a point at the start, the middle and the end of each mode."""
-    wanted = binds[:, None].repeat(3, axis=1)
-    wanted[:-1, 0] &= fades  # the end of the phase before covers the other rows
-    wanted[:, 1:, state_rows:] = False  # an input is constant
-    wanted[-1, 1:] = False  # the end of the horizon is one instant
-    return wanted
-
-
-def _first_points(rows: _Rows, modes: _Array) -> _Points:
-    """Return the points that a new list of phases begins with."""
-    wanted = np.concatenate([rows.instants[modes], rows.instants[-1:]])
-    instant, row = np.divmod(wanted.ravel().nonzero()[0], len(rows.a))
-    phase, halves = np.divmod(instant, 3)
-    return _Points(phase, halves / 2, row)
-
-
-def _layout(task: _Task, kinds: _Array, points: _Points, penalty: _Penalty) -> _Layout:
-    """Gather what each phase needs."""
-    rows, modes = task.rows, task.menu.mode[kinds]
-    z = np.zeros((len(modes) + 1, len(task.model.E)))
-    z[:-1] = rows.held_at.take(modes, axis=0)
-    z[0] += task.model.start
-    z[:, task.model.n] = 1.0
-    return _Layout(kinds, modes, points, penalty, rows.held.take(modes, axis=0), z)
-
-
-@_kernel
-def _weigh(
-    imposed: _Array, points: _Arrays, rows: tuple[int, _Array], delta: _Array, scales: _Floats
-) -> None:
-    """Set where each point is, its σ and μ, and its weight in a phase of length t.
-
-    A skipped phase must impose nothing of its own. So the weight is t/T for an input bound, as for
-    the input's cost, and t / (t + T √σ) for a state row that fades. The other rows weigh 1.
+    given holds the user's own order, if the task's is free: that is searched first, so that freedom
+    never costs more. The later starts have a seed, and are one random plan.
     """
-    phase, theta, row = points
-    state_rows, fades = rows
-    unit, softness, barrier, give, T = scales
-    on_path = 0
-    for q in range(len(row)):
-        on_path += row[q] < state_rows and phase[q] < len(delta)
-    for q, point in enumerate(imposed):
-        point.phase, point.theta = phase[q], theta[q]
-        point.softness, point.give = softness, give
-        point.share, point.weight = 1.0, unit
-        if row[q] >= state_rows:
-            point.softness, point.give = _INPUT_SOFTNESS, _INPUT_GIVE
-            point.weight, point.dweight = unit * delta[phase[q]] / T, unit / T
-        elif phase[q] < len(delta):
-            point.share = 1 / on_path
-            if fades[row[q]]:
-                t, onset = delta[phase[q]], T * math.sqrt(softness)
-                point.weight = unit * t / (t + onset)
-                point.dweight = unit * onset / (t + onset) / (t + onset)
-                point.ddweight = -2 * point.dweight / (t + onset)
-        point.barrier = barrier * point.share
+    progress, menu = task.progress, task.menu
+    if seed is not None:
+        progress.rng.seed(seed)
+        yield from _random_plans(_cap(task), 1)
+    else:
+        yield from _guessed_plans(task, guesses)
+        for order in [*given, menu] if progress.is_unsolved or _is_beaten(task) else []:
+            limited = _cap(task._replace(menu=order))
+            progress.work, progress.replanned = 0, []
+            yield from _even_plans(limited)
+            yield from _random_plans(limited, _SPARES)
+            if order is not menu:
+                yield from _guessed_plans(task, [(p.kinds, p.delta) for p in progress.plans])
+    for fallback in (menu, menu._replace(dwell=np.zeros(menu.dwell.shape))):
+        if not progress.results:  # no first plan fits the caps, or even the dwell times
+            yield from _even_plans(task._replace(menu=fallback))
+    if _is_beaten(task):
+        yield from _restarts(task, progress.plans[0])
+    best = progress.results[0]
+    if not progress.is_unsolved and _rests_on_cap(task, best):
+        yield task, _under(task, best.plan), []  # without the caps
+        progress.plans = [progress.results[0].plan]  # if that has failed, it has no say
 
 
-@_kernel
-def _pull_back(
-    shared: _Shared, phases: _Arrays, points: _Arrays, a: _Array, C: _Array, work: _Array
-) -> None:
-    """Set C to exp(Zᵀθδ) a for each point, so that its row is C z_k. C comes as zeros."""
-    modes, delta, F = phases
-    phase, theta, row = points
-    partial_F = work[4]
-    for q in range(len(phase)):
-        k = phase[q]
-        if theta[q] == 0:
-            _add(C[q], 1.0, a[row[q]])
-        elif theta[q] == 1:
-            _add_transposed(C[q], F[k], a[row[q]])
+def _guessed_plans(task: _Task, guesses: list[_Schedule]) -> Iterator[_Start]:
+    """Yield the cheapest way to read a guess: under soft constraints, and if need be hard."""
+    menu = task.menu
+    explores = menu.is_combinatorial and not menu.fixed
+    schedules = [*filter(None, (_coarsen(menu, *_lay_on_slots(menu, *way)) for way in guesses))]
+    if schedules:
+        first = _first_plan(task, *schedules[0], _COLD if explores else _WARM)
+        others = [_fresh(task, *schedule, first.penalty) for schedule in schedules[1:]]
+        plan = min([first, *others], key=lambda each: each.value)
+        yield _cap(task, plan.delta.max()), plan, [_regrade, _replan, _open_phases] * explores
+        if task.progress.solved_cost > plan.J - _BLUR * plan.penalty.barrier * plan.penalty.unit:
+            yield from _restarts(task, plan)  # the soft constraints may have led it astray
+
+
+def _lay_on_slots(menu: _Menu, modes: _Array, delta: _Array) -> _Schedule:
+    """Lay a guess on the slots: as it stands if its modes are theirs, or else each in turn."""
+    if menu.is_free:
+        kept = np.sort(
+            np.argsort(-delta, kind="stable")[: min(len(menu.slots), np.count_nonzero(delta) or 1)]
+        )
+        return modes[kept], delta[kept]
+    slots = np.array(menu.slots)
+    offered, laid = menu.mode[slots].tolist(), delta
+    if offered != modes.tolist():
+        laid, slot = np.zeros(len(slots)), -1
+        for k in np.flatnonzero(delta):
+            with suppress(ValueError):  # then this phase is left out
+                slot = offered.index(modes[k], slot + 1)
+                laid[slot] = delta[k]
+    kept = _used_phases((laid > 0) & (menu.hi[slots] > 0) | menu.required)
+    return slots[kept], laid[kept]
+
+
+def _even_plans(task: _Task) -> Iterator[_Start]:
+    """Yield equal durations. A free end gets ever shorter horizons, until well below the best's."""
+    menu, progress, kinds = task.menu, task.progress, _on_offer(task.menu)
+    first = kinds[: max(_FIRST_PHASES // len(menu.cycle), 1) * len(menu.cycle)]
+    if _is_allowed(menu, first.tolist()) and menu.hi[first].sum() > 2 * menu.T:
+        kinds = first
+    horizon = menu.T
+    for _ in range(_HORIZONS):
+        yield from _cold_plans(task, kinds, np.full(len(kinds), horizon / len(kinds)))
+        best = 0.0 if progress.is_unsolved else progress.results[0].plan.delta.sum()
+        if horizon <= max(menu.T_min, best * _SHORTEST_TRY):
+            break
+        horizon = min(horizon, 1.5 * best or math.inf) / 2
+
+
+def _random_plans(task: _Task, count: int) -> Iterator[_Start]:
+    """Yield random durations for a random half or more of the slots, until there is a success."""
+    menu, progress = task.menu, task.progress
+    for _ in range(count):
+        if menu.fixed or not progress.is_unsolved or progress.work > _SPARE_WORK:
+            break
+        rng, kinds = np.random.default_rng(progress.rng.getrandbits(64)), _on_offer(menu)
+        if menu.is_free:
+            kinds = rng.integers(len(menu.mode), size=len(kinds))
+        chance = rng.uniform(0.5, 1.0) * min(_FIRST_PHASES / len(kinds), 1.0)
+        chosen = kinds[(rng.random(len(kinds)) < chance) | (menu.lo[kinds] > 0)]
+        if menu.hi[chosen].sum() > menu.T:
+            kinds = chosen
+        # The later phases may be far longer, and a free end may be far earlier.
+        delta = rng.exponential(np.geomspace(1, rng.choice([1, 1, 10, 100]), len(kinds)))
+        yield from _cold_plans(task, kinds, delta * (menu.T / delta.sum() / 30 ** rng.random()))
+
+
+def _on_offer(menu: _Menu) -> _Array:
+    """Return the kinds of a plan that opens every slot that it can."""
+    if menu.is_free:
+        count = int(min(len(menu.slots), (menu.T + menu.rounding) / max(menu.lo[0], _TINY)))
+        return np.arange(max(count, 1)) % len(menu.mode)
+    slots = np.array(menu.slots)
+    return slots[menu.hi[slots] > 0]
+
+
+def _cold_plans(task: _Task, kinds: _Array, delta: _Array) -> Iterator[_Start]:
+    """Yield a rough schedule as a first plan, if it can be fitted.
+
+    Rearranging it before any descent, for as long as that alone gains, saves long descents.
+    """
+    if schedule := _coarsen(task.menu, kinds, delta):
+        plan = _first_plan(task, *schedule, _COLD)
+        if task.menu.fixed:
+            yield task, plan, []
         else:
-            if q == 0 or theta[q] != theta[q - 1] or k != phase[q - 1]:
-                _phase(shared, modes[k], theta[q] * delta[k], partial_F, partial_F[:0], work)
-            _add_transposed(C[q], partial_F, a[row[q]])
+            plan = _improve(task, _ease(task, plan), [_regrade, _replan], _SETTLED, math.inf)
+            yield task, plan, [_regrade, _replan, _open_phases, _kick]
 
 
-def _impose(task: _Task, layout: _Layout, delta: _Array, F: _Array) -> tuple[_Array, _Array]:
-    """Return a plan's imposed and C, ready for _best_inputs."""
-    rows, penalty, points = task.rows, layout.penalty, tuple(layout.points)
-    P, p = len(layout.points.row), F.shape[1]
-    imposed, C = np.zeros(P, _POINT), np.zeros((P, p))
-    if P:
-        give = _STATE_GIVE if _has_free_inputs(task) else 0.0
-        scales = (penalty.unit, penalty.softness, penalty.barrier, give, task.menu.T)
-        _weigh(imposed, points, (rows.state_rows, rows.fades), delta, scales)
-        a = rows.a / penalty.size[:, None]
-        _pull_back(task.model.shared, (layout.modes, delta, F), points, a, C, np.empty((5, p, p)))
-    return imposed, C
+def _ease(task: _Task, plan: _Plan) -> _Plan:
+    """Bring a first plan toward any state constraints, with its end held and every phase open.
 
-
-@_kernel
-def _psi(point: Any) -> float:
-    """Return the penalty ψ(r). In this form, an error in the force changes it to second order."""
-    y, barrier = point.force, point.barrier
-    return y * (point.r - point.softness * y / 2) + barrier * (1 + math.log(y / barrier))
-
-
-@_kernel
-def _add_penalty(
-    dynamics: _Arrays, imposed: _Array, C: _Array, z: _Array, slope: _Array, velocity: _Array
-) -> float:
-    """Return the penalty Σ weight ψ(r), and add its share to each slope. velocity is (K, p).
-
-    A longer phase changes a point's weight, and carries the point on, at ∂r/∂δ = θ C Z z_k.
+    Otherwise a badly infeasible plan meets them by closing phases, and ends up doing nothing.
     """
-    Z, _, modes = dynamics
-    for k in range(len(modes)):
-        _apply(Z[modes[k]], z[k], velocity[k])
-    total = 0.0
-    for q, point in enumerate(imposed):
-        k, psi = point.phase, _psi(point)
-        total += point.weight * psi
-        if k < len(modes):
-            rate = point.theta * _dot(C[q], velocity[k])
-            slope[k] += point.dweight * psi + point.weight * point.force * rate
-    return total
+    if not task.rows.state_rows:
+        return plan
+    horizon = plan.delta.sum()
+    held = task._replace(menu=task.menu._replace(T_min=horizon, T=horizon))
+    for weight in _EASING:
+        plan = _descend(held, _under(held, plan, hold_open=weight, softness=weight), weight / 10)
+    return _under(task, plan, hold_open=0.0)
 
 
-def _evaluate(task: _Task, layout: _Layout, delta: _Array, hint: _Array | None = None) -> _Plan:
-    """Return the plan with the best inputs for these durations.
+def _restarts(task: _Task, plan: _Plan) -> Iterator[_Start]:
+    """Yield a plan under hard constraints, if it is then cheaper than the best success."""
+    hard = _under(task, plan, **_HARD, hold_open=0.0)
+    if hard.value < task.progress.solved_cost - _CUT_NOISE / 2 * hard.penalty.unit:
+        yield _cap(task, plan.delta.max()), hard, []
 
-    hint is force - slack for each point. It can save time, but does not change the result.
+
+def _cap(task: _Task, least: float = 0.0) -> _Task:
+    """Keep the phases of unstable modes short, where inputs may cancel their growth.
+
+    The cost of such a phase is a small difference of huge terms, and would be lost to rounding.
     """
-    model, modes, T = task.model, layout.modes, task.menu.T
-    K, p = layout.held.shape
-    task.budget.nfev += 1
-    times = np.maximum(delta, _INSTANT * T)
-    F, G = _phases(model, modes, times)
-    imposed, C = _impose(task, layout, times, F)
-    stepper = _new_stepper(model.n, F, G, C, layout.held)
-    hint = _no_hint(len(C)) if hint is None else hint
-    z, solved = _best_inputs(task, layout, stepper, imposed, hint)
-    recursion = _Recursion(*stepper.recursion)
-
-    dynamics, slope, work = (model.Z, model.W, modes), np.empty(K), np.empty((K, p))
-    J = _gradient(dynamics, F, G, z, recursion.costate, (work, slope, np.empty(p)))
-    value = J + _add_penalty(dynamics, imposed, C, z, slope, work)
-    if layout.penalty.hold_open:
-        pressure = layout.penalty.hold_open * layout.penalty.unit / K
-        value -= pressure * np.log(times / T).sum()
-        slope -= pressure / times
-    if not solved or not math.isfinite(value + _dot(slope, times)):
-        value = math.inf
-    return _Plan(layout, delta, z, J, value, slope, F, G, recursion, imposed, C)
+    menu = task.menu
+    steers = (task.model.Z.any(axis=1) & ~task.rows.held)[:, task.model.n + 1 :].any()
+    if menu.fixed or task.growth <= _GROWTH or not steers:
+        return task
+    rate = task.poles.real.max(axis=1)[menu.mode]
+    cap = (_GROWTH / rate.clip(_TINY)).clip(max(_CAP_SPARE * menu.T / len(menu.slots), least))
+    return task._replace(menu=menu._replace(hi=cap.clip(menu.dwell[1]).clip(menu.lo, menu.hi)))
 
 
-def _no_hint(P: int) -> _Array:
-    """Return the hint that no point is active."""
-    return np.full(P, -1.0)
+def _rests_on_cap(task: _Task, result: _Result) -> np.bool_:
+    """Return whether a phase is as long as _cap allows, and the task would allow more."""
+    kinds = result.plan.kinds
+    caps = result.menu.hi[kinds]
+    return ((result.plan.delta >= caps - _TIGHT * task.menu.T) & (caps < task.menu.hi[kinds])).any()
 
 
-def _hint(plan: _Plan) -> _Array:
-    """Return the hint that each point is as in this plan."""
-    return plan.imposed["force"] - plan.imposed["slack"]
+# ---- The scales of the penalty -------------------------------------------------------------------
+
+_SCALING_ROUNDS = 16
+_SCALED = 0.1  # scales that change by a smaller fraction have settled
+_FIRMER = 1e4  # the factor on a first unit that is too small for the penalty to matter
+_BROKEN = 0.1  # of a row's size: a violation that large shows it
+_STALE = 0.2  # of its unit: a cost that has fallen so far needs a new one
+_LEAST_SHARE = 1e-4  # of the whole cost: the least unit
+_NOISE_COST = 1e-7  # of the cost's terms: the same
+_NOISE_SIZE = 1e-6  # of a row's terms: its least size, if they do not move
+_LEAST_MOTION = 0.1  # of how far a row's terms move: its least size, if they do
 
 
-def _under(task: _Task, plan: _Plan, penalty: _Penalty) -> _Plan:
-    """Return the same phases and durations under another penalty."""
-    layout = _layout(task, plan.layout.kinds, plan.layout.points, penalty)
-    return _evaluate(task, layout, plan.delta, _hint(plan) if plan.value < math.inf else None)
+def _first_plan(task: _Task, kinds: _Array, delta: _Array, stage: dict[str, float]) -> _Plan:
+    """Evaluate a first plan, and again until the scales of its penalty agree with it.
 
-
-def _fresh(task: _Task, kinds: _Array, delta: _Array, penalty: _Penalty) -> _Plan:
-    """Return the plan for a new list of phases."""
-    points = _first_points(task.rows, task.menu.mode[kinds])
-    return _evaluate(task, _layout(task, kinds, points, penalty), delta)
-
-
-def _edited(task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: _Array) -> _Plan:
-    """Return a plan with phases dropped or added. The phases that stay keep their points.
-
-    origin gives each phase's number in the old plan, or -1 for a new one.
+    They begin as those of x0. Hard constraints can need multipliers too large for _best_inputs, and
+    then they begin softer after all.
     """
-    is_new = np.append(origin < 0, False)
-    number = np.full(len(plan.delta) + 1, -1)
-    number[origin[origin >= 0]] = np.flatnonzero(origin >= 0)
-    number[-1] = len(kinds)
-    old = plan.layout.points._replace(phase=number[plan.layout.points.phase])
-    new = _first_points(task.rows, task.menu.mode[kinds])
-    keep = np.append(old.phase >= 0, is_new[new.phase])
-    points = _Points(*(np.concatenate(pair)[keep] for pair in zip(old, new, strict=True)))
-    hint = np.concatenate([_hint(plan), _no_hint(len(new.row))])[keep]
-    return _evaluate(task, _layout(task, kinds, points, plan.layout.penalty), delta, hint)
+    model, rows, length = task.model, task.rows, delta.sum() or task.menu.T
+    unit = abs(_form(model.W.max(axis=0) * length + model.E, model.start)) or 1.0
+    size = np.abs(rows.a) @ np.abs(model.start)
+    size[size == 0] = 1.0
+    penalty = _Penalty(
+        unit,
+        length,
+        size,
+        _STALE * unit,
+        **_HARD if task.menu.fixed or not rows.state_rows else stage,
+    )
+    plan = _add_cuts(task, _fresh(task, kinds, delta, penalty))
+    if plan.value == math.inf and rows.state_rows and not task.progress.is_overdue():
+        plan = _under(task, plan, **_COLD)
+    for _ in range(_SCALING_ROUNDS):
+        old, new = plan.penalty, _rescale(task, plan)
+        changes = np.log(np.append(new.size / old.size, new.unit / old.unit))
+        if not np.abs(changes).max() > _SCALED or not (scaled := _retry(task, plan, new)):
+            break
+        plan = scaled
+    return plan
 
 
-def _on_bounds(task: _Task, plan: _Plan) -> _Array:
-    """Return which entries of z (K + 1, p) are inputs that only the barrier keeps off a bound.
+def _refresh(task: _Task, plan: _Plan) -> _Plan | None:
+    """Return the plan under new scales, if its cost has fallen by most of its unit."""
+    return _retry(task, plan, _rescale(task, plan)) if plan.value < plan.penalty.stale else None
 
-    Such an input is very near its bound or, if it has no scale to tell by, held by nothing else.
+
+def _retry(task: _Task, plan: _Plan, penalty: _Penalty) -> _Plan | None:
+    """Return the plan under another penalty, or None if that evaluation fails or is too late."""
+    if task.progress.is_overdue():
+        return None
+    again = _under(task, plan, **penalty._asdict())
+    return again if again.value < math.inf else None
+
+
+def _rescale(task: _Task, plan: _Plan) -> _Penalty:
+    """Return the plan's penalty, with the scales that the plan itself shows.
+
+    A row's size is its range along the plan. One that hardly moves needs a floor, lest it grow too
+    stiff. If a row is badly broken although no input is at its bound, the unit is too small for the
+    penalty to matter: from near rest, reaching a target may cost any amount more.
     """
-    points, imposed, K = plan.layout.points, plan.imposed, len(plan.delta)
-    q = np.flatnonzero(points.row >= task.rows.state_rows)
-    k, row = points.phase[q], points.row[q]
-    found = np.zeros(plan.z.shape, bool)
-    if len(q):
-        first = task.model.n + 1
-        j = first + np.abs(task.rows.a[row, first:]).argmax(axis=1)
-        size = plan.layout.penalty.size[row]
-        mean = plan.delta @ np.abs(plan.z[:K]) / (plan.delta.sum() + _TINY)
-        is_near = -imposed["r"][q] * size <= _ON_BOUND * mean[j]
-        curvature = imposed["weight"][q] * imposed["stiffness"][q] / size**2
-        is_on = is_near | (curvature >= (1 - _BOUND_ALONE) * plan.recursion.pivot[k, j])
-        found[k[is_on], j[is_on]] = True
+    rows, old, points, row = task.rows, plan.penalty, plan.points, plan.points["row"]
+    r, terms = points["r"] * old.size[row], np.abs(rows.a) @ np.abs(plan.z).max(axis=0)
+    motion = np.abs(rows.a) @ np.ptp(plan.z, axis=0)
+    size = np.max(
+        [np.abs(plan.z @ rows.a.T).max(axis=0), _LEAST_MOTION * motion, _NOISE_SIZE * terms], axis=0
+    )
+    np.maximum.at(size, row, np.abs(r))
+    size[rows.state_rows :] = terms[rows.state_rows :]
+    size = np.where(size > 0, size + _NOTHING, old.size)
+    unit = cost = _cost_unit(task, plan)
+    is_saturated = (points["multiplier"] > points["slack"])[row >= rows.state_rows].any()
+    if task.has_inputs and (r > _BROKEN * size[row]).any() and not is_saturated:
+        unit, size = max(unit, _FIRMER * old.unit), np.maximum(size, old.size)
+    stale = min(plan.J, plan.value) - cost + _STALE * unit
+    return _Penalty(unit, plan.delta.sum() or old.length, size, stale, old.softness, old.barrier)
+
+
+def _cost_unit(task: _Task, plan: _Plan) -> float:
+    """Return the scale of the part of the cost that a plan can change.
+
+    A rate that every mode would pay, even at the best of the plan's states, is no part of it.
+    Prices can cancel, so each phase counts as positive. Rounding error sets a floor.
+    """
+    model, n, x, length = task.model, task.model.n, plan.z[:, : task.model.n], plan.delta.sum()
+    spent, best = _forms(plan.qp.G, plan.z), task.rows.idle.copy()
+    best[:, :n] = np.minimum(x.max(axis=0), np.maximum(x.min(axis=0), 0))
+    rate = _forms(model.W, best).min() * min(task.menu.T_min / (length + _TINY), 1)
+    whole = np.abs(spent).sum()
+    spent[:-1] -= rate * plan.delta
+    unit = min(np.abs(spent).sum() + _LEAST_SHARE * whole, whole) + plan.layout.switches
+    reach = (model.W.max(axis=0) * length + model.E).diagonal()[:n] @ (x * x).max(axis=0)
+    unit += _NOISE_COST * (min(_cancellation(plan), reach) + _NOISE_SIZE * reach)
+    return unit + _NOTHING**2 if unit else plan.penalty.unit
+
+
+def _keeps_digits(task: _Task, plan: _Plan) -> bool:
+    """Return whether the cost is more than rounding error in its terms."""
+    least = _cancellation(plan) / _MAX_CANCELLATION
+    return abs(plan.J) >= least or _cost_unit(task, plan) >= least
+
+
+def _cancellation(plan: _Plan) -> float:
+    """Return the sum of the cost's terms, all taken as positive."""
+    return _forms(np.abs(plan.qp.G), np.abs(plan.z)).sum()
+
+
+# ---- _sharpen: from soft constraints to hard ones, and a status ----------------------------------
+
+_RESTARTS = 2  # under softer constraints, of a descent that has stalled
+_SOFTNESS_FALL = 30  # in each stage, until the plan is feasible
+_BARRIER_FALL = 100  # in each stage
+_LEAST_SOFTNESS = 1e-14
+_STAGE_TOL = 1e-3  # of the barrier. What a stage leaves undone takes far longer in the next
+_MAX_MULTIPLIER = 1e7  # a row that resists so large a one is taken to be infeasible
+_CUT_NOISE = 5e-7  # of the unit: smaller gains cannot be told from the effect of moving the cuts
+
+
+def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
+    """Descend under ever harder constraints, until they hold and nothing nearby is cheaper.
+
+    The moves are for the first two stages, where a descent is quick, and kicks for the first alone.
+    """
+    restarts = _RESTARTS * bool(task.rows.state_rows)
+    for _ in range(_MAX_ROUNDS):
+        barrier = plan.penalty.barrier
+        worth = max(_WORTH, _BLUR * barrier)
+        plan = _improve(task, plan, moves, worth, _ROUGH * worth)
+        plan = _descend(task, plan, max(_STAGE_TOL * barrier, _ROUGH * task.tol))
+        moves = [move for move in moves if move is not _kick and barrier == _COLD["barrier"]]
+        following = _refresh(task, plan) or _harden(task, plan)
+        if following is None:
+            status, plan = _judge(task, plan)
+            if status is _Status.SOLVED and not task.menu.fixed:
+                nearby: list[_Move] = [_leave_saddle, _open_phases]
+                following = _try_moves(task, plan, nearby, _resolution(task, plan), task.tol)
+            elif status is _Status.STALLED and restarts and task.progress.allows():
+                restarts -= 1  # a descent that has far to go crawls along hard constraints
+                following = _retry(task, plan, plan.penalty._replace(**_RESTART))
+            if following is None:
+                return _Result(status, plan, task.menu)
+        plan = following
+    return _Result(_Status.STALLED, plan, task.menu)
+
+
+def _harden(task: _Task, plan: _Plan) -> _Plan | None:
+    """Return the plan under the next stage's penalty, or None if this stage was the last."""
+    softness, barrier, last = plan.penalty.softness, plan.penalty.barrier, _HARD["barrier"]
+    if plan.violation > _HOLDS:
+        if plan.violation > _MAX_MULTIPLIER * softness or softness < _LEAST_SOFTNESS:
+            return None
+        softness /= _SOFTNESS_FALL
+    elif barrier < 2 * last:
+        return None
+    barrier = max(barrier / _BARRIER_FALL, last)
+    return _retry(task, plan, _rescale(task, plan)._replace(softness=softness, barrier=barrier))
+
+
+def _judge(task: _Task, plan: _Plan) -> tuple[_Status, _Plan]:
+    """Return the status of a plan that can be made no harder, with its optimality in full.
+
+    That is what Newton's step would gain, in the durations and in the inputs.
+    """
+    if plan.value == math.inf or not _keeps_digits(task, plan):
+        return _Status.ROUNDING, plan
+    if plan.violation > _HOLDS:
+        return _Status.INFEASIBLE, plan
+    _newton_step(task, plan.qp, plan.z.copy(), 0.0)
+    _, _, gain, pivot = plan.qp.recursion
+    from_inputs = (pivot * gain[:, :, task.model.n] ** 2).sum() / 2  # ½ pivot × each step²
+    optimality = float(plan.optimality * plan.penalty.unit + from_inputs) / _cost_unit(task, plan)
+    is_minimum = optimality <= task.tol and plan.penalty.barrier < 2 * _HARD["barrier"]
+    return _Status.SOLVED if is_minimum else _Status.STALLED, plan._replace(optimality=optimality)
+
+
+def _resolution(task: _Task, plan: _Plan) -> float:
+    """Return the least gain, in units, that is more than tol, rounding or a slight violation."""
+    noise = _LAST_DIGIT * _cancellation(plan) + abs(plan.value - plan.J)
+    return max(task.tol, 2 * noise / plan.penalty.unit + _CUT_NOISE * bool(task.rows.state_rows))
+
+
+# ---- _improve: which phases to use ---------------------------------------------------------------
+
+_WORTH = 1e-5  # the least gain for which the search goes on with another list
+_BLUR = 0.3  # of the barrier, which hides smaller gains: it changes with the number of points
+_ROUGH = 0.1  # of a gain: optimality that is good enough to measure it
+_KICKS = (
+    14,
+    42,
+)  # that fail, before a plan counts as the best around: at first, and once one has paid
+_IDLE_KICK = 0.2  # of a kick is used up by one that the menu has no room for
+_REPLANNING_SHARE = 0.15  # of the kicks
+_KICKING_WORK = 1_000_000  # see _Progress.work. A search that has done so much kicks no more
+_CONCAVE = -1e-6  # a curvature below this, and below the Hessian's rounding error, is negative
+_HESSIAN_NOISE = 1e-14  # of its largest eigenvalue
+
+
+def _improve(task: _Task, plan: _Plan, moves: list[_Move], worth: float, tol: float) -> _Plan:
+    """Descend, then change the list of phases for as long as that gains worth, in units."""
+    for _ in range(_MAX_ROUNDS if moves else 0):
+        plan = _descend(task, plan, tol)
+        better = _refresh(task, plan) or _try_moves(task, plan, moves, worth, tol)
+        if better is None:
+            break
+        plan = better
+    return plan
+
+
+def _try_moves(
+    task: _Task, plan: _Plan, moves: list[_Move], worth: float, tol: float
+) -> _Plan | None:
+    """Descend from each move's plans in turn, and return the first that gains worth, if any."""
+    rival = plan.value - worth * plan.penalty.unit
+    for move in moves if _can_gain(task, plan, worth) and not task.progress.stopped_by else []:
+        for trial in move(task, plan):
+            if not task.progress.allows():
+                return None
+            trial = _descend(task, trial, tol, rival)
+            if trial.value < rival:
+                return trial
+    return None
+
+
+def _can_gain(task: _Task, plan: _Plan, worth: float) -> bool:
+    """Return whether a plan has a value, and one from which there is so much to gain."""
+    return task.least_cost < plan.value - worth * plan.penalty.unit < math.inf
+
+
+def _offer(task: _Task, plan: _Plan, kinds: _Array, delta: _Array) -> Iterator[_Plan]:
+    """Yield the plan for a schedule, under this plan's penalty, if the menu has room for it."""
+    if _is_allowed(task.menu, kinds.tolist()):
+        fitted = _fit(task.menu, kinds, delta)
+        if fitted is not None:
+            yield _fresh(task, kinds, fitted, plan.penalty)
+
+
+def _leave_saddle(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+    """Yield plans a little way along the most concave direction, if there is one."""
+    directions, curvature, *_ = plan.quadratic
+    if len(curvature) and curvature[0] < _CONCAVE - _HESSIAN_NOISE * abs(curvature[-1]):
+        for nudge in (0.1, -0.1, 0.003, -0.003):  # in phases
+            delta = _fit(task.menu, plan.kinds, (plan.delta + nudge * directions[:, 0]).clip(0))
+            if delta is not None:
+                yield _move(task, plan, delta)
+
+
+def _kick(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+    """Yield random edits of a plan, and replans with a random trust in its cost to go.
+
+    This is iterated local search. It is for costs with many local minima: where the choice is
+    combinatorial, where switching alone must keep the state within its bounds, or where a row ties
+    the state to an input that is held. A kick that pays earns the next plan more kicks.
+    """
+    menu, progress, rng = task.menu, task.progress, task.progress.rng
+    on_states = task.rows.a[: task.rows.state_rows]
+    is_rugged = menu.is_combinatorial or (
+        on_states.size and (not task.has_inputs or on_states[:, task.model.n + 1 :].any())
+    )
+    left: float = progress.kicks if is_rugged and len(menu.mode) > 1 else 0
+    progress.kicks = _KICKS[1]
+    tried = [plan.kinds.tolist()] * 2
+    while left > 0 and progress.work < _KICKING_WORK:
+        left -= _IDLE_KICK
+        if rng.random() < _REPLANNING_SHARE:
+            left -= 1
+            schedules = _best_schedule(task, plan, 0.01 ** rng.random(), rng.randrange(4))
+        else:
+            schedules = [_random_edit(task, plan)]
+        for kinds, delta in schedules:
+            if tried.count(kinds.tolist()) < 2:
+                tried.append(kinds.tolist())
+                for trial in _offer(task, plan, kinds, delta):
+                    left -= 1
+                    yield trial
+    progress.kicks = _KICKS[0]
+
+
+def _random_edit(task: _Task, plan: _Plan) -> _Schedule:
+    """Return the plan with up to two phases dropped, and up to two put into or beside others."""
+    rng, kinds = task.progress.rng, plan.kinds.tolist()
+    delta = [rng.uniform(0.7, 1.3) * duration + _TINY for duration in plan.delta.tolist()]
+    for _ in range(min(rng.randrange(3), len(kinds) - 1)):
+        k = rng.randrange(len(kinds))
+        del kinds[k], delta[k]
+    for _ in range(rng.randrange(3)):
+        (k,) = rng.choices(range(len(kinds)), delta)
+        begin, end = sorted([rng.random(), rng.random()])
+        pieces = slice(rng.random() < 0.25, 2 + (rng.random() > 0.25))  # either side may go
+        kinds[k : k + 1] = [kinds[k], rng.choice(task.menu.cycle), kinds[k]][pieces]
+        delta[k : k + 1] = [delta[k] * share for share in (begin, end - begin, 1 - end)][pieces]
+    keeps_splits = task.has_inputs and _is_allowed(task.menu, kinds)
+    firsts = np.arange(len(kinds)) if keeps_splits else _stay_starts(np.array(kinds))
+    return np.take(kinds, firsts), np.add.reduceat(delta, firsts) * (plan.delta.sum() / sum(delta))
+
+
+# ---- A move: opening skipped phases --------------------------------------------------------------
+
+_AJAR = 3e-3  # of the mean duration, for a new phase. At 0, hard constraints bend its slope sharply
+_LONE_OPENINGS = 4  # the most to try. Where multipliers are not unique, a promise can be false
+
+_Vacancy = tuple[int, int]  # the phase before which a new one goes, and the new one's kind
+
+
+def _open_phases(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+    """Yield plans with skipped phases opened: all that promise a gain and fit, then each alone."""
+    promising, kinds = _price_vacancies(task, plan), plan.kinds.tolist()
+    taken: list[_Vacancy] = []
+    for place, kind in promising:
+        at = place + sum(other < place for other, _ in taken)
+        longer = [*kinds[:at], kind, *kinds[at:]]
+        if place not in dict(taken) and _is_allowed(task.menu, longer):
+            taken.append((place, kind))
+            kinds = longer
+    for chosen in [taken] * (len(taken) > 1) + [[each] for each in promising[:_LONE_OPENINGS]]:
+        new_kinds, origin = _insert(plan.kinds, chosen)
+        ajar = _AJAR * plan.penalty.length / len(origin)
+        fitted = _fit(task.menu, new_kinds, np.append(plan.delta, ajar)[origin])
+        if fitted is not None:
+            yield _edit(task, plan, new_kinds, fitted, origin)
+
+
+def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
+    """Return the vacancies that promise a gain, the most promising first.
+
+    One evaluation prices them all. A phase of no length has the input that minimises the
+    Hamiltonian, and it pays to open if its own limit δ ≥ 0 cannot explain its slope. The others
+    first take Newton's step: under hard constraints, the least error in them sways the multipliers.
+    """
+    menu, penalty = task.menu, plan.penalty
+    vacancies = _vacancies(menu, plan.kinds.tolist())
+    if not vacancies or plan.quadratic is None:
+        return []
+    kinds, origin = _insert(plan.kinds, vacancies)
+    moved = plan.delta + plan.quadratic.step * (plan.optimality < _WORTH)
+    slope = _edit(task, plan, kinds, np.append(moved, 0)[origin], origin).slope / penalty.unit
+    may_pay = (origin >= 0) | (slope < slope[origin >= 0].max(initial=0))
+    delta, promise = np.append(plan.delta, 0)[origin[may_pay]], np.zeros(len(kinds))
+    promise[may_pay] = -_pressed(menu, _limits(menu, kinds[may_pay]), delta, slope[may_pay])[1]
+    promise = promise[origin < 0] * penalty.length / len(plan.delta)
+    worth = max(task.tol, _BLUR * penalty.barrier, _CUT_NOISE * bool(task.rows.state_rows))
+    return [vacancies[q] for q in np.argsort(-promise) if promise[q] > worth]
+
+
+def _vacancies(menu: _Menu, kinds: list[int]) -> list[_Vacancy]:
+    """Return the places and the kinds of the skipped phases that could open from no length."""
+    count = len(menu.slots)
+    if menu.fixed or len(kinds) == count:
+        return []
+    earliest = _embedding(menu.slots, menu.required, kinds)
+    from_the_end = _embedding(menu.slots[::-1], menu.required[::-1], kinds[::-1])
+    latest = [count - 1 - slot for slot in reversed(from_the_end)]
+    mode, has_hurdle = menu.mode.tolist(), (menu.dwell + menu.switch_cost > 0).tolist()
+    can_open = set(((menu.lo == 0) & (menu.hi > 0)).nonzero()[0].tolist())
+    found = []
+    for place, (after, before) in enumerate(zip([-1, *earliest], [*latest, count], strict=True)):
+        between = can_open if menu.is_free else can_open & set(menu.slots[after + 1 : before])
+        beside = {mode[kind] for kind in kinds[max(place - 1, 0) : place + 1]}
+        for new in sorted(between):
+            if mode[new] in beside or not has_hurdle[place > 0][new]:
+                found.append((place, new))
     return found
 
 
+def _insert(kinds: _Array, new: list[_Vacancy]) -> _Arrays:
+    """Return the kinds and the origins (see _edit), with a phase in each vacancy."""
+    places, new_kinds = zip(*new, strict=True)
+    return np.insert(kinds, places, new_kinds), np.insert(np.arange(len(kinds)), places, -1)
+
+
+def _embedding(slots: list[int], required: list[bool], kinds: list[int]) -> list[int]:
+    """Return the earliest slot for each phase, or none at all if the phases do not fit."""
+    places: list[int] = []
+    for slot, kind in enumerate(slots):
+        if len(places) < len(kinds) and kind in (kinds[len(places)], _ANY):
+            places.append(slot)
+        elif required[slot]:
+            return []
+    return places if len(places) == len(kinds) else []
+
+
+def _is_allowed(menu: _Menu, kinds: list[int]) -> bool:
+    """Return whether a list of phases is on offer."""
+    return bool(_embedding(menu.slots, menu.required, kinds))
+
+
+# ---- A move: regrading, the same mix of modes with the cycles where they do most -----------------
+
+_EVEN_SHARE = 0.05  # of the cycles stay spread as they were, so that a quiet stretch keeps some
+_MANY_MORE = 1.3  # times as many phases: such a list deserves a descent, even if it starts worse
+
+
+def _regrade(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+    """Yield all the cycles on offer, spread so that each has the same share of the losses.
+
+    A new cycle gives each mode the time that it had in that stretch of the plan. The total of
+    losses that grow as δ³ is least when their cube roots are equal.
+    """
+    menu, kinds = task.menu, plan.kinds.tolist()
+    cycle = sorted(set(kinds)) if menu.is_free else menu.cycle
+    count = len(menu.slots) // len(cycle)
+    slots = cycle * (len(kinds) if menu.is_free else count)
+    places = _embedding(slots, [False] * len(slots), kinds)
+    if len(places) < 2 or count < 2:
+        return
+    number, position = np.divmod(places, len(cycle))
+    share = np.bincount(number, np.cbrt(_holding_losses(task, plan)))  # of each old cycle
+    if len(share) == count and not share.any():
+        return
+    share = share + (_EVEN_SHARE * share.mean() or 1.0)
+    spent = np.zeros((len(cycle), len(share) + 1))  # by each position, up to each old cycle
+    spent[position, number + 1] = plan.delta
+    old_marks = _running_sum(share)
+    new_marks = np.arange(count + 1) / count * old_marks[-1]
+    respent = [np.interp(new_marks, old_marks, times) for times in spent.cumsum(axis=1)]
+    delta = np.diff(respent).T.ravel()
+    for trial in _offer(task, plan, np.array(cycle * count)[delta > 0], delta[delta > 0]):
+        if trial.value < plan.value or len(trial.delta) > _MANY_MORE * len(kinds):
+            yield trial
+
+
+def _holding_losses(task: _Task, plan: _Plan) -> _Array:
+    """Return what each phase loses by holding its input, but for a common factor.
+
+    That is about u̇ᵀRu̇ δ³/24, and the jumps to the neighbours in the same mode tell u̇ δ.
+    """
+    modes, first = plan.layout.modes, task.model.n + 1
+    u, R = plan.z[:-1, first:], task.model.W[modes[1:], first:, first:]
+    jump = (u[1:] - u[:-1]) * (modes[1:] == modes[:-1])[:, None]
+    squares = _forms(R, jump)
+    sizes = np.sqrt(np.abs(np.concatenate([squares[:1], squares, squares[-1:]])))
+    return plan.delta * (sizes[1:] + sizes[:-1]) ** 2
+
+
+# ---- A move: replanning, by dynamic programming over a grid of cells -----------------------------
+#
+# Slopes cannot see a better order of the modes far from the present one. So cut the plan into
+# cells, and sweep those for S, an estimate of the cost to go from any state. Then build lists of
+# phases forward, each phase a run of cells. Of all the lists that reach the same time with the
+# same slots used, only one survives: that with the least cost so far plus cost to go. This is
+# Viterbi's algorithm, and one step of policy iteration.
+
+_CELLS_PER_PHASE = 3
+_CELLS = 16, 48  # the fewest in all, and the number from which fewer to a phase will do
+_CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
+_NEARLY = 0.75  # of a shortest duration is enough on the grid. _fit makes up the rest
+_LARGE_WORK = 5000  # cells × slots × kinds, from which fewer lists survive
+_REPLAN_WORK = 70_000  # the most of that. Later slots are left out
+_SAME_VALUE = 1e-3  # of the unit: plans whose values are so close lead to the same list, as a rule
+
+# The best list of phases to an edge of a cell, in one place. A list that has used s slots has
+# place 2s, or 2s + 1 while its last stay is short of its dwell time.
+_SURVIVOR_FIELDS = [
+    ("estimate", float),  # its cost so far plus its cost to go, or inf if there is no list
+    ("cost", float),  # so far
+    ("since", float),  # when its last stay began
+    ("kind", np.int64),  # of its last phase
+    ("edge", np.int64),  # at which that phase began
+    ("parent", np.int64),  # the place of the list that it extends
+]
+
+
+def _replan(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+    """Yield the best list of phases that the dynamic programme finds, unless it has been here."""
+    tried = task.progress.replanned
+    if all(abs(plan.value - value) > _SAME_VALUE * plan.penalty.unit for value in tried):
+        tried.append(plan.value)
+        for kinds, delta in _best_schedule(task, plan):
+            yield from _offer(task, plan, kinds, delta)
+
+
+def _best_schedule(task: _Task, plan: _Plan, trust: float = 1.0, finer: int = 0) -> list[_Schedule]:
+    """Return the programme's best schedule in a list, which is empty if there is none.
+
+    S holds the later switches still, so it overrates how much a change of state costs. trust
+    scales its curvature down. finer adds cells to each phase.
+    """
+    menu, K = task.menu, len(plan.delta)
+    least = math.ceil(min(max(_CELLS_PER_PHASE * K, _CELLS[0]), _CELLS[1]) / K) + finer
+    count = min(_REPLAN_WORK // (K * least * len(menu.mode)), len(menu.slots))
+    if not _embedding(menu.slots[:count], menu.required, plan.kinds.tolist()):
+        return []
+    fine, span = _refine(task, plan, least)
+    survivors = _survivors(task, fine, trust, count, span)
+    least_used = len(bytes(menu.required).rstrip(b"\0"))  # up to the last required slot
+    estimates = survivors["estimate"][-1, 2 * least_used :: 2]
+    if not fine.value + estimates.min(initial=math.inf) < math.inf:
+        return []
+    place = 2 * (least_used + estimates.argmin())
+    kinds, edges = [], [len(fine.delta)]
+    while edges[-1] > 0:
+        *_, kind, edge, place = survivors[edges[-1], place].item()
+        kinds.append(kind)
+        edges.append(edge)
+    return [(np.array(kinds[::-1]), np.add.reduceat(fine.delta, edges[:0:-1]))]
+
+
+def _refine(task: _Task, plan: _Plan, least: int) -> tuple[_Plan, int]:
+    """Return the plan with its phases cut into cells, and how many cells a new phase may span.
+
+    Early on, the cells grow geometrically, so that a switch is on offer at every time scale.
+    """
+    lead = 1 / max(np.abs(task.poles).max(), 1 / plan.penalty.length)  # the fastest time constant
+    marks = np.log1p(_running_sum(plan.delta) / lead)
+    counts = np.ceil(np.diff(marks) / math.log(_CELL_GROWTH)).clip(least)
+    counts = np.minimum(counts, (plan.delta / (task.menu.lo[plan.kinds] + _TINY)).clip(1)).astype(
+        int
+    )
+    edges = np.interp(np.arange(counts.sum() + 1), _running_sum(counts), marks)
+    fine = _fresh(task, plan.kinds.repeat(counts), lead * np.diff(np.expm1(edges)), plan.penalty)
+    return fine, 2 * (counts.max() + _CELLS_PER_PHASE)
+
+
+def _survivors(task: _Task, fine: _Plan, trust: float, count: int, span: int) -> _Array:
+    """Return the survivors (N + 1, places) over the N cells of a refined plan, for count slots."""
+    model, rows, menu, penalty = task.model, task.rows, task.menu, fine.penalty
+    M, N, n, p, R = len(model.Z), len(fine.delta), model.n, len(model.E), rows.state_rows
+    F, G = _phases(model, np.arange(M).repeat(N), np.concatenate([fine.delta] * M))
+
+    # The plan's own S is a form in a step. As a form in x̄ it has the same curvature, and the
+    # costate for its slope. A constant at each edge makes no difference.
+    S, costate, _, _ = fine.qp.recursion
+    S[:-1] *= trust
+    S[:, :n, n] = S[:, n, :n] = costate[:, :n] - _images(S[:, :n, :n], fine.z[:, :n])
+    S[:, n, n] = 0.0
+
+    springs = penalty.unit / (penalty.softness * penalty.size**2)
+    springs = np.where(rows.slack_weight, rows.slack_weight * fine.delta[:, None], springs)
+    stiffness = (springs * rows.binds[:M, None])[:, :, :R].copy()
+
+    successor = np.full((count + 1, len(menu.mode)), -1)  # the slots used after one more phase
+    for slot in reversed(range(count)):
+        if not menu.required[slot]:
+            successor[slot] = successor[slot + 1]
+        successor[slot, slice(None) if menu.is_free else menu.slots[slot]] = slot + 1
+
+    places = 2 * len(successor)
+    survivors = np.zeros((N + 1, places), (np.record, _SURVIVOR_FIELDS))
+    survivors["estimate"].flat[1:] = math.inf
+    ends = np.zeros((N + 1, places, p))
+    ends[0, 0] = model.start
+    prunes = N * successor.size > _LARGE_WORK and not any(menu.required)
+    cells = _running_sum(fine.delta), F.reshape(M, N, p, p), G[:-1].reshape(M, N, p, p), S
+    kinds = menu.mode, menu.lo, menu.hi, menu.dwell, menu.switch_cost, successor
+    limits = rows.a[:R], stiffness, rows.box, rows.held
+    works = np.zeros((6, p, p)), np.empty((3, max(p, R)))
+    _best_paths(cells, kinds, limits, span, prunes, survivors, ends, works)
+    task.progress.work += 500 + N * successor.size // 2
+    return survivors
+
+
+@_kernel
+def _best_paths(
+    cells: _Arrays,
+    kinds: _Arrays,
+    limits: _Arrays,
+    span: int,
+    prunes: bool,
+    survivors: _Array,
+    ends: _Array,
+    works: _Arrays,
+) -> None:
+    """Fill in the survivors, edge by edge, by trying each phase that ends there on each list.
+
+    ends receives the z at which each list ends. If it prunes, a list also dies if one that has
+    used fewer slots is no dearer. That saves time, but S is only an estimate, so variety pays.
+    """
+    t, F, G, S = cells
+    mode, lo, hi, dwell, switch_cost, successor = kinds
+    a, stiffness, box, held = limits
+    work, run = works
+    p, n = F.shape[2], S.shape[1] - 1
+    H, reduced, gain, z, pivot = work[2], work[3], work[4], work[5, 0], work[5, 1]
+    for end in range(1, len(t)):
+        for kind in range(len(mode)):
+            i = mode[kind]
+            for start in range(end - 1, max(end - span, 0) - 1, -1):
+                # The cost of the phase from start to end, and of all after it, is ½ zᵀHz.
+                _step_back(G[i, start], F[i, start], S[end] if start == end - 1 else H, H, work)
+                length = t[end] - t[start]
+                if length < _NEARLY * lo[kind] or _NEARLY * length > hi[kind]:
+                    continue
+                _copy_corner(H, reduced)
+                _eliminate(reduced, n, held[i], box[i, 0], gain, pivot)
+
+                for place in range(survivors.shape[1]):
+                    old, used = survivors[start, place], successor[place // 2, kind]
+                    if old.estimate == math.inf or used < 0:
+                        continue
+                    is_same_stay = start > 0 and mode[old.kind] == i
+                    since = old.since if is_same_stay else t[start]
+                    shortest = dwell[int(since > 0), kind]
+                    if (place % 2 and not is_same_stay) or shortest == math.inf:
+                        continue
+                    new_place = 2 * used + (t[end] - since < _NEARLY * shortest)
+                    new = survivors[end, new_place]
+                    for j in range(n + 1):
+                        z[j] = ends[start, place, j]
+                    for j in range(n + 1, p):  # the best input, cut to its bounds
+                        z[j] = min(max(_dot(gain[j, :j], z), box[i, 0, j]), box[i, 1, j])
+                    total = old.cost + _form(H, z)
+                    if not is_same_stay:
+                        total += switch_cost[min(start, 1), kind]
+                    lead = new.estimate - total
+                    if lead > 0 and len(a):
+                        total += _run_cells(
+                            F[i, start:end], a, stiffness[i, start:end], lead, z, run
+                        )
+                    if total < new.estimate:
+                        new.estimate, new.since = total, since
+                        new.kind, new.edge, new.parent = kind, start, place
+                        for j in range(p):
+                            ends[end, new_place, j] = z[j]  # where it begins: see below
+
+        lowest = math.inf
+        for place in range(survivors.shape[1]):
+            new, y = survivors[end, place], ends[end, place]
+            if not new.estimate < lowest:
+                new.estimate = math.inf
+                continue
+            if prunes and place % 2 == 0:
+                lowest = new.estimate
+            for cell in range(new.edge, end):  # only a winner is carried to its end
+                _apply(F[mode[new.kind], cell], y, z)
+                for j in range(n):
+                    y[j] = z[j]
+            new.cost = new.estimate - _form(S[end], y)
+
+
+@_kernel
+def _run_cells(
+    F: _Array, a: _Array, stiffness: _Array, most: float, z: _Array, work: _Array
+) -> float:
+    """Return a penalty on the rows a along cells with transitions F, or stop once it exceeds most.
+
+    Each cell counts the worse of its two ends. work is (3, at least p and R).
+    """
+    now, after, before = work[0], work[1], work[2]
+    _apply(a, z, before)
+    penalty = 0.0
+    for cell in range(len(F)):
+        _apply(F[cell], now if cell else z, after)
+        now, after = after, now
+        for row in range(len(a)):
+            r = _dot(a[row], now)
+            worst = max(before[row], r, 0.0)
+            penalty += stiffness[cell, row] * worst * worst / 2
+            before[row] = r
+        if penalty > most:
+            break
+    return penalty
+
+
+# ---- _descend: SLSQP on the durations of one list of phases --------------------------------------
+
+_MAX_ROUNDS = 300  # of any loop that goes on while it gains
+_HOPELESS = 3, 30  # times the predicted gain, or the last: a rival further ahead is out of reach
+_LINE_STEPS = 15
+_SLSQP_STEPS = 6  # in one round. After that, a fresh Hessian is worth more than SLSQP's updates
+_SLSQP_FTOLS = 0.1, 1e-7  # of the predicted decrease. SLSQP may refuse to step at the first
+_SHRINK = 1e-3  # in one round a phase can shrink to this fraction. If it does, it may close
+_FLAT = 1e-8  # a slope or a curvature, in units of the cost, that counts as none
+_HIDDEN = 1e-9  # a change in the cost that rounding can hide, although the slopes still show it
+_SECONDS_PER_CUBE = 1e-9  # times K³: about how long a round of very many phases takes
+
+
+class _Quadratic(NamedTuple):
+    """A plan's value near its durations, in units of the cost, along the Hessian's eigenvectors."""
+
+    directions: _Array  # (K, d), steps in the durations, each about as long as a phase
+    curvature: _Array  # (d,), ascending
+    basis: _Array  # (K, d), the directions, scaled so that the Hessian, made positive, is I
+    step: _Array  # (K,), Newton's
+    limits: _Arrays  # see _limits
+
+
+def _descend(task: _Task, plan: _Plan, tol: float, rival: float = math.inf) -> _Plan:
+    """Move the durations to a local minimum, unless the value of a rival plan is out of reach.
+
+    Each round is one exact Hessian and a short run of SLSQP. With tol = inf nothing is done.
+    """
+    if tol < plan.optimality == math.inf:
+        plan = _measure(task, plan, 0.0)
+    gains = [math.inf]  # of each round
+    while plan.quadratic and plan.optimality > tol and len(gains) < _MAX_ROUNDS:
+        pace = min(
+            _HOPELESS[0] * plan.optimality * plan.penalty.unit, _HOPELESS[1] * max(gains[-2:])
+        )
+        if plan.value - rival > pace or not task.progress.allows():
+            break
+        moved = _slsqp(task, plan)
+        if moved is plan:
+            break
+        gains.append(plan.value - moved.value)
+        plan = _measure(task, moved, plan.delta)
+    return plan
+
+
+def _measure(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
+    """Return a plan ready for a round: with phases closed, cuts added, and its quadratic.
+
+    Keep it as the incumbent if it is the best so far, and report.
+    """
+    progress = task.progress
+    progress.work += 500 + len(plan.delta) ** 3 // 1000 * (not task.menu.fixed)
+    plan = _add_cuts(task, _close_phases(task, plan, before))
+    seconds = 0.0 if task.menu.fixed else _SECONDS_PER_CUBE * len(plan.delta) ** 3
+    if plan.value < math.inf and (seconds < _GRACE or progress.allows(seconds)):
+        plan = _with_quadratic(task, plan)
+    incumbents = progress.plans
+    if not incumbents or (_rank(plan) <= _rank(incumbents[0]) and _keeps_digits(task, plan)):
+        progress.plans = [plan]
+    if progress.report and not progress.stopped_by and progress.report(progress.plans[0]):
+        progress.stopped_by = "Stopped by the callback."
+    return plan
+
+
+def _close_phases(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
+    """Drop the phases that have shrunk as far as they could since before, unless that costs more.
+
+    It can cost more, since an input with no weight and a far bound does its work in no time.
+    """
+    menu, kinds, penalty = task.menu, plan.kinds, plan.penalty
+    is_open = plan.delta > 2 * _SHRINK * before + _TIGHT * penalty.length
+    is_open |= menu.lo[kinds] > 0
+    if is_open.all() or plan.value == math.inf:
+        return plan
+    origin = _used_phases(is_open)  # a horizon of no length still has one phase
+    fitted = _fit(menu, kinds[origin], (plan.delta * is_open)[origin])
+    if fitted is None:
+        return plan
+    closed = _edit(task, plan, kinds[origin], fitted, origin)
+    allowance = (_HIDDEN + penalty.barrier) * penalty.unit  # the barrier is spread anew
+    return closed if closed.value <= plan.value + allowance else plan
+
+
+def _with_quadratic(task: _Task, plan: _Plan) -> _Plan:
+    """Return the plan with its second-order model, on the limits that its slopes press against."""
+    menu, penalty, K = task.menu, plan.penalty, len(plan.delta)
+    if menu.fixed:
+        return plan._replace(optimality=0.0)
+    limits = _limits(menu, plan.kinds)
+    scale = plan.delta + (plan.delta.sum() or penalty.length) / K
+    steps = np.diag(scale)
+    pressed, _ = _pressed(menu, limits, plan.delta, plan.slope / penalty.unit)
+    if len(pressed):
+        _, values, vectors, _ = lapack.dgesvd(pressed * scale)
+        steps = scale[:, None] * vectors[np.count_nonzero(values > _TIGHT * values[0]) :].T
+    hessian = _matmul(steps.T, _matmul(_hessian(task, plan), steps)) / penalty.unit
+    curvature, vectors = np.zeros(len(hessian)), np.eye(len(hessian))
+    if hessian.size and math.isfinite(hessian.sum()):
+        curvature, vectors, _ = lapack.dsyevd(hessian)
+    directions = _matmul(steps, vectors)
+    slope = plan.slope @ directions / penalty.unit
+    lengths = (np.abs(curvature) + np.abs(slope) + _FLAT) ** -0.5  # so no step outruns its phases
+    gradient, basis = slope * lengths, directions * lengths
+    quadratic = _Quadratic(directions, curvature, basis, -basis @ gradient, limits)
+    return plan._replace(optimality=float(gradient @ gradient) / 2, quadratic=quadratic)
+
+
+def _slsqp(task: _Task, start: _Plan) -> _Plan:
+    """Run a few iterations of SLSQP on the durations, and return the best plan that it tried.
+
+    It has a variable for each duration that is free to move. It takes the Hessian to be I at first,
+    so in the quadratic's basis its first step is Newton's, within the limits.
+    """
+    progress, K = task.progress, len(start.delta)
+    unit, length, basis = start.penalty.unit, start.penalty.length, start.quadratic.basis
+    C, least = start.quadratic.limits
+    room = (C @ start.delta - least).clip(0) / length
+    room[:K] = np.minimum(room[:K], (1 - _SHRINK) * start.delta / length)
+    rows = _matmul(C, basis) / length
+    reach = np.sqrt(np.square(rows).sum(axis=1) * 2 * start.optimality)  # of such a step
+    is_near = (reach > _TIGHT * reach.max()) & (3 * reach > room)
+    near_rows, near_room = rows[is_near], room[is_near]
+    tried = [start]  # each is better than the one before
+
+    def cost(y: _Array) -> float:
+        if not y.any():
+            return 0.0
+        if not (room + rows @ y).min() > -_TIGHT or not progress.allows():
+            return math.inf
+        progress.nit += 1
+        trial = _move(task, tried[-1], np.maximum(start.delta + basis @ y, 0))
+        if not _change(tried[-1], trial) < 0:
+            tried.append(_line_search(task, tried[-1], trial))
+            raise StopIteration
+        tried.append(trial)
+        return _change(start, trial)
+
+    def gradient(y: _Array) -> _Array:  # SLSQP asks for it only at the point that it tried last
+        return tried[-1].slope @ basis / unit
+
+    limits = {
+        "type": "ineq",
+        "fun": lambda y: near_room + near_rows @ y,
+        "jac": lambda y: near_rows,
+    }
+    origin = np.zeros(basis.shape[1])
+    for ftol in _SLSQP_FTOLS:
+        options = {"maxiter": _SLSQP_STEPS, "ftol": ftol * start.optimality}
+        with suppress(StopIteration):
+            minimize(cost, origin, (), "SLSQP", gradient, constraints=limits, options=options)
+        if len(tried) > 1:
+            break
+    return tried[-1]
+
+
+def _line_search(task: _Task, near: _Plan, far: _Plan) -> _Plan:
+    """Return a plan between near and far, which has overshot, that meets Wolfe's strong condition.
+
+    A point that takes hold bends the value sharply. SLSQP's own backtracking would stop short of
+    the bend, again and again. This ends within it, so that the next Hessian shows it.
+    """
+    best, line, unit = near, far.delta - near.delta, near.penalty.unit
+    flat_enough = -near.slope @ line / 2
+    for _ in range(_LINE_STEPS):
+        step = far.delta - near.delta
+        down, up = near.slope @ step / unit, far.slope @ step / unit
+        back = (_change(near, far) - down) / (up - down)  # from far to where the tangents meet
+        if up > -down and 2 * back * up < up - down:
+            back *= 2 * up / (up - down)  # to the bottom, if the line turns into a parabola
+        back = back if 0 < back < 1 and up > 0 else 0.7
+        trial = _move(task, near, far.delta - back * step)
+        if _change(best, trial) < 0:
+            best = trial
+            if abs(trial.slope @ line) < flat_enough:
+                break
+        near, far = (trial, far) if best is trial and trial.slope @ line < 0 else (near, trial)
+    return best
+
+
+def _change(old: _Plan, new: _Plan) -> float:
+    """Return the change in value, in units. One that rounding can hide comes from the slopes."""
+    change, unit = new.value - old.value, old.penalty.unit
+    if abs(change) < _HIDDEN * unit:
+        change = (old.slope + new.slope) @ (new.delta - old.delta) / 2  # the trapezoid rule
+    return change / unit
+
+
+def _matmul(A: _Array, B: _Array) -> _Array:
+    """Return A @ B. A large one goes to scipy's BLAS, lest numpy's threads fight with its own."""
+    return blas.dgemm(1.0, A, B) if A.size > 64 * 64 and B.size else A.dot(B)
+
+
+# ---- The limits on the durations -----------------------------------------------------------------
+
+_TIGHT = 1e-11  # of the horizon: so near to a limit is on it
+_SHORT_STAY = 0.5  # of its dwell time: a first plan drops a shorter stay rather than stretch it
+
+
+def _limits(menu: _Menu, kinds: _Array) -> _Arrays:
+    """Return C and least, for the limits C δ ≥ least: on each phase, each stay and the horizon."""
+    firsts, dwell = _by_stay(menu, kinds, menu.dwell)
+    each, whole, hi = np.eye(len(kinds)), np.ones((1, len(kinds))), menu.hi[kinds]
+    stays = np.add.reduceat(each, firsts)[dwell > 0]
+    C = np.concatenate([each, -each[hi < menu.T], stays, whole, -whole])
+    least: list[Any] = [menu.lo[kinds], -hi[hi < menu.T], dwell[dwell > 0], [menu.T_min, -menu.T]]
+    return C, np.concatenate(least)
+
+
+def _pressed(menu: _Menu, limits: _Arrays, delta: _Array, slope: _Array) -> _Arrays:
+    """Return the limits that the slopes press against, as rows, and what is left of the slopes.
+
+    The multipliers of the tight limits explain as much of the slopes as they can. What is left is
+    0 at a Karush-Kuhn-Tucker point.
+    """
+    C, least = limits
+    is_tight = C @ delta - least <= _TIGHT * delta.sum()
+    is_tight[-2:] |= menu.T_min == menu.T
+    tight = C[is_tight]
+    multipliers = np.zeros(len(tight))
+    if len(tight):
+        with suppress(RuntimeError, ValueError, np.linalg.LinAlgError):
+            # scipy's default of 3 steps for each column is too few for degenerate limits.
+            multipliers = nnls(tight.T, slope, maxiter=30 * len(tight))[0]
+    is_pressed = multipliers > 0
+    is_pressed[-1:] |= menu.T_min == menu.T
+    return tight[is_pressed], slope - multipliers @ tight
+
+
+def _coarsen(menu: _Menu, kinds: _Array, delta: _Array) -> _Schedule | None:
+    """Return phases that keep their limits, after dropping the shortest stays if need be."""
+    while True:
+        firsts, dwell = _by_stay(menu, kinds, menu.dwell)
+        lengths = np.add.reduceat(delta, firsts) * max(menu.T_min / (delta.sum() + _TINY), 1)
+        is_optional = menu.is_free | (np.add.reduceat(menu.lo[kinds], firsts) == 0)
+        is_optional[0] &= dwell[0] == math.inf or menu.dwell[0].max() < math.inf  # or under way
+        can_go = is_optional & (dwell > 0) & (len(firsts) > 1)
+        filled = np.where(can_go, lengths / (dwell + _TINY), math.inf)
+        if filled.min() >= _SHORT_STAY and (fitted := _fit(menu, kinds, delta)) is not None:
+            return kinds, fitted
+        if not can_go.any():
+            return None
+        shortest = np.flatnonzero(filled <= (1 + _TIGHT) * filled.min())[-1]
+        stay = np.arange(firsts[shortest], np.append(firsts, len(kinds))[shortest + 1])
+        kinds, delta = np.delete(kinds, stay), np.delete(delta, stay)
+
+
+def _fit(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
+    """Return durations in about the proportions of delta that keep their limits, or None."""
+    lo, hi = menu.lo[kinds], menu.hi[kinds]
+    if menu.fixed:
+        return lo
+    firsts, dwell = _by_stay(menu, kinds, menu.dwell)
+    if dwell.sum() > menu.T + menu.rounding:
+        return None
+    C, least = _limits(menu, kinds)
+    shares = delta + _INSTANT * menu.T
+    horizon = min(max(delta.sum(), menu.T_min), menu.T)
+    delta = shares * (horizon / shares.sum())
+    if (least - C @ delta).max() > _LAST_DIGIT * horizon:
+        for stay, shortest in zip(map(slice, firsts, [*firsts[1:], None]), dwell, strict=True):
+            if shortest:
+                lo[stay] = _fill(shares[stay], lo[stay], hi[stay], shortest)
+        delta = _fill(shares, lo, hi, horizon)
+    return delta if (least - C @ delta).max() <= menu.rounding else None
+
+
+def _fill(shares: _Array, lo: _Array, hi: _Array, total: float) -> _Array:
+    """Return the multiple of shares that, cut to its bounds, comes nearest to having this sum."""
+    hi = np.minimum(hi, np.maximum(lo, total))
+    factors = np.sort(np.concatenate([lo / shares, hi / shares]))  # at which a bound takes hold
+    sums = np.minimum(np.maximum(factors[:, None] * shares, lo), hi).sum(axis=1)
+    return np.minimum(np.maximum(np.interp(total, sums, factors) * shares, lo), hi)
+
+
+def _by_stay(menu: _Menu, kinds: _Array, table: _Array) -> _Arrays:
+    """Return the first phase of each stay, and its entry in the menu's dwell or switch_cost."""
+    firsts = _stay_starts(menu.mode[kinds])
+    return firsts, table[np.sign(firsts), kinds[firsts]]
+
+
+def _stay_starts(modes: _Array) -> _Array:
+    """Return the first phase of each stay."""
+    return np.concatenate([[True], modes[1:] != modes[:-1]]).nonzero()[0]
+
+
+def _used_phases(delta: _Array) -> _Array:
+    """Return the phases that are not skipped or, if all are, the first."""
+    return np.flatnonzero(delta) if delta.any() else np.zeros(1, int)
+
+
+def _running_sum(x: _Array) -> _Array:
+    """Return 0, x[0], x[0] + x[1] and so on."""
+    return np.concatenate([[0], x]).cumsum()
+
+
 # ---- The exact Hessian in the durations ----------------------------------------------------------
+
+
+def _hessian(task: _Task, plan: _Plan) -> _Array:
+    """Return the exact Hessian (K, K) of a plan's value, with the inputs kept optimal.
+
+    That is a Schur complement: the Hessian with the inputs held, less what they win back.
+    """
+    model, layout, qp = task.model, plan.layout, plan.qp
+    K, p = layout.held.shape
+    dynamics = model.Z, model.W, layout.modes
+    second = curvature, _, _ = np.empty(K), np.zeros((K, p)), np.empty((K, p))
+    _second_derivatives(dynamics, qp.F, qp.recursion, plan.z, second, qp.work[0])
+    _add_penalty_curvature(dynamics, qp.points, qp.C, plan.z, second, np.zeros((2, K + 1, p)))
+    if plan.penalty.hold_open:
+        curvature += plan.penalty.hold_open * plan.penalty.unit / K / plan.delta**2
+    hessian, won_back = np.zeros((K, K)), np.zeros((K * (p - model.n - 1), K))
+    phases = qp.F, plan.delta, layout.held
+    _link_phases(phases, qp.recursion, second, hessian, won_back, np.zeros((2, p, K)))
+    return hessian - _matmul(won_back.T, won_back)
 
 
 @_kernel
@@ -1189,44 +2071,49 @@ def _second_derivatives(
 
 @_kernel
 def _add_penalty_curvature(
-    dynamics: _Arrays, imposed: _Array, C: _Array, z: _Array, second: _Arrays, work: _Array
+    dynamics: _Arrays, points: _Array, C: _Array, z: _Array, second: _Arrays, work: _Array
 ) -> None:
-    """Add the derivatives of _add_penalty's slopes to the curvature and the coupling."""
+    """Add the derivatives of _add_penalty's slopes to the curvature and the coupling.
+
+    work (2, K + 1, p) comes as zeros. It gathers each phase's Σ w y θ C and Σ w y θ² C.
+    """
     Z, _, modes = dynamics
     curvature, coupling, _ = second
-    CZ = work[0]
-    for q, point in enumerate(imposed):
-        k, w, dw, y = point.phase, point.weight, point.dweight, point.force
-        if k == len(modes):
-            continue
-        rate = 0.0  # ∂r/∂δ
-        if point.theta > 0:
-            for i in range(len(CZ)):
-                CZ[i] = 0.0
-            _add_transposed(CZ, Z[modes[k]], C[q])
-            rate = point.theta * _dot(CZ, z[k])
-            _add(coupling[k], w * y * point.theta, CZ)
-            _apply(Z[modes[k]], z[k], work[1])
-            curvature[k] += w * y * point.theta * point.theta * _dot(CZ, work[1])  # from ∂²r/∂δ²
-        curvature[k] += (2 * dw * y + w * point.stiffness * rate) * rate
-        if point.ddweight:
+    K = len(modes)
+    for q in range(len(points)):
+        point = points[q]
+        k, w, dw, y, rate = point.phase, point.weight, point.dweight, point.multiplier, point.rate
+        if k < K:
+            curvature[k] += (2 * dw * y + w * point.stiffness * rate) * rate
             curvature[k] += point.ddweight * _psi(point)
-        _add(coupling[k], dw * y + w * point.stiffness * rate, C[q])
+            _add(coupling[k], dw * y + w * point.stiffness * rate, C[q])
+            _add(work[0, k], w * y * point.theta, C[q])
+            _add(work[1, k], w * y * point.theta * point.theta, C[q])
+    velocity, acceleration = work[0, K], work[1, K]
+    for k in range(K):
+        _add_transposed(coupling[k], Z[modes[k]], work[0, k])
+        _apply(Z[modes[k]], z[k], velocity)
+        _apply(Z[modes[k]], velocity, acceleration)
+        curvature[k] += _dot(work[1, k], acceleration)  # from ∂²r/∂δ²
 
 
 @_kernel
 def _link_phases(
-    phases: _Arrays, recursion: _Arrays, second: _Arrays, links: _Arrays, work: _Array
+    phases: _Arrays,
+    recursion: _Arrays,
+    second: _Arrays,
+    hessian: _Array,
+    won_back: _Array,
+    work: _Array,
 ) -> None:
     """Carry each phase's coupling back through the sweep, all K at once, as columns.
 
     hessian[k, l] receives the effect of δ_k on the slope of a later phase l, through the states.
-    relief (K, m, K) receives a square root of what the inputs that can move win back.
+    won_back (K m, K) receives a square root of what the inputs that can move win back.
     """
     F, delta, held = phases
     S, _, gain, pivot = recursion
     curvature, coupling, velocity = second
-    hessian, relief = links
     K, p, n = len(F), F.shape[1], S.shape[1] - 1
     later, now = work[0], work[1]  # (p, K): each slope's gradient in z_k+1, and in z_k
     for k in range(K - 1, -1, -1):
@@ -1239,1781 +2126,1095 @@ def _link_phases(
             now[a, k] = coupling[k, a]
         for j in range(p - 1, n, -1):
             if delta[k] > 0 and not held[k, j]:
-                _add(relief[k, j - n - 1], 1 / math.sqrt(pivot[k, j]), now[j])
+                _add(won_back[(j - n - 1) * K + k], 1 / math.sqrt(pivot[k, j]), now[j])
                 for a in range(j):
                     _add(now[a], gain[k, j, a], now[j])
         later, now = now, later
 
 
-_LARGE_MATRIX = 64 * 64  # entries, from which a product wakes BLAS's threads
+@_kernel
+def _add(y: _Array, c: float, x: _Array) -> None:
+    """Add c x to y, over the length of x."""
+    for j in range(len(x)):
+        y[j] += c * x[j]
 
 
-def _matmul(A: _Array, B: _Array) -> _Array:
-    """Return A @ B. A large one goes to scipy's BLAS, lest numpy's threads fight with its own."""
-    return blas.dgemm(1.0, A, B) if A.size > _LARGE_MATRIX and B.size else A.dot(B)
+# ---- Points and cuts -----------------------------------------------------------------------------
 
-
-class _Response(NamedTuple):
-    """How a plan responds to its durations, with the inputs kept optimal."""
-
-    hessian: _Array  # (K, K), of its value
-    velocity: _Array  # (K, p): see _second_derivatives
-    relief: _Array  # (K, m, K): see _link_phases
-
-
-def _response(task: _Task, plan: _Plan) -> _Response:
-    """Return the exact Hessian of a plan's value, with the parts that _row_slopes needs."""
-    model, layout = task.model, plan.layout
-    K, p = layout.held.shape
-    dynamics, recursion = (model.Z, model.W, layout.modes), tuple(plan.recursion)
-    curvature, velocity = np.empty(K), np.empty((K, p))
-    second = (curvature, np.zeros((K, p)), velocity)
-    work = np.empty((2, p))
-    _second_derivatives(dynamics, plan.F, recursion, plan.z, second, work)
-    _add_penalty_curvature(dynamics, plan.imposed, plan.C, plan.z, second, work)
-    if layout.penalty.hold_open:
-        times = np.maximum(plan.delta, _INSTANT * task.menu.T)
-        curvature += layout.penalty.hold_open * layout.penalty.unit / K / times**2
-
-    hessian = np.zeros((K, K))
-    relief = np.zeros((K, p - model.n - 1, K))
-    phases = (plan.F, plan.delta, layout.held)
-    _link_phases(phases, recursion, second, (hessian, relief), np.zeros((2, p, K)))
-    if relief.size:
-        won_back = relief.reshape(-1, K)
-        hessian -= _matmul(won_back.T, won_back)
-    return _Response(hessian, velocity, relief)
-
-
-def _row_slopes(task: _Task, plan: _Plan, response: _Response, chosen: _Array) -> _Array:
-    """Return ∂r/∂δ (len(chosen), K) at the chosen points, by carrying ∂z_k/∂δ forward."""
-    n, (K, p) = task.model.n, plan.layout.held.shape
-    phase, theta = plan.layout.points.phase[chosen], plan.layout.points.theta[chosen]
-    C, gain = plan.C[chosen], plan.recursion.gain
-    feedforward = response.relief / np.sqrt(plan.recursion.pivot[:, n + 1 :, None])
-    slopes = np.empty((len(chosen), K))
-    dz = np.zeros((p, K))
-    for k in range(K):
-        for j in range(n + 1, p):
-            dz[j] = gain[k, j] @ dz - feedforward[k, j - n - 1]
-        here = phase == k
-        slopes[here] = C[here] @ dz
-        dz = plan.F[k] @ dz
-        dz[:, k] += response.velocity[k]
-    slopes[phase == K] = C[phase == K] @ dz
-    k = np.minimum(phase, K - 1)  # a point also moves along with its own phase
-    rates = np.einsum("qi,qij,qj->q", C, task.model.Z[plan.layout.modes[k]], plan.z[k])
-    slopes[np.arange(len(chosen)), k] += theta * rates
-    return slopes
-
-
-# ---- Between the points: the peak finder, and cuts -----------------------------------------------
-
-_SCAN_ANGLE = 0.4  # radians, or e-folds, of the fastest live pole in one step of the scan
-_DEAD = 50  # e-folds, after which a pole has died out
-_CUBIC_ERROR = 0.01  # of a row's change over one step: the most by which its cubic can be off
-_CLIMB_STEPS = 6
-_CLIMB_TOL = 1e-7  # of a step. The height's error is of second order in it
-_EXCUSABLE = 1e-6  # of a row's terms
 _CUT_ROUNDS = 20
 _CUT_EXCESS = 1.5  # a peak gets a cut if it is this much higher than its points, and more
 _CUT_DEPTH = 0.1  # that more, as a fraction of the softness
 
 
-@_kernel
-def _crest(v0: float, v1: float, d0: float, d1: float) -> tuple[float, float]:
-    """Return where in (0, 1) the cubic with these end values and slopes peaks, and how high."""
-    b = 3 * (v1 - v0) - 2 * d0 - d1
-    c = d0 + d1 - 2 * (v1 - v0)
-    if b * b > 3 * c * d0:
-        root = math.sqrt(b * b - 3 * c * d0)
-        s = d0 / (root - b) if b <= 0 else -(b + root) / (3 * c)
-        if 0 < s < 1:
-            return s, v0 + s * (d0 + s * (b + s * c))
-    return 0.0, -math.inf
-
-
-@partial(_kernel, inline="always")
-def _climb(
-    shared: _Shared, mode: int, a: _Array, y: _Array, t: float, h: float, work: _Array
-) -> tuple[float, float]:
-    """Return the time in [0, h] and the height of a row's peak near t, by Newton's method.
-
-    y is the state at time 0, and a (3, p) holds the row and its first two derivatives in time.
-    """
-    F, now = work[4], work[0, 0]
-    when, height = t, -math.inf
-    for _ in range(_CLIMB_STEPS):
-        _phase(shared, mode, t, F, F[:0], work)
-        _apply(F, y, now)
-        value, slope, curvature = _dot(a[0], now), _dot(a[1], now), _dot(a[2], now)
-        if value > height:
-            when, height = t, value
-        if not curvature < 0 or abs(slope) < -_CLIMB_TOL * h * curvature:
-            break
-        t = min(max(t - slope / curvature, 0.0), h)
-    return when, height
-
-
-@_kernel
-def _scan_step(decay: _Array, speed: _Array, t: float, delta: float) -> float:
-    """Return the longest step that resolves every pole still alive at time t of a phase."""
-    longest = delta / (2 * len(decay) + 2)  # poles at 0 make a polynomial, of degree n at most
-    for j in range(len(decay)):
-        if decay[j] * t < _DEAD and speed[j] * longest > _SCAN_ANGLE:
-            longest = _SCAN_ANGLE / speed[j]
-    return longest
-
-
-@_kernel
-def _scan(shared: _Shared, rows: _Arrays, phases: _Arrays, peaks: _Arrays, work: _Array) -> None:
-    """Raise height (K, R) to each row's maximum over each phase, and set where in the phase it is.
-
-    The steps are so short that a cubic through their ends shows each peak.
-    """
-    derivatives, binds, decay, speed = rows
-    modes, delta, z = phases
-    height, where = peaks
-    F, y0, y1 = work[5], work[6, 0], work[6, 1]
-    for k in range(len(modes)):
-        mode = modes[k]
-        for j in range(len(y1)):
-            y1[j] = z[k, j]
-        t = h = limit = 0.0
-        steps_left = 1 if delta[k] > 0 else 0
-        while steps_left:
-            longest = _scan_step(decay[mode], speed[mode], t, delta[k])
-            if longest != limit:
-                limit = longest
-                steps_left = max(1, math.ceil((delta[k] - t) / longest))
-                h = (delta[k] - t) / steps_left
-                _phase(shared, mode, h, F, F[:0], work)
-            y0, y1 = y1, y0
-            _apply(F, y0, y1)
-            for row in range(derivatives.shape[1]):
-                if not binds[mode, row]:
-                    continue
-                a = derivatives[mode, row]
-                v0, v1 = _dot(a[0], y0), _dot(a[0], y1)
-                d0, d1 = h * _dot(a[1], y0), h * _dot(a[1], y1)
-                s, top = _crest(v0, v1, d0, d1)
-                when = s * h
-                if top + _CUBIC_ERROR * (abs(d0) + abs(d1)) > height[k, row]:
-                    when, top = _climb(shared, mode, a, y0, when, h, work)
-                for offset, value in ((0.0, v0), (when, top), (h, v1)):
-                    if value > height[k, row]:
-                        height[k, row] = value
-                        where[k, row] = min((t + offset) / delta[k], 1.0)
-            t += h
-            steps_left -= 1
-
-
-def _scanned_rows(model: _Model, poles: _Array, rows: _Rows) -> _Arrays:
-    """Return what _scan needs of each mode: its state rows with two derivatives, and its poles."""
-    count = rows.state_rows
-    derivatives = np.empty((len(model.Z), count, 3, len(model.E)))
-    derivatives[:, :, 0] = rows.a[:count]
-    derivatives[:, :, 1] = rows.a[:count] @ model.Z
-    derivatives[:, :, 2] = derivatives[:, :, 1] @ model.Z
-    return derivatives, rows.binds, -poles.real, np.abs(poles)
-
-
-def _peaks(task: _Task, plan: _Plan) -> tuple[_Array, _Array]:
-    """Return by how much each row is broken in each phase, and at which fraction of the phase.
-
-    Both are (K + 1, R), with the end of the horizon last. The amounts are in the rows' own units.
-    """
-    model, rows, modes = task.model, task.rows, plan.layout.modes
-    broken = np.concatenate([rows.binds[modes], rows.binds[-1:]])
-    broken[:-1] &= (plan.delta > 0)[:, None]
-    height = np.where(broken, np.maximum(plan.z @ rows.a.T, 0), 0.0)
-    where = np.zeros(height.shape)
-    if rows.state_rows and np.isfinite(plan.z).all():
-        work = np.empty((7, *model.E.shape))
-        _scan(model.shared, task.scanned, (modes, plan.delta, plan.z), (height, where), work)
-    return height, where
-
-
-def _excused(task: _Task, plan: _Plan) -> _Array:
-    """Return the rounding error (R,) by which x0 breaks each row, as far as it is excused."""
-    excused = task.rows.excused
-    if not excused.any():
-        return excused
-    return np.minimum(excused, _EXCUSABLE * np.abs(task.rows.a) @ np.abs(plan.z).max(axis=0))
-
-
-def _with_cuts(task: _Task, plan: _Plan) -> _Plan:
+def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
     """Return the plan with its violation measured, and with more points where rows peak unseen.
 
     A cut is three points: at the peak, and on each side, halfway to the distance of the nearest
     old point. The two sides keep the peak from slipping out next to it.
     """
-    rows, penalty = task.rows, plan.layout.penalty
-    if not rows.state_rows:
+    R, penalty = task.rows.state_rows, plan.penalty
+    if not R or plan.value == math.inf:
         return plan._replace(violation=0.0)
-    depth = np.maximum(_CUT_DEPTH * penalty.softness * penalty.size, _FEASIBLE / 3 * penalty.gauge)
     for rounds_left in range(_CUT_ROUNDS, -1, -1):
-        if plan.value == math.inf:
+        excess, where, violation = _peaks(
+            task.scanner, plan.layout.modes, plan.delta, plan.z, plan.qp.F
+        )
+        plan = plan._replace(violation=max(float(violation.max()), 0.0))
+        is_state = plan.points["row"] < R
+        phase, row, theta, r = (
+            plan.points[name][is_state] for name in ("phase", "row", "theta", "r")
+        )
+        seen, gap = np.zeros(excess.shape), where.copy()
+        np.maximum.at(seen, (phase, row), r)
+        is_unseen = excess > (_CUT_EXCESS * seen + _CUT_DEPTH * penalty.softness) * penalty.size[:R]
+        k, j = np.nonzero(is_unseen & (violation > _HOLDS / 2) & (where > 0))
+        if not len(k) or not rounds_left or task.progress.is_overdue():
             break
-        height, where = _peaks(task, plan)
-        height -= _excused(task, plan)
-        plan = plan._replace(violation=max(float((height / penalty.gauge).max()), 0.0))
-        if (height <= depth).all():
-            break
-        phase, theta, row = plan.layout.points
-        seen = np.zeros(height.shape)
-        np.maximum.at(seen, (phase, row), plan.imposed["r"] * penalty.size[row])
-        k, j = np.nonzero((height > _CUT_EXCESS * seen + depth) & (where > 0))
-        if not len(k) or not rounds_left or task.budget.is_overdue():
-            break
-        gap = np.where(where > 0, where, 1.0)
         np.minimum.at(gap, (phase, row), np.abs(theta - where[phase, row]))
         spots = where[k, j, None] + gap[k, j, None] * [-0.5, 0.0, 0.5]
-        cuts = (k.repeat(3), spots.clip(0, 1).ravel(), j.repeat(3))
-        points = _Points(*map(np.append, plan.layout.points, cuts))
-        hint = np.append(_hint(plan), _no_hint(3 * len(k)))
-        cut = _evaluate(task, _layout(task, plan.layout.kinds, points, penalty), plan.delta, hint)
+        cuts = _new_points(k.repeat(3), spots.clip(0, 1).ravel(), j.repeat(3))
+        cut = _move(task, plan._replace(points=np.append(plan.points, cuts)), plan.delta)
         if cut.value == math.inf:
             break
         plan = cut
     return plan
 
 
-# ---- The limits on the durations -----------------------------------------------------------------
-
-_TIGHT = 1e-11  # of the horizon: so near to a limit is on it
-_LEAST_GIVE = 0.01  # of the mean duration: in _fitted, even a closed phase can move
-_NNLS_STEPS = 30  # for each column. scipy's default of 3 is too few for degenerate limits
-_INCOMPATIBLE = 1e-12  # a residual of Lawson and Hanson's problem that stands for 0
+def _fresh(task: _Task, kinds: _Array, delta: _Array, penalty: _Penalty) -> _Plan:
+    """Return the plan for a new list of phases."""
+    return _evaluate(task, _layout(task, kinds), delta, _first_points(task, kinds), penalty)
 
 
-class _Limits(NamedTuple):
-    """The linear limits on the durations of one list of phases, as C δ ≥ least."""
-
-    capped: _Array  # the phases whose upper bound is within the horizon
-    firsts: _Array  # the first phase of each stay, a run of one mode, or none without dwell times
-    has_free_end: bool  # if not, the sum of the durations stays as it is
-    least: _Array
-
-    def apply(self, X: _Array) -> _Array:
-        """Return C X, for durations X (K,) or for columns of steps (K, d)."""
-        parts = [X]
-        if len(self.capped):
-            parts.append(-X[self.capped])
-        if len(self.firsts):
-            parts.append(np.add.reduceat(X, self.firsts))
-        if self.has_free_end:
-            total = X.sum(axis=0, keepdims=True)
-            parts += [total, -total]
-        return np.concatenate(parts)
+def _under(task: _Task, plan: _Plan, **changes: Any) -> _Plan:
+    """Return the same phases and durations, with changes to the penalty."""
+    points = plan.points if plan.value < math.inf else _first_points(task, plan.kinds)
+    return _evaluate(task, plan.layout, plan.delta, points, plan.penalty._replace(**changes))
 
 
-def _running_sum(x: _Array) -> _Array:
-    """Return 0, x[0], x[0] + x[1] and so on."""
-    return np.concatenate([[0], x]).cumsum()
+def _move(task: _Task, plan: _Plan, delta: _Array) -> _Plan:
+    """Return the same phases with other durations."""
+    return _evaluate(task, plan.layout, delta, plan.points, plan.penalty)
 
 
-def _stay_starts(modes: _Array) -> _Array:
-    """Return the first phase of each stay."""
-    return np.concatenate([[True], modes[1:] != modes[:-1]]).nonzero()[0]
+def _edit(task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: _Array) -> _Plan:
+    """Return a plan with phases dropped or added. The phases that stay keep their points.
 
-
-def _duration_limits(menu: _Menu, kinds: _Array) -> _Limits:
-    """Return the limits for a list of phases."""
-    least = [menu.lo[kinds]]
-    capped = firsts = kinds[:0]
-    if min(menu.hi.tolist()) < menu.T:
-        capped = (menu.hi[kinds] < menu.T).nonzero()[0]
-        least.append(-menu.hi[kinds[capped]])
-    if menu.has_dwell:
-        firsts = _stay_starts(menu.mode[kinds])
-        least.append(menu.dwell[kinds[firsts]])
-    has_free_end = menu.T_min < menu.T
-    if has_free_end:
-        least.append(np.array([menu.T_min, -menu.T]))
-    return _Limits(capped, firsts, has_free_end, np.concatenate(least))
-
-
-def _steps(scale: _Array, limits: _Limits) -> _Array:
-    """Return steps in the durations, as columns that are orthonormal in units of scale (K,).
-
-    Unless the end is free they keep the sum: they are the columns, after the first, of the
-    Householder reflection that takes scale to the first axis.
+    origin gives each phase's number in the old plan, or -1 for a new one.
     """
-    if limits.has_free_end:
-        return np.diag(scale)
-    v = scale / math.sqrt(scale @ scale)
-    v[0] += 1
-    return scale[:, None] * (np.eye(len(v), len(v) - 1, -1) - v[:, None] * (v[1:] / v[0]))
+    number = np.full(len(plan.delta) + 1, -1)
+    number[origin] = np.arange(len(origin))
+    number[-1] = len(kinds)
+    old, new = plan.points.copy(), _first_points(task, kinds)
+    old["phase"] = number[old["phase"]]
+    points = np.append(old[old["phase"] >= 0], new[np.append(origin, 0)[new["phase"]] < 0])
+    return _evaluate(task, _layout(task, kinds), delta, points, plan.penalty)
 
 
-def _nonnegative_fit(A: _Array, b: _Array) -> _Array:
-    """Return the x ≥ 0 that brings A x nearest to b, or zeros if scipy finds none."""
-    try:
-        return nnls(A, b, maxiter=_NNLS_STEPS * A.shape[1])[0]
-    except (RuntimeError, ValueError, np.linalg.LinAlgError):
-        return np.zeros(A.shape[1])
+def _first_points(task: _Task, kinds: _Array) -> _Array:
+    """Return the points that a new list of phases begins with."""
+    phase, halves, row = task.rows.instants[np.append(task.menu.mode[kinds], -1)].nonzero()
+    return _new_points(phase, halves / 2, row)
 
 
-def _least_distance(C: _Array, least: _Array) -> _Array | None:
-    """Return the shortest y with C y ≥ least, or None (Lawson and Hanson, 1974, chapter 23)."""
-    if least.max(initial=0) <= 0:
-        return np.zeros(C.shape[1])
-    norms = np.sqrt((C * C).sum(axis=1)) + _TINY
-    scale = (least / norms).max()
-    system = np.vstack([C.T, least / scale]) / np.maximum(norms, -least / scale)
-    last = np.zeros(len(system))
-    last[-1] = 1.0
-    fit = system @ _nonnegative_fit(system, last)
-    if not 1 - fit[-1] > _INCOMPATIBLE:
-        return None
-    return scale * fit[:-1] / (1 - fit[-1])
+def _new_points(phase: _Array, theta: _Array, row: _Array) -> _Array:
+    """Return points that are taken to be inactive."""
+    points = np.zeros(len(row), _POINT)
+    points["phase"], points["theta"], points["row"], points["slack"] = phase, theta, row, 1.0
+    points["is_new_instant"] = theta % 1 > 0
+    points["is_new_instant"][1:] &= (phase[1:] != phase[:-1]) | (theta[1:] != theta[:-1])
+    return points
 
 
-def _fitted(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
-    """Return durations near delta that keep their limits and fill the horizon, or None."""
-    lo, hi = menu.lo[kinds], menu.hi[kinds]
-    if menu.fixed:
-        return lo
-    total = delta.sum()
-    horizon = min(max(total, menu.T_min), menu.T)
-    delta = delta * (horizon / total) if total else np.full(len(kinds), horizon / len(kinds))
-    limits = _duration_limits(menu, kinds)
-    shortfall = limits.least - limits.apply(delta)
-    if shortfall.max() <= 0:
-        return delta
-    scale = np.sqrt(delta / menu.T + _LEAST_GIVE / len(delta))  # long phases give most
-    steps = _steps(scale, limits)
-    for allowance in (0.0, menu.rounding / 2):
-        y = _least_distance(limits.apply(steps), shortfall - allowance)
-        if y is not None:
-            fitted = delta + steps @ y
-            if (limits.least - limits.apply(fitted)).max() <= menu.rounding:
-                return fitted.clip(lo, hi)
-    return None
+def _layout(task: _Task, kinds: _Array) -> _Layout:
+    """Gather what each phase needs."""
+    rows, menu, modes, n = task.rows, task.menu, task.menu.mode[kinds], task.model.n
+    z = rows.idle[np.append(modes, 0)]
+    z[0, :n], z[-1, n + 1 :] = task.model.start[:n], 0.0
+    _, switch_costs = _by_stay(menu, kinds, menu.switch_cost)
+    return _Layout(kinds, modes, rows.held[modes], z, switch_costs.sum())
 
 
-# ---- The model of the cost that guides SLSQP -----------------------------------------------------
+# ---- _evaluate: the cost of the durations, and its slopes ----------------------------------------
 
-_FLAT = 1e-8  # a slope or a curvature, in units of the cost, that counts as none
-_SHRINK = 1e-3  # in one round a phase can shrink to this fraction. If it does, it may close
-_WALLS_PER_PHASE = 3  # the most points that a step looks out for
-_MAX_VARIABLES = 8  # for SLSQP. More would not shorten a descent, and would wake BLAS's threads
-
-
-class _Quadratic(NamedTuple):
-    """A plan's value near its durations, in units of the cost, along the Hessian's eigenvectors."""
-
-    directions: _Array  # (K, d), steps in the durations, each about as long as a phase
-    slope: _Array  # (d,)
-    curvature: _Array  # (d,), ascending
-    rows: _Array  # (L, d): a step y along the directions must keep room + rows @ y ≥ 0
-    room: _Array  # (L,)
-    response: _Response | None = None
+_INSTANT = 1e-30  # of the horizon. Over so short a phase, the best input minimises the Hamiltonian
+_INPUT_SOFTNESS = 1e-19  # the input bounds can always be met, so they are hard from the start
+_INPUT_COMPLIANCE = 2.0
+_STATE_COMPLIANCE = 0.01  # less, since the points beside it hold the state too
 
 
-def _null_space(A: _Array) -> _Array:
-    """Return an orthonormal basis, as columns, of the vectors that A takes to zero."""
-    _, values, vectors, _ = lapack.dgesvd(A)
-    rank = np.count_nonzero(values > _TIGHT * values.max(initial=0))
-    return vectors[rank:].T
-
-
-def _eigenpairs(H: _Array) -> tuple[_Array, _Array]:
-    """Return the eigenvalues and eigenvectors of a Hessian, or of 0 if it has overflowed."""
-    if H.size and math.isfinite(H.sum()):
-        values, vectors, failure = lapack.dsyevd(H)
-        if not failure:
-            return values, vectors
-    return np.zeros(len(H)), np.eye(len(H))
-
-
-def _quadratic(task: _Task, plan: _Plan) -> _Quadratic:
-    """Return the second-order model of a plan, on the limits that its slopes press against."""
-    menu, unit, K = task.menu, plan.layout.penalty.unit, len(plan.delta)
-    if menu.fixed:
-        return _Quadratic(np.zeros((K, 0)), np.zeros(0), np.zeros(0), np.zeros((0, 0)), np.zeros(0))
-    limits = _duration_limits(menu, plan.layout.kinds)
-    limits.least[:K] = np.maximum(limits.least[:K], _SHRINK * plan.delta)
-    room = np.maximum(limits.apply(plan.delta) - limits.least, 0) / menu.T
-    gradient = plan.slope / unit
-    steps = _steps(plan.delta + (plan.delta.sum() or menu.T) / K, limits)
-    if room.min() <= _TIGHT and steps.size:
-        tight = limits.apply(steps)[room <= _TIGHT] / menu.T
-        pressed = _nonnegative_fit(tight.T, gradient @ steps) > 0  # their multipliers
-        if pressed.any():
-            steps = _matmul(steps, _null_space(tight[pressed]))
-    response = _response(task, plan)
-    curvature, vectors = _eigenpairs(_matmul(steps.T, _matmul(response.hessian, steps)) / unit)
-    directions = _matmul(steps, vectors)
-    rows = limits.apply(directions) / menu.T
-    reach = np.abs(rows).sum(axis=1)
-    moving = reach > _TIGHT * reach.max()
-    slope = gradient @ directions
-    return _Quadratic(directions, slope, curvature, rows[moving], room[moving], response)
-
-
-def _with_walls(task: _Task, plan: _Plan, quadratic: _Quadratic) -> _Quadratic:
-    """Add a limit for each nearby point that is not yet active.
-
-    The Hessian shows nothing of such a point, so a step can run into it as into a wall. With this
-    limit the step ends where the point takes hold, and the next Hessian shows it.
-    """
-    layout, r = plan.layout, plan.imposed["r"]
-    assert quadratic.response is not None
-    width = np.sqrt(plan.imposed["softness"] * plan.imposed["barrier"])  # of the bend in ψ
-    is_open = np.append(plan.delta > 0, True)[layout.points.phase]
-    inactive = np.flatnonzero((r < -width) & is_open)
-    chosen = inactive[np.argsort(-r[inactive])[: _WALLS_PER_PHASE * len(plan.delta)]]
-    rows = -_matmul(_row_slopes(task, plan, quadratic.response, chosen), quadratic.directions)
-    room = (width - r)[chosen]
-    near = np.abs(rows).sum(axis=1) > room
-    rows, room = np.vstack([quadratic.rows, rows[near]]), np.append(quadratic.room, room[near])
-    return quadratic._replace(rows=rows, room=room)
-
-
-class _Step(NamedTuple):
-    """Newton's step for a _Quadratic, within its limits."""
-
-    lengths: _Array  # (d,), along the directions: in these units the Hessian is I
-    step: _Array  # (d,), in those units
-    decrease: float  # that it predicts. At radius 1, this is the optimality of the durations
-
-
-def _newton_step(quadratic: _Quadratic, radius: float = 1.0) -> _Step:
-    """Return Newton's step, with each curvature made positive, and raised to keep to the radius.
-
-    In units where the Hessian is I, the step within the limits is the nearest point to -gradient.
-    """
-    slope = quadratic.slope
-    lengths = (np.abs(quadratic.curvature) + (np.abs(slope) + _FLAT) / radius) ** -0.5
-    gradient = slope * lengths
-    rows = quadratic.rows * lengths
-    detour = _least_distance(rows, rows @ gradient - quadratic.room)
-    step = -gradient if detour is None else detour - gradient
-    return _Step(lengths, step, abs(float(step @ (gradient + step / 2))))
-
-
-def _variables(newton: _Step) -> _Array:
-    """Return SLSQP's variables, as columns over the directions.
-
-    SLSQP takes the Hessian to be I at first, so in these variables its first step is Newton's. Many
-    directions are bundled by their curvature, each bundle being its part of Newton's step.
-    """
-    count = len(newton.step)
-    if count <= _MAX_VARIABLES:
-        return np.diag(newton.lengths)
-    bundle = np.arange(count) * _MAX_VARIABLES // count
-    parts = np.where(bundle[:, None] == np.arange(_MAX_VARIABLES), newton.step[:, None], 0.0)
-    return newton.lengths[:, None] * parts / (np.linalg.norm(parts, axis=0) + _TINY)
-
-
-# ---- _descend: SLSQP on the durations of one list of phases --------------------------------------
-
-_MAX_ROUNDS = 300  # each with a Hessian and a run of SLSQP
-_SLSQP_STEPS = 6  # in one round. After that, a fresh Hessian is worth more than SLSQP's updates
-_SLSQP_FTOL = 0.1  # of the predicted decrease
-_HIDDEN = 1e-9  # a change in the cost that rounding can hide, although the slopes still show it
-_CLOSING_TRIES = 4  # single phases to try closing, when all cannot close together
-_POOR = 0.25  # of the predicted decrease: a round that gains less has run into something
-_HOPELESS = 20  # rounds at the present pace: a rival that is further ahead is out of reach
-_WIDEN = 10  # the factor on the trust radius after a round that helps
-_NARROW = 30  # and after one that does not
-_LEAST_RADIUS = 1e-6
-_SECONDS_PER_CUBE = 5e-10  # times K³: about how long a round of very many phases takes
-
-_HAS_FORTRAN_SLSQP = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"  # its state is global
-_SLSQP_LOCK = threading.Lock() if _HAS_FORTRAN_SLSQP else nullcontext()
-
-
-def _slsqp(task: _Task, start: _Plan, quadratic: _Quadratic, newton: _Step, tol: float) -> _Plan:
-    """Run a few iterations of SLSQP, and return the best plan that it tried."""
-    budget, layout, unit = task.budget, start.layout, start.layout.penalty.unit
-    variables = _variables(newton)
-    basis = _matmul(quadratic.directions, variables)
-    rows = _matmul(quadratic.rows, variables)
-    best = last = start
-    lowest = 0.0
-
-    def room(y: _Array) -> _Array:
-        return quadratic.room + rows @ y
-
-    def cost(y: _Array) -> float:
-        nonlocal best, last, lowest
-        if last is start and not y.any():
-            return 0.0
-        if not room(y).min(initial=0) > -_TIGHT or time.time() > budget.deadline:
-            return math.inf
-        last = _evaluate(task, layout, np.maximum(start.delta + basis @ y, 0), _hint(best))
-        change = (last.value - start.value) / unit
-        if abs(change) < _HIDDEN:
-            change = (start.slope + last.slope) @ basis @ y / (2 * unit)  # the trapezoid rule
-        if change < lowest:
-            best, lowest = last, change
-        return change
-
-    def gradient(y: _Array) -> _Array:  # SLSQP asks for it only at the point that it tried last
-        return last.slope @ basis / unit
-
-    limits = [{"type": "ineq", "fun": room, "jac": lambda y: rows}] if len(rows) else []
-    steps = min(_SLSQP_STEPS, budget.max_iter - budget.nit)
-    ftol = max(_SLSQP_FTOL * newton.decrease, min(tol, newton.decrease) / 10)
-    options = {"maxiter": steps, "ftol": ftol}
-    origin = np.zeros(basis.shape[1])
-    with _SLSQP_LOCK:
-        result = minimize(cost, origin, (), "SLSQP", gradient, constraints=limits, options=options)
-    budget.nit += min(result.nit, steps)
-    return best
-
-
-def _tidied(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
-    """Drop the phases that have shrunk as far as they could since before, unless that costs more.
-
-    It can cost more, since an input with no weight and a far bound does its work in no time.
-    """
-    menu, kinds, K = task.menu, plan.layout.kinds, len(plan.delta)
-    if plan.value == math.inf or (K == 1 and not plan.delta.any()):
-        return plan
-    has_shrunk = plan.delta <= 2 * _SHRINK * before + _TIGHT * plan.delta.sum()
-    closing = (has_shrunk & (menu.lo[kinds] == 0)).nonzero()[0].tolist()
-    groups = [closing] if closing else []
-    if len(closing) > 1:
-        groups += [[k] for k in closing[:_CLOSING_TRIES]]
-    penalty = plan.layout.penalty  # its barrier is spread anew, which moves the value a little
-    for group in groups:
-        origin = np.delete(np.arange(K), group)
-        delta = plan.delta[origin]
-        if not len(origin):  # a horizon of no length still has one phase
-            origin, delta = np.zeros(1, np.int64), np.zeros(1)
-        fitted = _fitted(menu, kinds[origin], delta)
-        if fitted is not None:
-            tidy = _edited(task, plan, kinds[origin], fitted, origin)
-            if tidy.value <= plan.value + (_HIDDEN + penalty.barrier) * penalty.unit:
-                return tidy
-    return plan
-
-
-def _descend(
-    task: _Task, plan: _Plan, tol: float, rival: float = math.inf, goal: float = -math.inf
+def _evaluate(
+    task: _Task, layout: _Layout, delta: _Array, hint: _Array, penalty: _Penalty
 ) -> _Plan:
-    """Move the durations to a local minimum, and drop phases as they close.
+    """Return the plan with the best inputs for these durations.
 
-    Stop early if the value of a rival plan is out of reach, or once the value is below the goal.
+    hint holds the points. Their slacks and multipliers save time, but do not change the result.
     """
-    if plan.quadratic and plan.optimality <= tol:
-        return plan
-    budget, unit = task.budget, plan.layout.penalty.unit
-    radius = 1.0
-    gains = [math.inf]  # of each round
-    is_walled = False
-    while True:
-        quadratic = plan.quadratic
-        if quadratic is None:
-            plan = _with_cuts(task, plan)
-            seconds = 0.0 if task.menu.fixed else _SECONDS_PER_CUBE * len(plan.delta) ** 3
-            if plan.value == math.inf or (seconds > _GRACE and not budget.allows(seconds)):
-                budget.note(plan)
-                return plan
-            quadratic = _quadratic(task, plan)
-        newton = _newton_step(quadratic)
-        plan = plan._replace(optimality=newton.decrease, quadratic=quadratic)
-        budget.note(plan)
-        pace = min(plan.optimality * unit, max(gains[-2:]))
-        is_hopeless = plan.value - rival > _HOPELESS * pace
-        is_stuck = radius < _LEAST_RADIUS or len(gains) > _MAX_ROUNDS
-        is_done = not plan.optimality > tol or plan.value < goal
-        if is_done or is_hopeless or is_stuck or not budget.allows():
-            return plan
-        if is_walled:
-            quadratic = _with_walls(task, plan, quadratic)
-        if is_walled or radius < 1:
-            newton = _newton_step(quadratic, radius)
-        moved = _slsqp(task, plan, quadratic, newton, tol)
-        gains.append(plan.value - moved.value)
-        is_walled |= task.rows.state_rows > 0 and gains[-1] < _POOR * plan.optimality * unit
-        radius = radius / _NARROW if moved is plan else min(radius * _WIDEN, 1.0)
-        plan = _tidied(task, moved, plan.delta)
+    model, rows, modes, (K, p) = task.model, task.rows, layout.modes, layout.held.shape
+    task.progress.nfev += 1
+    task.progress.work += 60 + K * p * p // 40
+    times = np.maximum(delta, _INSTANT * task.menu.T)
+    F, G = _phases(model, modes, times)
+    points, C = hint.copy(), np.zeros((len(hint), p))
+    if len(points):
+        is_new = points["is_new_instant"]
+        k = points["phase"][is_new]
+        inside = _transitions(model.shared, modes[k], points["theta"][is_new] * times[k])
+        scales = (
+            penalty.unit,
+            penalty.length,
+            penalty.softness,
+            penalty.barrier,
+            _STATE_COMPLIANCE * task.has_inputs,
+        )
+        _impose(
+            points,
+            C,
+            rows.a / penalty.size[:, None],
+            rows.state_rows,
+            rows.fades,
+            (times, F, inside),
+            scales,
+        )
+    gradient, slope = np.empty((K + 1, p)), np.empty(K)
+    step = F[:, : model.n + 1].copy(), np.empty(G.shape), gradient, np.empty((K + 1, p))
+    _, costate, _, _ = recursion = _new_recursion(K, model.n, p)
+    qp = _Qp(F, G, points, C, layout.held, step, recursion, np.empty((3, p, p)))
+    z, solved = _best_inputs(task, qp, layout.z, hint)
 
-
-# ---- Opening skipped phases ----------------------------------------------------------------------
-
-_Vacancy = tuple[int, int]  # the phase before which a new one goes, and the new one's kind
-
-
-def _embedding(slots: list[int], required: list[bool], kinds: list[int]) -> list[int] | None:
-    """Return the earliest slot for each phase, or None if the phases do not fit the slots."""
-    places: list[int] = []
-    for slot, kind in enumerate(slots):
-        if len(places) < len(kinds) and kind in (kinds[len(places)], _ANY):
-            places.append(slot)
-        elif required[slot]:
-            return None
-    return places if len(places) == len(kinds) else None
-
-
-def _is_allowed(menu: _Menu, kinds: list[int]) -> bool:
-    """Return whether a list of phases is on offer."""
-    return bool(_embedding(menu.slots, menu.required, kinds))
-
-
-def _vacancies(menu: _Menu, kinds: list[int]) -> list[_Vacancy]:
-    """Return the places and the kinds of the skipped phases that could open from no length."""
-    count = len(menu.slots)
-    if menu.fixed or len(kinds) == count:
-        return []
-    earliest = _embedding(menu.slots, menu.required, kinds) or []
-    from_the_end = _embedding(menu.slots[::-1], menu.required[::-1], kinds[::-1]) or []
-    latest = [count - 1 - slot for slot in reversed(from_the_end)]
-    mode, dwell = menu.mode.tolist(), menu.dwell.tolist()
-    can_open = set(((menu.lo == 0) & (menu.hi > 0)).nonzero()[0].tolist())
-    found = []
-    for place, (after, before) in enumerate(zip([-1, *earliest], [*latest, count], strict=True)):
-        between = can_open if menu.is_free else can_open & set(menu.slots[after + 1 : before])
-        beside = {mode[kind] for kind in kinds[max(place - 1, 0) : place + 1]}
-        found += [(place, new) for new in sorted(between) if not dwell[new] or mode[new] in beside]
-    return found
-
-
-def _inserted(plan: _Plan, new: list[_Vacancy]) -> tuple[_Array, _Array, _Array]:
-    """Return kinds, durations and origins, with a phase of no length in each vacancy."""
-    places, kinds = zip(*new, strict=True)
-    order = np.argsort(np.concatenate([places, np.arange(len(plan.delta))]), kind="stable")
-    origin = np.maximum(order - len(new), -1)
-    delta = np.where(origin < 0, 0.0, plan.delta[origin])
-    return np.concatenate([kinds, plan.layout.kinds])[order], delta, origin
-
-
-def _price_of_time(menu: _Menu, plan: _Plan) -> tuple[float, float]:
-    """Return the slope that the phases share where no limit is tight, and how far they disagree.
-
-    This is the multiplier of Σ δ_k = T. If no phase is free, return the most that it can be.
-    """
-    kinds, delta = plan.layout.kinds, plan.delta
-    firsts = _stay_starts(plan.layout.modes)
-    stay = np.searchsorted(firsts, np.arange(len(delta)), side="right") - 1
-    over_dwell = np.add.reduceat(delta, firsts)[stay] - menu.dwell[kinds]
-    room = np.min([delta - menu.lo[kinds], menu.hi[kinds] - delta, over_dwell], axis=0)
-    slopes = plan.slope[room > _TIGHT * menu.T]
-    if len(slopes):
-        return float(slopes.min()), float(slopes.max() - slopes.min())
-    if delta.sum() < (1 - _TIGHT) * menu.T:  # a later end gives time for nothing
-        return float(plan.slope.max(initial=0)), 0.0
-    return float(plan.slope.max()), 0.0
-
-
-def _offers(task: _Task, plan: _Plan, worth: float) -> list[_Vacancy]:
-    """Return the vacancies that promise to gain more than worth, the most promising first.
-
-    One evaluation prices them all. A phase of no length has the input that minimises the
-    Hamiltonian, and it pays to open if its slope is below that of the phases which give it time.
-    """
-    vacancies = _vacancies(task.menu, plan.layout.kinds.tolist())
-    if not vacancies:
-        return []
-    kinds, delta, origin = _inserted(plan, vacancies)
-    slopes = _edited(task, plan, kinds, delta, origin).slope[origin < 0]
-    modes = task.menu.mode[kinds[origin < 0]]
-    places = np.array([place for place, _ in vacancies])
-    neighbours = np.array([places - 1, places]).clip(0, len(plan.delta) - 1)
-    price, doubt = _price_of_time(task.menu, plan)
-    # Time comes from any free phase or, even under min_dwell, from a neighbour in the same stay.
-    is_same_stay = plan.layout.modes[neighbours] == modes
-    from_neighbours = np.where(is_same_stay, plan.slope[neighbours] - doubt, price)
-    prices = np.maximum(from_neighbours.max(axis=0), price)
-    room = plan.delta[neighbours].sum(axis=0) + (task.menu.T - plan.delta.sum())
-    promise = (prices - doubt - slopes) * room / plan.layout.penalty.unit
-    return [vacancies[q] for q in np.argsort(-promise).tolist() if promise[q] > worth]
-
-
-def _openings(task: _Task, plan: _Plan, worth: float) -> Iterator[_Plan]:
-    """Yield plans with skipped phases opened: all the offers that fit, then the best one alone."""
-    taken: list[_Vacancy] = []
-    kinds = plan.layout.kinds.tolist()
-    for place, kind in _offers(task, plan, worth):
-        at = place + sum(other < place for other, _ in taken)
-        longer = [*kinds[:at], kind, *kinds[at:]]
-        if place not in dict(taken) and _is_allowed(task.menu, longer):
-            taken.append((place, kind))
-            kinds = longer
-    choices = [taken] if taken else []
-    if len(taken) > 1:
-        choices.append(taken[:1])
-    for chosen in choices:
-        new_kinds, delta, origin = _inserted(plan, chosen)
-        fitted = _fitted(task.menu, new_kinds, delta)
-        if fitted is not None:
-            yield _edited(task, plan, new_kinds, fitted, origin)
-
-
-# ---- Regrading: the same mix of modes, with the cycles where they do most ------------------------
-
-_EVEN_SHARE = 0.05  # of the cycles stay spread as they were, so that a quiet stretch keeps some
-_LONG_HORIZON = 4  # time constants, beyond which equal durations may miss the transient
-
-_Schedule = tuple[_Array, _Array]  # kinds and durations, which need not keep their limits yet
-
-
-def _stretched(task: _Task, plan: _Plan) -> _Schedule | None:
-    """For equal durations on a long horizon, return ones that grow geometrically instead."""
-    lead, T, K = task.time_scale, task.menu.T, len(plan.delta)
-    if T < _LONG_HORIZON * lead or K == 1 or np.ptp(plan.delta) > _TIGHT * T:
-        return None
-    ratio = (1 + T / lead) ** (1 / K)
-    return plan.layout.kinds, lead * (ratio - 1) * ratio ** np.arange(K)
-
-
-def _holding_losses(task: _Task, plan: _Plan) -> _Array:
-    """Return what each phase loses by holding its input, but for a common factor.
-
-    That is about u̇ᵀRu̇ δ³/24, and the jumps to the neighbours in the same mode tell u̇ δ.
-    """
-    modes, first = plan.layout.modes, task.model.n + 1
-    u, R = plan.z[:-1, first:], task.model.W[modes[1:], first:, first:]
-    jump = (u[1:] - u[:-1]) * (modes[1:] == modes[:-1])[:, None]
-    squares = (jump[:, None] @ R @ jump[:, :, None]).ravel()
-    sizes = np.sqrt(np.abs(np.concatenate([squares[:1], squares, squares[-1:]])))
-    return plan.delta * (sizes[1:] + sizes[:-1]) ** 2
-
-
-def _cycles_that_fit(menu: _Menu, cycle: list[int]) -> int:
-    """Return the most cycles whose stays can keep their dwell times."""
-    stays = [next(kinds) for _, kinds in groupby(cycle, menu.mode.item)]
-    shortest = sum(map(menu.dwell.item, stays)) if len(stays) > 1 else 0.0
-    return max(int((menu.T + menu.rounding) / shortest), 1) if shortest else sys.maxsize
-
-
-def _regraded(task: _Task, plan: _Plan, factor: int = 0) -> _Schedule | None:
-    """Return all the cycles on offer, spread so that each has the same share of the losses.
-
-    A new cycle gives each mode the time that it had in that stretch of the plan. The total of
-    losses that grow as δ³ is least when their cube roots are equal. A factor asks instead for that
-    many times the cycles in use.
-    """
-    menu, kinds = task.menu, plan.layout.kinds.tolist()
-    cycle = sorted(set(kinds)) if menu.is_free else menu.cycle
-    count = len(menu.slots) // len(cycle)
-    slots = cycle * (len(kinds) if menu.is_free else count)
-    places = _embedding(slots, [False] * len(slots), kinds)
-    if places is None or max(count, factor) < 2 or len(kinds) < 2:
-        return None
-    number, position = np.divmod(places, len(cycle))
-    share = np.bincount(number, np.cbrt(_holding_losses(task, plan)))  # of each old cycle
-    count = factor * len(share) or count
-    count = min(count, _cycles_that_fit(menu, cycle))
-    if not share.any() and len(share) == count:
-        return None
-    share = share + (_EVEN_SHARE * share.mean() if share.any() else 1.0)
-    spent = np.zeros((len(cycle), len(share) + 1))  # by each position, up to each old cycle
-    spent[position, number + 1] = plan.delta
-    old_marks = _running_sum(share)
-    new_marks = np.arange(count + 1) / count * old_marks[-1]
-    respent = [np.interp(new_marks, old_marks, times) for times in spent.cumsum(axis=1)]
-    delta = np.diff(respent).T.ravel()
-    return np.array(cycle * count)[delta > 0], delta[delta > 0]
-
-
-# ---- Replanning: dynamic programming over a grid of cells ----------------------------------------
-#
-# Slopes cannot see a better order of the modes far from the present one. So cut the plan into
-# cells, and sweep those for S, an estimate of the cost to go from any state. Then build lists of
-# phases forward, each phase a run of cells. Of all the lists that reach the same time with the
-# same slots used, only one survives: that with the least cost so far plus cost to go. This is
-# Viterbi's algorithm, and one step of policy iteration.
-
-_CELLS_PER_PHASE = 3
-_LEAST_CELLS = 16
-_ENOUGH_CELLS = 48  # from here on, fewer cells to a phase will do
-_CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
-_NEARLY = 0.75  # of a shortest duration is enough on the grid. _fitted makes up the rest
-_LARGE_WORK = 5000  # cells × slots × kinds, from which fewer lists survive
-_REPLAN_WORK = 70_000  # the most of that. Later slots are left out
-_SAME_VALUE = 1e-3  # plans whose values are so close lead to the same list, as a rule
-
-
-class _Survivors(NamedTuple):
-    """The best list of phases to each edge of a cell, in each place: (N + 1, places) each.
-
-    A list that has used s slots has place 2s, or 2s + 1 while its last stay is short of min_dwell.
-    """
-
-    estimate: _Array  # its cost so far plus its cost to go, or inf if there is none
-    cost: _Array  # so far
-    z: _Array  # (..., p), where it ends
-    since: _Array  # when its last stay began
-    kind: _Array  # of its last phase
-    edge: _Array  # at which that phase began
-    parent: _Array  # the place of the list that it extends
-
-
-def _least_cells(K: int) -> int:
-    """Return into how many cells, at least, to cut each of K phases."""
-    return math.ceil(min(max(_CELLS_PER_PHASE * K, _LEAST_CELLS), _ENOUGH_CELLS) / K)
-
-
-def _refined(task: _Task, plan: _Plan, least: int = 1) -> tuple[_Plan, int]:
-    """Return the plan with its phases cut into cells, and how many cells a new phase may span.
-
-    Early on, the cells grow geometrically, so that a switch is on offer at every time scale.
-    """
-    lead, kinds = task.time_scale, plan.layout.kinds
-    least = max(_least_cells(len(kinds)), least)
-    counts, cells, begin = [], [], lead
-    for duration, lo in zip(plan.delta.tolist(), task.menu.lo[kinds].tolist(), strict=True):
-        e_folds = math.log1p(duration / begin)
-        count = max(math.ceil(e_folds / math.log(_CELL_GROWTH)), least)
-        count = int(min(count, max(duration / max(lo, _TINY), 1)))
-        growth = math.expm1(e_folds / count)
-        cells += [begin * growth * (1 + growth) ** cell for cell in range(count)]
-        counts.append(count)
-        begin += duration
-    fine = _fresh(task, kinds.repeat(counts), np.array(cells), plan.layout.penalty)
-    return fine, 2 * (max(counts) + _CELLS_PER_PHASE)
-
-
-def _cost_to_go(task: _Task, plan: _Plan) -> _Array:
-    """Return S (K + 1, n + 1, n + 1) as a form in x̄, but for a constant at each k.
-
-    The plan's own S is a form in a step. The curvature is the same, and the costate is the slope.
-    """
-    n = task.model.n
-    S, costate = plan.recursion.S.copy(), plan.recursion.costate
-    Sx = S[:, :n, :n] @ plan.z[:, :n, None]
-    S[:, :n, n] = S[:, n, :n] = costate[:, :n] - Sx[:, :, 0]
-    S[:, n, n] = 0.0
-    return S
-
-
-def _successors(menu: _Menu, count: int) -> _Array:
-    """Return how many of count slots are used after a phase of each kind, or -1 if it cannot come.
-
-    Row s is for a list that has used s slots before.
-    """
-    table = np.full((count + 1, len(menu.mode)), -1)
-    for slot in range(count - 1, -1, -1):
-        if not menu.required[slot]:
-            table[slot] = table[slot + 1]
-        table[slot, slice(None) if menu.is_free else menu.slots[slot]] = slot + 1
-    return table
+    dynamics = model.Z, model.W, modes
+    J = _gradient(dynamics, F, G, z, costate, gradient, slope) + layout.switches
+    value = J + _add_penalty(dynamics, points, C, z, slope, gradient)
+    if penalty.hold_open:
+        pressure = penalty.hold_open * penalty.unit / K
+        value -= pressure * np.log(times / penalty.length).sum()
+        slope -= pressure / times
+    if not solved or not math.isfinite(value + _dot(slope, times)):
+        value = math.inf
+    return _Plan(layout, layout.kinds, delta, points, penalty, z, J, value, slope, qp)
 
 
 @_kernel
-def _run_cells(
-    F: _Array, a: _Array, stiffness: _Array, most: float, z: _Array, work: _Array
-) -> float:
-    """Return a penalty on the rows a along cells with transitions F, or stop once it exceeds most.
-
-    Each cell counts the worse of its two ends. work is (3, at least p and R).
-    """
-    now, after, before = work[0], work[1], work[2]
-    for j in range(len(z)):
-        now[j] = z[j]
-    _apply(a, now, before)
-    penalty = 0.0
-    for cell in range(len(F)):
-        _apply(F[cell], now, after)
-        for j in range(len(z)):
-            now[j] = after[j]
-        for row in range(len(a)):
-            r = _dot(a[row], now)
-            worst = max(before[row], r, 0.0)
-            penalty += stiffness[cell, row] * worst * worst / 2
-            before[row] = r
-        if penalty > most:
-            break
-    return penalty
-
-
-@_kernel
-def _best_paths(
-    cells: _Arrays, kinds: _Arrays, span: int, pruned_from: int, survivors: _Arrays, works: _Arrays
+def _impose(
+    points: _Array,
+    C: _Array,
+    a: _Array,
+    state_rows: int,
+    fades: _Array,
+    phases: _Arrays,
+    scales: tuple[float, ...],
 ) -> None:
-    """Fill in the survivors, edge by edge, by trying each phase that ends there on each list.
+    """Set each point's σ, μ and weight, and add exp(Zᵀθδ) a to C, so that its row is C z_k.
 
-    From place pruned_from on, a list also dies if one that has used fewer slots is no dearer.
+    A skipped phase must impose nothing of its own. So in a phase of length t, the weight is t/T for
+    an input bound, as for the input's cost, and t / (t + T √σ) for a state row that fades. The
+    other rows weigh 1. inside has the transition to each new instant inside a phase.
     """
-    t, F, G, S, a, stiffness = cells
-    mode, lo, hi, dwell, box, held, successor = kinds
-    estimate, cost, ends, since, last, edge, parent = survivors
-    work, run = works
-    p, n = F.shape[2], S.shape[1] - 1
-    H, reduced, gain, z, pivot = work[2], work[3], work[4], work[5, 0], work[5, 1]
-    for end in range(1, len(t)):
-        for kind in range(len(mode)):
-            i = mode[kind]
-            for start in range(end - 1, max(end - span, 0) - 1, -1):
-                # The cost of the phase from start to end, and of all after it, is ½ zᵀHz.
-                _step_back(G[i, start], F[i, start], S[end] if start == end - 1 else H, H, work)
-                length = t[end] - t[start]
-                if length < _NEARLY * lo[kind] or _NEARLY * length > hi[kind]:
-                    continue
-                for j in range(p):
-                    for b in range(p):
-                        reduced[j, b] = H[j, b]
-                _eliminate(reduced, n, held[i], box[i, 0], gain, pivot)
+    delta, F, inside = phases
+    unit, T, softness, barrier, compliance = scales
+    on_path, instant = 0, -1
+    for q in range(len(points)):
+        on_path += points[q].row < state_rows and points[q].phase < len(delta)
+    for q in range(len(points)):
+        point = points[q]
+        k, row = point.phase, point.row
+        point.softness, point.compliance = softness, compliance
+        point.share, point.weight = 1.0, unit
+        if row >= state_rows:
+            point.softness, point.compliance = _INPUT_SOFTNESS, _INPUT_COMPLIANCE
+            point.weight, point.dweight = unit * delta[k] / T, unit / T
+        elif k < len(delta):
+            point.share = 1 / on_path
+            if fades[row]:
+                t, onset = delta[k], T * math.sqrt(softness)
+                point.weight = unit * t / (t + onset)
+                point.dweight = unit * onset / (t + onset) / (t + onset)
+                point.ddweight = -2 * point.dweight / (t + onset)
+        point.barrier = barrier * point.share
 
-                for old in range(estimate.shape[1]):
-                    used, is_short = old // 2, old % 2  # slots, and whether its stay must go on
-                    if estimate[start, old] == math.inf or successor[used, kind] < 0:
-                        continue
-                    is_same_stay = start > 0 and mode[last[start, old]] == i
-                    if is_short and not is_same_stay:
-                        continue
-                    began = since[start, old] if is_same_stay else t[start]
-                    new = 2 * successor[used, kind] + (t[end] - began < _NEARLY * dwell[kind])
-                    for j in range(n + 1):
-                        z[j] = ends[start, old, j]
-                    for j in range(n + 1, p):  # the best input, cut to its bounds
-                        z[j] = min(max(_dot(gain[j, :j], z), box[i, 0, j]), box[i, 1, j])
-                    total = cost[start, old] + _form(H, z)
-                    lead = estimate[end, new] - total
-                    if lead > 0 and len(a):
-                        total += _run_cells(
-                            F[i, start:end], a, stiffness[i, start:end], lead, z, run
-                        )
-                    if total < estimate[end, new]:
-                        estimate[end, new] = total
-                        for j in range(p):
-                            ends[end, new, j] = z[j]  # where it begins: see below
-                        since[end, new] = began
-                        last[end, new] = kind
-                        edge[end, new] = start
-                        parent[end, new] = old
-
-        lowest = math.inf
-        for place in range(estimate.shape[1]):
-            if not estimate[end, place] < lowest:
-                estimate[end, place] = math.inf
-                continue
-            if place >= pruned_from and place % 2 == 0:
-                lowest = estimate[end, place]
-            for cell in range(edge[end, place], end):  # only a winner is carried to its end
-                _apply(F[mode[last[end, place]], cell], ends[end, place], z)
-                for j in range(n):
-                    ends[end, place, j] = z[j]
-            cost[end, place] = estimate[end, place] - _form(S[end], ends[end, place])
+        instant += point.is_new_instant
+        for j in range(a.shape[1]):
+            if point.theta == 0:
+                C[q, j] = a[row, j]
+            elif a[row, j]:  # a bound has only two such entries
+                _add(C[q], a[row, j], F[k, j] if point.theta == 1 else inside[instant, j])
 
 
-def _survivors(task: _Task, fine: _Plan, successor: _Array, span: int) -> _Survivors:
-    """Run the dynamic programme over the cells of a refined plan."""
-    model, rows, menu, penalty = task.model, task.rows, task.menu, fine.layout.penalty
-    M, N, p, R = len(model.Z), len(fine.delta), len(model.E), rows.state_rows
-    F, G = _phases(model, np.arange(M).repeat(N), np.concatenate([fine.delta] * M))
-    springs = penalty.unit / (penalty.softness * penalty.size[:R] ** 2)
-    soft_springs = rows.slack_weight[:R] * fine.delta[:, None]
-    stiffness = np.fmin(springs, soft_springs) * rows.binds[:M, None, :R]
-    t, S = _running_sum(fine.delta), _cost_to_go(task, fine)
-    cells = (t, F.reshape(M, N, p, p), G[:-1].reshape(M, N, p, p), S, rows.a[:R], stiffness)
-    kinds = (menu.mode, menu.lo, menu.hi, menu.dwell, rows.box, rows.held, successor)
+@_kernel
+def _add_penalty(
+    dynamics: _Arrays, points: _Array, C: _Array, z: _Array, slope: _Array, velocity: _Array
+) -> float:
+    """Return the penalty Σ weight ψ(r), and add its share to each slope. velocity is (K, p).
 
-    shape = (N + 1, 2 * len(successor))
-    reals = (np.full(shape, math.inf), np.zeros(shape), np.zeros((*shape, p)), np.zeros(shape))
-    survivors = _Survivors(*reals, *np.zeros((3, *shape), np.int64))
-    survivors.estimate[0, 0] = 0.0
-    survivors.z[0, 0] = model.start
-    is_large = N * successor.size > _LARGE_WORK and not any(menu.required)
-    pruned_from = 0 if is_large else shape[1]  # S is only an estimate, so variety pays
-    works = (np.zeros((6, p, p)), np.empty((3, max(p, R))))
-    _best_paths(cells, kinds, span, pruned_from, tuple(survivors), works)
-    return survivors
-
-
-def _best_survivor(survivors: _Survivors, cells: _Array, least_used: int) -> _Schedule | None:
-    """Trace back the best list that reaches the end, with at least so many slots used."""
-    estimates = survivors.estimate[-1, 2 * least_used :: 2]
-    if not estimates.min(initial=math.inf) < math.inf:
-        return None
-    place = 2 * (least_used + int(estimates.argmin()))
-    kinds, edges = [], [len(cells)]
-    while edges[-1] > 0:
-        at = edges[-1], place
-        kinds.append(survivors.kind[at])
-        edges.append(survivors.edge[at])
-        place = survivors.parent[at]
-    return np.array(kinds[::-1]), np.add.reduceat(cells, edges[:0:-1])
-
-
-def _replanned(task: _Task, plan: _Plan) -> _Schedule | None:
-    """Return the best list of phases that the dynamic programme finds, if it is worth its time."""
-    menu, tried = task.menu, task.budget.replanned
-    if any(math.isclose(plan.value, value, rel_tol=_SAME_VALUE) for value in tried):
-        return None
-    tried.append(plan.value)
-    cells = len(plan.delta) * _least_cells(len(plan.delta))
-    count = min(_REPLAN_WORK // (cells * len(menu.mode)), len(menu.slots))
-    if _embedding(menu.slots[:count], menu.required, plan.layout.kinds.tolist()) is None:
-        return None
-    fine, span = _refined(task, plan)
-    if fine.value == math.inf:
-        return None
-    least_used = len(np.trim_zeros(menu.required, "b")) if any(menu.required) else 0
-    survivors = _survivors(task, fine, _successors(menu, count), span)
-    return _best_survivor(survivors, fine.delta, least_used)
-
-
-# ---- _improve: which phases to use ---------------------------------------------------------------
-
-_WORTH = 1e-5  # the least gain for which the search goes on with another list
-_BLUR = 0.3  # of the barrier, which hides smaller gains: it changes with the number of points
-_ROUGH = 0.1  # of that gain: optimality that is good enough to compare two lists of phases
-_MANY_MORE = 2.5  # times as many phases: such a list deserves a descent, even if it starts worse
-_STALE = 0.2  # of its unit: a cost that has fallen so far needs a new one
-
-
-def _fitted_plan(task: _Task, plan: _Plan, schedule: _Schedule | None) -> _Plan | None:
-    """Return the plan for a schedule, under this plan's penalty, if its durations can be fitted."""
-    if schedule is None or (delta := _fitted(task.menu, *schedule)) is None:
-        return None
-    return _fresh(task, schedule[0], delta, plan.layout.penalty)
-
-
-def _trial(task: _Task, plan: _Plan, schedule: _Schedule | None) -> _Plan | None:
-    """Return the same, if its phases are also on offer."""
-    if schedule is None or not _is_allowed(task.menu, schedule[0].tolist()):
-        return None
-    return _fitted_plan(task, plan, schedule)
-
-
-def _has_same_phases(plan: _Plan, other: _Plan) -> bool:
-    """Return whether two plans differ in their durations only."""
-    return plan.layout.kinds.tolist() == other.layout.kinds.tolist()
-
-
-def _moves(task: _Task, plan: _Plan, worth: float) -> Iterator[_Plan]:
-    """Yield other lists of phases that deserve a descent."""
-    trial = _trial(task, plan, _regraded(task, plan))
-    if trial and (trial.value < plan.value or len(trial.delta) > _MANY_MORE * len(plan.delta)):
-        yield trial
-    trial = _trial(task, plan, _replanned(task, plan))
-    lower = plan.value - _HIDDEN * plan.layout.penalty.unit
-    if trial and (trial.value < lower or not _has_same_phases(trial, plan)):
-        yield trial
-    yield from _openings(task, plan, worth)
-
-
-def _better(task: _Task, plan: _Plan, trials: Iterable[_Plan], tol: float, worth: float) -> _Plan:
-    """Descend from each trial until one beats the plan by worth. Return the lowest plan seen."""
-    rival = plan.value - worth * plan.layout.penalty.unit
-    for trial in trials:
-        if not task.budget.allows():
-            break
-        trial = _descend(task, trial, tol, rival, goal=rival)
-        if trial.value < plan.value:
-            plan = trial
-        if plan.value < rival:
-            break
-    return plan
-
-
-def _improve(task: _Task, plan: _Plan) -> _Plan:
-    """Descend, then change the list of phases for as long as that lowers the cost."""
-    worth = max(_WORTH, _BLUR * plan.layout.penalty.barrier)
-    tol = _ROUGH * worth
-    plan = _descend(task, plan, tol)
-    while _STALE * plan.layout.penalty.unit < plan.value < math.inf and task.budget.allows():
-        enough = plan.value - worth * plan.layout.penalty.unit
-        plan = _descend(task, _better(task, plan, _moves(task, plan, worth), tol, worth), tol)
-        if not plan.value < enough:
-            break
-    return plan
-
-
-# ---- _sharpen: from soft constraints to hard ones ------------------------------------------------
-
-_FIRST_SOFTNESS = 1e-3
-_FIRST_BARRIER = 1e-3
-_SOFTNESS_FALL = 30  # in each stage, until the plan is feasible
-_BARRIER_FALL = 100  # in each stage
-_LEAST_SOFTNESS = 1e-14
-_LAST_BARRIER = 1e-13
-_SEARCH_BARRIER = 1e-6  # below it, descents from other lists of phases are too slow to be worth it
-_STAGE_TOL = 1e-3  # of the barrier. What a stage leaves undone takes far longer in the next
-_LAST_TOL = 0.1  # of tol: a margin, since the verdict measures with a fresh unit
-_MAX_FORCE = 1e7  # a row that resists so large a force is taken to be infeasible
-_MAX_STAGES = 100
-
-_NOISE_COST = 1e-7  # of the cost of holding each state at its largest: the least unit
-_LEAST_MOTION = 0.1  # of how far a row's terms move: its least size
-_NOISE_SIZE = 1e-6  # of a row's terms: its least size, if they do not move
-_NOISE_GAUGE = 1e-4  # of a row's terms: its least gauge
-
-
-def _row_scales(task: _Task, plan: _Plan) -> tuple[_Array, _Array]:
-    """Return the size and the gauge (R,) of each row. Both are its range along the plan, as a rule.
-
-    A row that hardly moves needs a floor. For its size, that is how far its terms move, lest it
-    grow too stiff. For its gauge, it is where the rounding error of its terms would show.
+    A longer phase changes a point's weight, and carries the point on, at ∂r/∂δ = θ C Z z_k.
     """
-    rows, layout = task.rows, plan.layout
-    extent = np.abs(plan.z @ rows.a.T).max(axis=0)
-    row = layout.points.row
-    np.maximum.at(extent, row, np.abs(plan.imposed["r"]) * layout.penalty.size[row])
-    high, low = plan.z.max(axis=0), plan.z.min(axis=0)
-    terms = np.abs(rows.a) @ np.maximum(high, -low)
-    motion = np.abs(rows.a) @ (high - low)
-    size = np.maximum(extent, np.maximum(_LEAST_MOTION * motion, _NOISE_SIZE * terms))
-    gauge = np.maximum(extent, _NOISE_GAUGE * terms)
-    size[rows.state_rows :] = gauge[rows.state_rows :] = terms[rows.state_rows :]
-    fallback = size.max(initial=0) or 1.0
-    return np.where(size > 0, size, fallback), np.where(gauge > 0, gauge, fallback)
+    Z, _, modes = dynamics
+    for k in range(len(modes)):
+        _apply(Z[modes[k]], z[k], velocity[k])
+    total = 0.0
+    for q in range(len(points)):
+        point = points[q]
+        k, psi = point.phase, _psi(point)
+        total += point.weight * psi
+        if k < len(modes):
+            point.rate = point.theta * _dot(C[q], velocity[k])
+            slope[k] += point.dweight * psi + point.weight * point.multiplier * point.rate
+    return total
 
 
-def _cost_unit(task: _Task, plan: _Plan) -> float:
-    """Return the scale of a plan's cost: J, unless that is zero but for rounding."""
-    model = task.model
-    weights = model.W.max(axis=0).diagonal() * task.menu.T + model.E.diagonal()
-    reach = np.abs(plan.z[:, : model.n]).max(axis=0)
-    unit = max(plan.J, 0.0) + _NOISE_COST * float(weights[: model.n] @ reach**2)
-    return unit if unit > 0 else 1.0
+@_kernel
+def _psi(point: Any) -> float:
+    """Return the penalty ψ(r). In this form, an error in y changes it to second order only."""
+    y, barrier = point.multiplier, point.barrier
+    return y * (point.r - point.softness * y / 2) + barrier * (1 + math.log(y / barrier))
 
 
-def _rescaled(task: _Task, plan: _Plan) -> _Penalty:
-    """Return the plan's penalty, with the scales that the plan itself shows."""
-    penalty = plan.layout.penalty
-    size, gauge = _row_scales(task, plan) if len(task.rows.a) else (penalty.size, penalty.gauge)
-    return _Penalty(_cost_unit(task, plan), size, gauge, penalty.softness, penalty.barrier)
-
-
-def _next_penalty(task: _Task, plan: _Plan) -> _Penalty | None:
-    """Return the penalty for the next stage, or None if this stage was the last."""
-    old, new = plan.layout.penalty, _rescaled(task, plan)
-    if new.unit < _STALE * old.unit:
-        return new
-    is_feasible = plan.violation * (old.gauge / new.gauge).max(initial=1) <= _FEASIBLE
-    if is_feasible and old.barrier == _LAST_BARRIER:
-        return None
-    if plan.violation > _MAX_FORCE * old.softness or old.softness < _LEAST_SOFTNESS:
-        return None
-    softness = old.softness if is_feasible else old.softness / _SOFTNESS_FALL
-    barrier = old.barrier / _BARRIER_FALL
-    if barrier < 2 * _LAST_BARRIER:
-        barrier = _LAST_BARRIER
-    return new._replace(softness=softness, barrier=barrier)
-
-
-def _sharpen(task: _Task, plan: _Plan, explore: bool) -> _Plan:
-    """Descend under ever harder constraints, until they hold at every instant.
-
-    With explore, also improve the list of phases while the constraints are soft.
-    """
-    for _ in range(_MAX_STAGES):
-        barrier = plan.layout.penalty.barrier
-        plan = _tidied(task, plan, before=0.0)
-        if explore and (barrier > _SEARCH_BARRIER or not task.rows.state_rows):
-            plan = _improve(task, plan)
-        plan = _descend(task, plan, max(_STAGE_TOL * barrier, _LAST_TOL * task.tol))
-        if plan.value == math.inf or task.budget.is_overdue():
-            break
-        penalty = _next_penalty(task, plan)
-        if penalty is None:
-            break
-        harder = _under(task, plan, penalty)
-        if harder.value == math.inf:
-            break
-        plan = harder
-    return plan
-
-
-# ---- The verdict ---------------------------------------------------------------------------------
-
-_MAX_CANCELLATION = 1e8  # of the cost's terms, over the cost: beyond it J has fewer than 8 digits
-_MILD_STIFFNESS = 1e3  # keeps _gain_from_inputs finite where an input has no weight
-_CONCAVE = -1e-6  # a curvature below this, and below the Hessian's rounding error, is negative
-_HESSIAN_NOISE = 1e-14  # of its largest eigenvalue
-_NUDGES = (0.1, -0.1, 0.003, -0.003)  # steps along a concave direction, in phases
-_COST_NOISE = 1e-15  # of the cost's terms: a smaller gain may be rounding error
-_WORTH_WITH_ROWS = 1e-6  # smaller gains cannot be told from the effect of moving the cuts
-
-
-class _Verdict(NamedTuple):
-    """What _verdict finds."""
-
-    flaw: str  # the first check that fails, or "" for success
-    violation: float
-    optimality: float
-    better: _Plan | None = None  # a cheaper plan nearby, if that is the flaw
-
-
-def _violation(task: _Task, plan: _Plan) -> float:
-    """Return the most by which a row is broken at any instant, over its gauge.
-
-    Durations that miss their limits count too, over the horizon, and so does a gap in the states.
-    """
-    menu, n, total = task.menu, task.model.n, plan.delta.sum()
-    limits = _duration_limits(menu, plan.layout.kinds)
-    shortfall = (limits.least - limits.apply(plan.delta)).max()
-    shortfall = max(shortfall, menu.T_min - total, total - menu.T) - menu.rounding
-    gap = np.abs(np.einsum("kij,kj->ki", plan.F[:, :n], plan.z[:-1]) - plan.z[1:, :n])
-    terms = np.einsum("kij,kj->ki", np.abs(plan.F[:, :n]), np.abs(plan.z[:-1]))
-    worst = max(shortfall / menu.T, gap.max() / (terms.max() + _TINY), 0.0)
-    if len(task.rows.a):
-        height, _ = _peaks(task, plan)
-        _, gauge = _row_scales(task, plan)
-        worst = max(worst, ((height - _excused(task, plan)) / gauge).max())
-    return float(worst)
-
-
-def _cancellation(plan: _Plan) -> float:
-    """Return the sum of the cost's terms, all taken as positive."""
-    z = np.abs(plan.z)
-    return float(np.einsum("ki,kij,kj->", z, np.abs(plan.G), z)) / 2
-
-
-def _complementarity(plan: _Plan) -> float:
-    """Return the cost of the forces that act on rows which are not at their bounds."""
-    imposed = plan.imposed
-    r = np.einsum("qi,qi->q", plan.C, plan.z[plan.layout.points.phase])
-    if (imposed["force"] < 0).any():
-        return math.inf
-    return float((imposed["weight"] * imposed["force"]) @ np.maximum(-r - _FEASIBLE, 0))
-
-
-def _gain_from_inputs(task: _Task, plan: _Plan) -> float:
-    """Return what Newton's step in the inputs would save of J + Σ weight force r."""
-    imposed, n = plan.imposed.copy(), task.model.n
-    imposed["new_force"] = force = imposed["force"]
-    imposed["stiffness"] = np.minimum(imposed["stiffness"], _MILD_STIFFNESS * (1 + force**2))
-    stepper = _new_stepper(n, plan.F, plan.G, plan.C, plan.layout.held)
-    _best_step(stepper, imposed, plan.z)
-    _, _, gain, pivot = stepper.recursion
-    return float((pivot * gain[:, :, n] ** 2).sum()) / 2  # each input wins ½ pivot × its step²
-
-
-def _escapes(task: _Task, plan: _Plan, quadratic: _Quadratic) -> Iterator[_Plan]:
-    """Yield plans a little way along the most concave direction, if there is one."""
-    curvature = quadratic.curvature
-    if len(curvature) and curvature[0] < _CONCAVE - _HESSIAN_NOISE * abs(curvature[-1]):
-        for nudge in _NUDGES:
-            moved = np.maximum(plan.delta + nudge * quadratic.directions[:, 0], 0)
-            delta = _fitted(task.menu, plan.layout.kinds, moved)
-            if delta is not None:
-                yield _evaluate(task, plan.layout, delta, _hint(plan))
-
-
-def _verdict(task: _Task, plan: _Plan) -> _Verdict:
-    """Decide whether a plan is a feasible local minimum. Only a verdict with no flaw is a success.
-
-    It measures the plan afresh, and then tries to beat it nearby. A search that was stopped has
-    not shown that none can.
-    """
-    if not plan.value < math.inf:
-        return _Verdict("overflow", plan.violation, math.inf)
-    unit = _cost_unit(task, plan)
-    violation = _violation(task, plan)
-    if not violation <= _FEASIBLE:
-        return _Verdict("feasibility", violation, plan.optimality)
-    cancellation = _cancellation(plan) / unit
-    if not cancellation <= _MAX_CANCELLATION:
-        return _Verdict("rounding", violation, plan.optimality)
-    if task.budget.stopped_by:
-        return _Verdict("unfinished", violation, plan.optimality)
-    gap = _complementarity(plan) / unit
-    if not gap <= max(task.tol, _FEASIBLE):
-        return _Verdict("complementarity", violation, gap)
-
-    quadratic = _quadratic(task, plan)
-    from_durations = _newton_step(quadratic).decrease * plan.layout.penalty.unit
-    optimality = (from_durations + _gain_from_inputs(task, plan)) / unit
-    if not optimality <= task.tol:
-        return _Verdict("stationarity", violation, optimality)
-
-    worth = max(task.tol, _COST_NOISE * cancellation)
-    if task.rows.state_rows:
-        worth = max(worth, _WORTH_WITH_ROWS)
-    if not _costs_nothing(plan):
-        escapes, openings = _escapes(task, plan, quadratic), _openings(task, plan, worth)
-        for flaw, trials in (("curvature", escapes), ("skipped phase", openings)):
-            best = _better(task, plan, trials, task.tol, worth)
-            if best.value < plan.value - worth * plan.layout.penalty.unit:
-                return _Verdict(flaw, violation, optimality, best)
-    return _Verdict("unfinished" if task.budget.stopped_by else "", violation, optimality)
-
-
-# ---- _search: from first plans to a verdict ------------------------------------------------------
+# ---- The best inputs: one interior-point loop around the sweep -----------------------------------
 #
-#     _search               goes through first plans, until one ends in success
-#     └─ _search_from       fits one to its limits, and finds the scales of its penalty
-#        ├─ _prepared       rearranges it, or eases it toward its state constraints
-#        └─ _judged         runs _sharpen and _verdict
-
-_FIRMER = [10.0**power for power in range(4, 64, 4)]  # factors to try on the first unit of cost
-_BROKEN = 0.1  # of a row's size: a violation so large that the penalty may be too weak to matter
-_SCALING_ROUNDS = 12
-_SCALED = 1.1  # scales that change by less than this factor have settled
-_SETTLING_ROUNDS = 3
-_SETTLED = 0.01  # a rearrangement that gains less is not repeated
-_EASING = (1.0, 0.03, 0.001)  # the weights of the barrier that keeps phases open
-_LONE_MODES = 4  # the most modes, cheapest first, from which to replan on their own
-_FIRST_TOL = 1e-4  # optimality that is good enough to choose between first plans
-_WARM_SOFTNESS = 1e-6  # for durations that are close already
-_WARM_BARRIER = 1e-7
-_FIXED_SOFTNESS = 1e-9  # for those that cannot move
-_FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
-_SHORT_STAY = 0.5  # of its dwell time: a first plan drops a shorter stay rather than stretch it
-_RETRIES = 12  # random first plans, if all others have ended infeasible
-_MAX_APPEALS = 200  # times that a search may go on from a verdict's better plan
-_SOFT_APPEALS = 4  # of those under softer constraints, which might undo what an appeal has won
-_STALLS = 3  # first plans that may end feasible but not optimal
-
-
-class _Start(NamedTuple):
-    """A first plan, as data. One of solve's starts= may try several."""
-
-    kinds: _Array
-    delta: _Array
-    is_guess: bool = False  # then it is taken to be near a minimum
-
-
-def _on_offer(menu: _Menu) -> list[int]:
-    """Return the kinds of a plan that opens every slot that it can."""
-    if menu.is_free:
-        count = int(min(len(menu.slots), (menu.T + menu.rounding) / max(menu.lo[0], _TINY)))
-        return [k % len(menu.mode) for k in range(max(count, 1))]
-    can_open = (menu.hi > 0).tolist()
-    return [kind for kind in menu.slots if can_open[kind]]
-
-
-def _equal(menu: _Menu, kinds: list[int]) -> _Start:
-    """Return these phases with equal durations."""
-    return _Start(np.array(kinds, np.int64), np.full(len(kinds), menu.T / len(kinds)))
-
-
-def _random_start(menu: _Menu, rng: np.random.Generator) -> _Start:
-    """Return random durations for a random half or more of the slots, or of the first few."""
-    kinds = np.array(_on_offer(menu))
-    if menu.is_free:
-        kinds = rng.integers(len(menu.mode), size=len(kinds))
-    chance = rng.uniform(0.5, 1.0) * min(_FIRST_PHASES / len(kinds), 1.0)
-    chosen = kinds[(rng.random(len(kinds)) < chance) | (menu.lo[kinds] > 0)]
-    if menu.hi[chosen].sum() > menu.T:
-        kinds = chosen
-    spread = rng.choice([1, 1, 10, 100])  # from the first duration to the last, on average
-    delta = rng.exponential(np.geomspace(1, spread, len(kinds)))
-    return _Start(kinds, delta * (menu.T / delta.sum()))
-
-
-def _each_mode_alone(menu: _Menu) -> list[_Start]:
-    """Return a plan for each mode that skips the others where it may, if there are others."""
-    kinds = np.array(_on_offer(menu))
-    modes = menu.mode[kinds]
-    is_required = (menu.lo[kinds] > 0) & (not menu.is_free)
-    if is_required.all() or (modes == modes[0]).all():
-        return []
-    lists = [kinds[(modes == mode) | is_required] for mode in sorted(set(modes.tolist()))]
-    return [_equal(menu, kept.tolist()) for kept in lists]
-
-
-def _default_starts(menu: _Menu) -> Iterator[_Start]:
-    """Yield equal durations, then what to fall back on: each mode alone, and random plans."""
-    kinds = _on_offer(menu)
-    first = kinds[: max(_FIRST_PHASES // len(menu.cycle), 1) * len(menu.cycle)]
-    can_be_few = _is_allowed(menu, first) and menu.hi[first].sum() > 2 * menu.T
-    yield _equal(menu, first if can_be_few else kinds)
-    if menu.fixed:
-        return
-    yield from _each_mode_alone(menu)
-    rng = np.random.default_rng(0)
-    for _ in range(_RETRIES if len(menu.mode) > 1 else 0):
-        yield _random_start(menu, rng)
-
-
-def _coarsened(menu: _Menu, kinds: _Array, delta: _Array) -> _Schedule | None:
-    """Return phases that keep their limits, after dropping the shortest stays if need be."""
-    while True:
-        firsts = _stay_starts(menu.mode[kinds])
-        dwell = menu.dwell[kinds[firsts]]
-        lengths = np.add.reduceat(delta, firsts) * max(menu.T_min / (delta.sum() + _TINY), 1)
-        is_optional = menu.is_free | (np.add.reduceat(menu.lo[kinds], firsts) == 0)
-        can_go = is_optional & (dwell > 0) & (len(firsts) > 1)
-        filled = np.where(can_go, lengths / (dwell + _TINY), math.inf)
-        may_fit = filled.min() >= _SHORT_STAY and dwell.sum() <= menu.T + menu.rounding
-        if may_fit or menu.fixed:
-            fitted = _fitted(menu, kinds, delta)
-            if fitted is not None:
-                return kinds, fitted
-        if not can_go.any():
-            return None
-        shortest = np.flatnonzero(filled <= (1 + _TIGHT) * filled.min())[-1]
-        stay = np.arange(firsts[shortest], np.append(firsts, len(kinds))[shortest + 1])
-        kinds, delta = np.delete(kinds, stay), np.delete(delta, stay)
-
-
-def _is_too_weak(task: _Task, plan: _Plan) -> bool:
-    """Return whether a row is badly broken, although no input is at its bound."""
-    count, row, imposed = task.rows.state_rows, plan.layout.points.row, plan.imposed
-    if not count or not _has_free_inputs(task) or plan.value == math.inf:
-        return False
-    broken = imposed["r"] * (plan.layout.penalty.size / _row_scales(task, plan)[0])[row]
-    is_saturated = (imposed["force"] > imposed["slack"])[row >= count].any()
-    return broken.max(initial=0) > _BROKEN and not is_saturated
-
-
-def _first_plan(
-    task: _Task, kinds: _Array, delta: _Array, softness: float, barrier: float
-) -> _Plan:
-    """Evaluate a first plan, and again until the scales of its penalty agree with it.
-
-    They begin as those of x0. But from near rest, reaching a target may cost any amount more.
-    """
-    model, rows = task.model, task.rows
-    unit = abs(_form(model.W.max(axis=0) * task.menu.T + model.E, model.start)) or 1.0
-    size = np.abs(rows.a) @ np.abs(model.start)
-    size[size == 0] = 1.0
-    penalty = _Penalty(unit, size, size, softness, barrier if rows.state_rows else _LAST_BARRIER)
-    plan = firm = _fresh(task, kinds, delta, penalty)
-    for factor in _FIRMER:
-        if not _is_too_weak(task, firm):
-            plan = firm if firm.value < math.inf else plan
-            break
-        size = np.maximum(firm.layout.penalty.size, _row_scales(task, firm)[0])
-        firm = _under(task, firm, penalty._replace(unit=factor * unit, size=size))
-    for _ in range(_SCALING_ROUNDS):
-        if not math.isfinite(plan.J) or task.budget.is_overdue():
-            break
-        old, new = plan.layout.penalty, _rescaled(task, plan)
-        changes = np.append(new.size / old.size, new.unit / old.unit)
-        if 1 / _SCALED < changes.min() and changes.max() < _SCALED:
-            break
-        scaled = _under(task, plan, new)
-        if scaled.value == math.inf and plan.value < math.inf:
-            break
-        plan = scaled
-    return plan
-
-
-def _settled(task: _Task, plan: _Plan) -> _Plan:
-    """Rearrange a first plan for as long as that alone lowers its cost. It saves long descents."""
-    for rearranged in (_stretched, _regraded, _replanned):
-        for _ in range(_SETTLING_ROUNDS):
-            if plan.value == math.inf or _costs_nothing(plan) or not task.budget.allows():
-                return plan
-            if rearranged is _regraded and len(task.menu.slots) > _FIRST_PHASES:
-                break  # it would open them all, which is cheaper after the first descent
-            trial = _trial(task, plan, rearranged(task, plan))
-            if not trial or not trial.value < (1 - _WORTH) * plan.value:
-                break
-            plan, gain = trial, 1 - trial.value / plan.value
-            if gain < _SETTLED:
-                break
-    return plan
-
-
-def _prepared(task: _Task, plan: _Plan) -> Iterator[_Plan]:
-    """Yield the ways to make a first plan ready for a descent."""
-    if task.rows.state_rows:
-        yield _eased(task, plan)
-    yield _settled(task, plan)
-    if task.menu.needs_replanning:  # then a single estimate of the cost to go misleads too often
-        starts = _each_mode_alone(task.menu) if task.budget.allows() else []
-        trials = filter(None, (_trial(task, plan, (start.kinds, start.delta)) for start in starts))
-        for alone in sorted(trials, key=lambda trial: trial.value)[:_LONE_MODES]:
-            yield _settled(task, alone)
-
-
-def _best_descent(task: _Task, plans: Iterator[_Plan]) -> _Plan:
-    """Descend roughly from each plan, and return the lowest."""
-    best = _descend(task, next(plans), _FIRST_TOL)
-    for plan in plans:
-        best = min(best, _descend(task, plan, _FIRST_TOL, best.value), key=lambda each: each.value)
-    return best
-
-
-def _eased(task: _Task, plan: _Plan) -> _Plan:
-    """Bring a first plan toward its state constraints gently, with every phase kept open.
-
-    Otherwise a badly infeasible plan meets them by closing phases, and ends up doing nothing.
-    """
-    penalty = plan.layout.penalty
-    for weight in _EASING:
-        gentle = penalty._replace(hold_open=weight, softness=max(weight, penalty.softness))
-        plan = _descend(task, _under(task, plan, gentle), weight / 10)
-        if task.budget.stopped_by:
-            break
-    return _under(task, plan, penalty)
-
-
-def _judged(task: _Task, plan: _Plan, explore: bool) -> tuple[_Plan, _Verdict]:
-    """Sharpen a plan, and judge it. If the verdict shows a better plan, go on from that.
-
-    A descent that has far to go crawls or stalls along hard constraints. So they yield once more.
-    """
-    plan = _sharpen(task, plan, explore)
-    verdict = _verdict(task, plan)
-    for appeal in range(_MAX_APPEALS):
-        may_yield = task.rows.state_rows > 0 and appeal < _SOFT_APPEALS
-        if verdict.better is None and not (may_yield and verdict.flaw == "stationarity"):
-            break
-        plan = verdict.better or plan
-        if may_yield:
-            soft = plan.layout.penalty._replace(softness=_WARM_SOFTNESS, barrier=_WARM_BARRIER)
-            plan = _under(task, plan, soft)
-        plan = _sharpen(task, plan, explore=False)
-        verdict = _verdict(task, plan)
-    return plan._replace(violation=verdict.violation), verdict
-
-
-def _search_from(task: _Task, start: _Start) -> tuple[_Plan, _Verdict] | None:
-    """Take one first plan to a verdict, or return None if its durations cannot be fitted.
-
-    The less its durations have to move, the harder its constraints can begin. If that leaves
-    forces too large for _best_inputs, they begin softer after all.
-    """
-    menu = task.menu
-    schedule = _coarsened(menu, start.kinds, start.delta)
-    if schedule is None:
-        return None
-    explore = not menu.fixed and (menu.needs_replanning or not start.is_guess)
-    stages = [(_FIRST_SOFTNESS, _FIRST_BARRIER)]
-    if not explore:
-        stages.insert(0, (_WARM_SOFTNESS, _WARM_BARRIER))
-    if menu.fixed:
-        stages.insert(0, (_FIXED_SOFTNESS, _LAST_BARRIER))
-    for softness, barrier in stages:
-        plan = _first_plan(task, *schedule, softness, barrier)
-        if plan.value < math.inf or task.budget.is_overdue():
-            break
-    if explore and not start.is_guess:
-        plan = _best_descent(task, _prepared(task, plan))
-    return _judged(task, plan, explore)
-
-
-def _search(task: _Task, starts: Iterable[_Start]) -> tuple[_Plan, _Verdict] | None:
-    """Return the first success from these starts, or else the best failure, if any start fits."""
-    failures = []
-    for start in starts:
-        result = _search_from(task, start)
-        if result is None:
-            continue
-        if not result[1].flaw:
-            return result
-        failures.append(result)
-        stalls = sum(plan.violation <= _FEASIBLE for plan, _ in failures)
-        if task.budget.stopped_by or stalls == _STALLS:
-            break
-    return min(failures, key=lambda failure: _rank(failure[0]), default=None)
-
-
-# ---- One start: guesses, unstable modes and a free order -----------------------------------------
+# At a point, a row has the value r = aᵀz, a slack s > 0 and a multiplier y > 0, with
 #
-# Each of solve's starts= is one call of _searched or, with max_phases, of _grown:
+#     r + s = σ y,    s y = μ.
 #
-#     _grown          searches the given order of the modes, then any order
-#     └─ _searched    caps unstable phases, and hands _search the first plans from _starts
+# With σ = μ = 0 these are the conditions of Karush, Kuhn and Tucker for r ≤ 0. The softness σ lets
+# the row yield to its multiplier like a spring, so that every plan has a finite cost. The barrier μ
+# rounds off the kink at r = 0. Together they make y the derivative of a smooth, convex penalty
+#
+#     ψ(r) = y r - ½ σ y² + μ (1 + log(y/μ)),
+#
+# which each point adds to J, times its weight. This softness and this slack belong to the solver.
+# A soft bound of the user's is something else: an extra input, in an ordinary row.
 
-_GROWTH = 8  # e-folds of an unstable mode within one phase that still leave J its digits
-_SAFE_CANCELLATION = 1e6  # a plan that does without the caps must have less
-_UNCAPPED_STEPS = 30  # of SLSQP, in which it must be found
-_CAP_SPARE = 1.2  # times the mean duration: the least cap, so that the phases can fill the horizon
+_MULTIPLIER_RTOL = 1e-6  # their accuracy. The cost's error is of second order in it
+_MULTIPLIER_ATOL = 1e-9
+_DIRECT_STEPS = 16  # the most full Newton steps to try from a hint
+_FEW_CHANGES = 3  # points that change sides in one step: so few are no sign of cycling
+_INTERIOR_STEPS = 100
+_FIRST_TARGET = 3e-2  # for s y, where the interior-point steps begin
+_TO_BOUNDARY = 0.999  # of the way to s = 0 or y = 0: the longest interior-point step
+_FALL = 0.005, 0.5  # the least and the greatest factor on the target, in one step
 
-_Guess = tuple[_Array, _Array, _Array]  # positions in a sequence, their modes, and durations
-_Found = tuple[_Task, _Plan, _Verdict]  # the task is the one searched, with its caps
 
+def _best_inputs(task: _Task, qp: _Qp, start: _Array, hint: _Array) -> tuple[_Array, bool]:
+    """Minimise the penalised cost over the inputs. Return z, and whether that worked.
 
-def _capped(task: _Task) -> _Task:
-    """Keep the phases of unstable modes short, where inputs may cancel their growth.
-
-    The cost of such a phase is a small difference of huge terms, and would be lost to rounding.
+    Full Newton steps from the hint are enough, unless many points change sides. Then
+    interior-point steps take over: they are slower, but do not cycle.
     """
-    menu, n = task.menu, task.model.n
-    if menu.fixed or task.growth <= _GROWTH:
-        return task
-    steers = (task.model.Z.any(axis=1) & ~task.rows.held)[:, n + 1 :].any()
-    if not steers:
-        return task
-    rate = task.poles.real.max(axis=1)[menu.mode]
-    cap = np.maximum(_GROWTH / np.maximum(rate, _TINY), _CAP_SPARE * menu.T / len(menu.slots))
-    cap = np.maximum(cap, np.maximum(menu.lo, menu.dwell))
-    return task._replace(menu=menu._replace(hi=np.minimum(menu.hi, cap)))
+    z, points = start.copy(), qp.points
+    _start_from(points, hint, 0.0)
+    loses_digits = len(points) > 0 or task.growth > _GROWTH / 2  # which a second step restores
+    changes = math.inf
+    for count in range(_DIRECT_STEPS):
+        has_settled = _newton_step(task, qp, z, 0.0)
+        changes_before, changes = changes, _jump(points)
+        if has_settled and (count > 0 or not loses_digits):
+            return z, True
+        if changes > max(changes_before, _FEW_CHANGES) or (
+            count > 0 and task.progress.is_overdue()
+        ):
+            break
+
+    z, target = start.copy(), _FIRST_TARGET
+    _start_from(points, hint, target)
+    for _ in range(_INTERIOR_STEPS):
+        if _newton_step(task, qp, z, target):
+            _jump(points)
+            return z, True
+        target = _advance(points)
+        if not target < math.inf or task.progress.is_overdue():
+            break
+    return z, False
 
 
-def _rests_on_cap(task: _Task, capped: _Task, plan: _Plan) -> bool:
-    """Return whether a phase is as long as _capped allows, and the task would allow more."""
-    kinds = plan.layout.kinds
-    caps = capped.menu.hi[kinds]
-    return bool(((plan.delta >= caps - _TIGHT * task.menu.T) & (caps < task.menu.hi[kinds])).any())
+def _newton_step(task: _Task, qp: _Qp, z: _Array, target: float) -> bool:
+    """Move z by Newton's step toward s y = target, and return whether every point has settled."""
+    F, G, points, C, held, step, recursion, work = qp
+    step_F, step_G, _, dz = step
+    task.progress.work += 10 + z.size * len(C.T) // 100 + C.size // 200
+    _step_problem(F, G, points, C, z, step, target)
+    _sweep(step_F, step_G, held, dz, recursion, work)
+    return _take_step(points, C, z, dz, task.model.n, target)
 
 
-def _without_caps(task: _Task, capped: _Task, plan: _Plan, verdict: _Verdict) -> _Found:
-    """Go on without the caps from a success that rests on them, if the cost keeps its digits."""
-    if not verdict.flaw and capped is not task and _rests_on_cap(task, capped, plan):
-        budget = task.budget
-        apart = _Budget(min(_UNCAPPED_STEPS, budget.max_iter - budget.nit), budget.deadline)
-        unproven = plan._replace(quadratic=None)  # which holds the caps
-        freed, second = _judged(task._replace(budget=apart), unproven, explore=False)
-        budget.nit += apart.nit
-        budget.nfev += apart.nfev
-        if not second.flaw and _cancellation(freed) <= _SAFE_CANCELLATION * freed.J:
-            return task, freed, second
-    return capped, plan, verdict
+@_kernel
+def _step_problem(
+    F: _Array, G: _Array, points: _Array, C: _Array, z: _Array, step: _Arrays, target: float
+) -> None:
+    """Write the problem of the best step dz from z, as an F, a G and a start for the sweep.
+
+    Linearised, a point's two equations leave a multiplier that is linear in r. So the point adds
+    weight (new_multiplier dr + ½ stiffness dr²) to the cost, with dr = C dz. The step is
+    [dx; 1; du], so G's row and column n hold the gradient at z, and F's column n holds the amount
+    by which z misses the dynamics. Solving for a step keeps digits that stiff points would cancel.
+    """
+    step_F, step_G, gradient, dz = step
+    K, p, n = len(F), z.shape[1], step_F.shape[1] - 1
+    for k in range(K + 1):
+        _apply(G[k], z[k], gradient[k])
+        _copy_corner(G[k], step_G[k])
+    for q in range(len(points)):
+        point = points[q]
+        k, aim = point.phase, max(target * point.share, point.barrier)
+        point.r = _dot(C[q], z[k])
+        point.stiffness = 1 / (point.softness + point.slack / point.multiplier)
+        point.new_multiplier = point.stiffness * (point.r + point.slack + aim / point.multiplier)
+        pull, spring = point.weight * point.new_multiplier, point.weight * point.stiffness
+        for a in range(p):
+            if C[q, a] != 0 and a != n:
+                gradient[k, a] += pull * C[q, a]
+                _add(step_G[k, a], spring * C[q, a], C[q])
+    for k in range(K + 1):
+        gradient[k, n] = 0.0
+        for a in range(p):
+            step_G[k, a, n] = step_G[k, n, a] = gradient[k, a]
+            dz[k, a] = 1.0 if a == n else 0.0
+    for k in range(K):
+        for a in range(n):
+            step_F[k, a, n] = _dot(F[k, a], z[k]) - z[k + 1, a]
 
 
-def _guessed_start(menu: _Menu, guess: _Guess) -> _Start:
-    """Lay a guess on the slots: at its own positions if its modes are there, or else in order."""
-    positions, modes, delta = guess
-    if menu.is_free:
-        kept = np.sort(np.argsort(-delta, kind="stable")[: len(menu.slots)])
-        return _Start(modes[kept], delta[kept], is_guess=True)
-    slots = np.array(menu.slots)
-    offered = menu.mode[slots]
-    laid = np.zeros(len(slots))
-    if positions[-1] < len(slots) and np.array_equal(offered[positions], modes):
-        laid[positions] = delta
+@_kernel
+def _take_step(points: _Array, C: _Array, z: _Array, dz: _Array, n: int, target: float) -> bool:
+    """Add dz to z, and set the new slacks and multipliers that follow.
+
+    Return whether they have settled: none misses s y = μ by enough to change its multiplier.
+    """
+    for k in range(len(z)):
+        dz[k, n] = 0.0
+    _add_matrix(z, 1.0, dz)
+    has_settled = True
+    for q in range(len(points)):
+        point = points[q]
+        aim = max(target * point.share, point.barrier)
+        dr = _dot(C[q], dz[point.phase])
+        point.r += dr
+        y = point.new_multiplier = point.new_multiplier + point.stiffness * dr
+        s = point.new_slack = (aim - point.slack * (y - point.multiplier)) / point.multiplier
+        allowed = _MULTIPLIER_ATOL + _MULTIPLIER_RTOL * abs(y)
+        has_settled &= abs(s * y - point.barrier) <= allowed * (s + point.softness * y)
+    return has_settled
+
+
+@_kernel
+def _start_from(points: _Array, hint: _Array, target: float) -> None:
+    """Put each point on s y = μ, or on its share of the target, with y - s as in the hint."""
+    for q in range(len(points)):
+        point = points[q]
+        _place(
+            point, hint[q].multiplier - hint[q].slack, 1.0, max(target * point.share, point.barrier)
+        )
+
+
+@_kernel
+def _jump(points: _Array) -> int:
+    """Move each point onto s y = μ, with (σ + compliance) y - s as Newton's step has left it.
+
+    So a row whose multiplier has turned negative is released, and one that is broken takes hold.
+    Return how many points changed sides.
+    """
+    changes = 0
+    for q in range(len(points)):
+        point = points[q]
+        was_active = point.multiplier > point.slack
+        c = point.softness + point.compliance
+        _place(point, c * point.new_multiplier - point.new_slack, c, point.barrier)
+        changes += was_active != (point.multiplier > point.slack)
+    return changes
+
+
+@_kernel
+def _place(point: Any, difference: float, c: float, product: float) -> None:
+    """Give a point the s > 0 and the y > 0 with c y - s = difference and s y = product."""
+    root = math.sqrt(difference * difference + 4 * c * product)
+    if difference > 0:
+        point.multiplier = (root + difference) / (2 * c)
+        point.slack = product / point.multiplier
     else:
-        slot = 0
-        for mode, duration in zip(modes.tolist(), delta.tolist(), strict=True):
-            later = np.flatnonzero(offered[slot:] == mode)
-            if len(later):  # or else this phase is left out
-                slot += int(later[0]) + 1
-                laid[slot - 1] = duration
-    used = ((laid > 0) & (menu.hi[slots] > 0)) | menu.required
-    return _Start(slots[used], laid[used], is_guess=True)
+        point.slack = (root - difference) / 2
+        point.multiplier = product / point.slack
 
 
-def _cheapest(task: _Task, ways: list[_Start]) -> list[_Start]:
-    """Return the cheapest way to read a guess, in a list, which is empty if none can be fitted."""
-    if len(ways) < 2 or task.menu.fixed:
-        return ways[:1]
-    plans: list[_Plan] = []
-    for way in ways:
-        if schedule := _coarsened(task.menu, way.kinds, way.delta):
-            if plans:
-                plans.append(_fresh(task, *schedule, plans[0].layout.penalty))
-            else:
-                plans.append(_first_plan(task, *schedule, _FIRST_SOFTNESS, _WARM_BARRIER))
-    plans.sort(key=lambda plan: plan.value)
-    return [_Start(plan.layout.kinds, plan.delta, is_guess=True) for plan in plans[:1]]
+@_kernel
+def _advance(points: _Array) -> float:
+    """Move the slacks and the multipliers toward their new values, as far as keeps them positive.
 
-
-def _starts(task: _Task, guesses: list[_Guess], seed: int | None) -> Iterator[_Start]:
-    """Yield the first plans of one start: a random one, or the guess and then the defaults."""
-    if seed is not None:
-        yield _random_start(task.menu, np.random.default_rng(seed))
-        return
-    ways = [_guessed_start(task.menu, guess) for guess in guesses]
-    yield from _cheapest(task, [way for way in ways if len(way.kinds)])
-    yield from _default_starts(task.menu)
-
-
-def _searched(task: _Task, guesses: list[_Guess], seed: int | None) -> _Found:
-    """Search with the caps on unstable phases, or if no first plan fits those, without them."""
-    for limited in (_capped(task), task):
-        if result := _search(limited, _starts(limited, guesses, seed)):
-            return _without_caps(task, limited, *result)
-    menu = task.menu  # no first plan keeps the dwell times, so show by how much they are missed
-    relaxed = task._replace(menu=menu._replace(dwell=np.zeros(len(menu.dwell))))
-    result = _search(relaxed, islice(_default_starts(relaxed.menu), 1))
-    assert result is not None
-    plan = result[0]._replace(violation=_violation(task, result[0]))
-    return task, plan, _verdict(task, plan)
-
-
-def _grown(free: _Task, given: _Menu, guesses: list[_Guess], seed: int | None) -> _Found:
-    """Search the given order of the modes, then any order: from that result, and afresh."""
-    task, plan, verdict = _searched(free._replace(menu=given), guesses, seed)
-    results = [(free._replace(menu=free.menu._replace(hi=task.menu.hi)), plan, verdict)]
-    free.budget.replanned.clear()  # in any order, the same plans lead to other lists
-    if verdict.flaw or not _costs_nothing(plan):
-        result = (np.arange(len(plan.delta)), plan.layout.modes, plan.delta)
-        if not free.budget.stopped_by:
-            results.append(_searched(free, [result], None))
-        if not free.budget.stopped_by and not guesses:
-            results.append(_searched(free, [], seed))
-    task, plan, verdict = min(results, key=lambda found: (bool(found[2].flaw), _rank(found[1])))
-    if free.budget.stopped_by:
-        verdict = verdict._replace(flaw=verdict.flaw or "unfinished")
-    return task, plan, verdict
-
-
-# ---- Would more phases pay? ----------------------------------------------------------------------
-
-_NOTABLE_GAIN = 0.01  # from more phases: less is not worth a word
-_SOME_GAIN = 0.003  # a descent seldom makes a notable gain of less, unless state rows hide it
-_MORE_CYCLES = 2  # times as many
-_PROBE_PHASES = 100  # the most for which a short descent is cheap enough
-_PROBE_STEPS = 6
-
-
-def _longer_plans(task: _Task, plan: _Plan) -> Iterator[_Plan | None]:
-    """Yield plans with more phases than the slots allow: refined, replanned, or more cycles."""
-    menu = task.menu
-    forced = menu.lo[menu.slots] @ menu.required
-    if len(menu.mode) == 1 or forced < _NOTABLE_GAIN * menu.T:  # these two skip slots at will
-        fine, span = _refined(task, plan, _CELLS_PER_PHASE)
-        yield fine
-        if len(menu.mode) > 1 and fine.value < math.inf:
-            endless = np.zeros((1, len(menu.mode)), np.int64)  # no phase uses up a slot
-            survivors = _survivors(task, fine, endless, span if menu.has_dwell else 1)
-            yield _fitted_plan(task, plan, _best_survivor(survivors, fine.delta, 0))
-    if len(menu.mode) > 1:
-        yield _fitted_plan(task, plan, _regraded(task, plan, _MORE_CYCLES))
-
-
-def _gain_from_more_phases(task: _Task, plan: _Plan) -> float:
-    """Return a notable fraction of the cost that more phases would save, or 0 if none shows.
-
-    A plan that has them is the evidence, so this errs on the low side. State constraints are
-    softened for it, as at the start of a search.
+    Return the next target: a fraction of the mean gap s y - μ, the smaller the longer this step.
     """
-    menu = task.menu
-    if menu.fixed or _costs_nothing(plan) or not plan.delta.any():
-        return 0.0
-    spare = menu.cycle * _MORE_CYCLES
-    if _is_allowed(menu, plan.layout.kinds.tolist() + spare):  # then the slots hold nothing back
-        return 0.0
-    task = task._replace(budget=_Budget(_PROBE_STEPS, task.budget.deadline))  # not the search's
-    if task.rows.state_rows:
-        plan = _under(task, plan, plan.layout.penalty._replace(softness=_FIRST_SOFTNESS))
-    unit = plan.layout.penalty.unit
-    enough = plan.value - _NOTABLE_GAIN * unit
-    most = min(_PROBE_PHASES, _MANY_MORE * (len(plan.delta) + 1))
-    lowest = plan.value
-    for trial in filter(None, _longer_plans(task, plan)):
-        lowest = min(lowest, trial.value)
-        may_pay = task.rows.state_rows or lowest < plan.value - _SOME_GAIN * unit
-        if may_pay and lowest >= enough and len(trial.delta) <= most:
-            lowest = min(lowest, _descend(task, trial, _NOTABLE_GAIN / 10, enough).value)
-    return (plan.value - lowest) / unit if lowest < enough else 0.0
+    primal_fall = dual_fall = _TO_BOUNDARY
+    for point in points:
+        primal_fall = max(primal_fall, 1 - point.new_slack / point.slack)
+        dual_fall = max(dual_fall, 1 - point.new_multiplier / point.multiplier)
+    primal_length, dual_length = _TO_BOUNDARY / primal_fall, _TO_BOUNDARY / dual_fall
+    gap = 0.0
+    for point in points:
+        point.slack += primal_length * (point.new_slack - point.slack)
+        point.multiplier += dual_length * (point.new_multiplier - point.multiplier)
+        gap += (point.slack * point.multiplier - point.barrier) / point.share
+    left = 1 - min(primal_length, dual_length)
+    return gap / len(points) * min(max(left * left, _FALL[0]), _FALL[1])
+
+
+# ---- After the search: finishing a plan, and whether more phases would pay -----------------------
+
+_ON_BOUND = 1e-9  # of an input's mean size, or of its curvature, that is not its bound's
+_NOTABLE_GAIN = 0.01  # from more phases
+
+
+def _finish(task: _Task, plan: _Plan) -> _Arrays:
+    """Return a plan's durations and z, exactly on the bounds that they rest on, and within all.
+
+    That moves the states. An unstable plant would blow the difference up, so the inputs that are
+    free follow the plan in closed loop.
+    """
+    menu, model, rows, modes, delta = (
+        task.menu,
+        task.model,
+        task.rows,
+        plan.layout.modes,
+        plan.delta,
+    )
+    for bound in (menu.lo[plan.kinds], menu.hi[plan.kinds]):
+        delta = np.where(
+            (np.abs(delta - bound) <= 2 * _TIGHT * delta.sum()) & (bound > 0), bound, delta
+        )
+
+    # An input rests on a bound if it is very near or, with no scale to tell by, held by that alone.
+    _, _, gain, pivot = plan.qp.recursion
+    points = plan.points[plan.points["row"] >= rows.state_rows]
+    k, a, size = points["phase"], rows.a[points["row"]], plan.penalty.size[points["row"]]
+    a[:, model.n] = 0.0
+    _, j = np.nonzero(a)
+    mean = delta @ np.abs(plan.z[:-1]) / (delta.sum() + _TINY)
+    is_on = -points["r"] * size <= _ON_BOUND * mean[j]
+    is_on |= points["weight"] * points["stiffness"] / size**2 >= (1 - _ON_BOUND) * pivot[k, j]
+    box, k, j = rows.box[modes], k[is_on], j[is_on]
+    box[k, :, j] = box[k, (a[is_on, j] > 0).astype(int), j, None]
+
+    z = plan.layout.z.copy()
+    _follow(_transitions(model.shared, modes, delta), gain, box, plan.z, z, model.n)
+    return delta, z
+
+
+@_kernel
+def _follow(F: _Array, gain: _Array, box: _Array, planned: _Array, z: _Array, n: int) -> None:
+    """Propagate z, with the planned inputs corrected by the gains, and cut to their box."""
+    for k in range(len(F)):
+        for j in range(n + 1, z.shape[1]):
+            wanted = planned[k, j]
+            for a in range(j):
+                wanted += gain[k, j, a] * (z[k, a] - planned[k, a])
+            z[k, j] = min(max(wanted if math.isfinite(wanted) else 0.0, box[k, 0, j]), box[k, 1, j])
+        _apply(F[k, : n + 1], z[k], z[k + 1])
+
+
+def _longer_plan(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
+    """Return a plan that gains worth from the slots of this task, which has more of them."""
+    moves: list[_Move] = [_regrade, _replan]
+    if not task.rows.state_rows:
+        return _try_moves(task, plan, moves, worth, math.inf)
+    longer = _try_moves(task, _under(task, plan, **_COLD), moves, worth, _ROUGH * worth)
+    return longer and _sharpen(task, longer, []).plan
+
+
+# ---- The peak finder -----------------------------------------------------------------------------
+#
+# From here to the end of "The check" is all that Trajectory.check runs beyond Part I. The search
+# borrows this peak finder. Nothing goes the other way.
+
+_FEASIBLE = 1e-8  # the violation allowed, as a fraction of a constraint's range along the plan
+_NOISE_RANGE = 1e-4  # of its terms: its least range, lest their rounding error count
+_NOTHING = 1e-30  # and the least range of all, for a plant that rests at 0
+_EXCUSABLE = 1e-6  # of its terms: by so much x0 itself may break it, and then so may the plan
+_LAST_DIGIT = 4e-16  # relative: two units in the last place of a float
+_RUNGS = 64  # halvings of the horizon, each of which is a step that the scan can take
+_SCAN_ANGLE = 0.4  # radians, or e-folds, of the fastest live pole in one step
+_DEAD = 50  # e-folds, after which a pole has died out
+_CUBIC_ERROR = 0.01  # of a row's change over one step: the most by which its cubic can be off
+
+
+class _Scanner(NamedTuple):
+    """Constraints C z ≤ bounds, with what it takes to follow them through a phase."""
+
+    C: _Array  # (R, p)
+    bounds: _Array  # (M + 1, R), in each mode and, last, at the end. inf is no bound
+    n: int
+    T: float
+    by_mode: _Arrays  # C Z, the poles, and the ladder (M, rungs, p, p) of exp(Z T / 2^j)
+
+
+def _scanner(model: _Model, poles: _Array, T: float, C: _Array, bounds: _Array) -> _Scanner:
+    """Make ready to find peaks. Constraints at the end alone need no ladder."""
+    M, p, _ = model.Z.shape
+    steps = T * 0.5 ** np.arange(_RUNGS * np.isfinite(bounds[:-1]).any())
+    ladder = _transitions(model.shared, np.arange(M).repeat(len(steps)), np.tile(steps, M))
+    return _Scanner(C, bounds, model.n, T, (C @ model.Z, poles, ladder.reshape(M, -1, p, p)))
+
+
+def _transitions(shared: _Shared, modes: _Array, times: _Array) -> _Array:
+    """Return F (K, p, p) alone."""
+    K, p = len(modes), shared[0].shape[-1]
+    F = np.empty((K, p, p))
+    _scale_and_square(shared, modes, times, F, F[:, :0].copy(), np.empty((4, p, p)))
+    return F
+
+
+def _forms(H: _Array, z: _Array) -> _Array:
+    """Return ½ z_kᵀ H_k z_k for each k."""
+    return np.einsum("ki,kij,kj->k", z, H, z) / 2
+
+
+def _images(F: _Array, z: _Array) -> _Array:
+    """Return F_k z_k for each F_k."""
+    return np.einsum("kij,kj->ki", F, z[: len(F)])
+
+
+def _peaks(scanner: _Scanner, modes: _Array, delta: _Array, z: _Array, F: _Array) -> _Arrays:
+    """Return the most by which each constraint is broken in each phase, and last at the end.
+
+    Each result is (K + 1, R): that excess in its own units, the fraction of the phase at which it
+    comes, and the excess over the constraint's range, less what x0 excuses.
+    """
+    C, bounds, n, T, by_mode = scanner
+    bound = bounds[np.append(modes, -1)]
+    bound[:-1][delta == 0] = math.inf
+    at_starts, at_ends = z @ C.T, _images(F, z) @ C.T
+    highest, where = at_starts.copy(), np.zeros(bound.shape)
+    highest[:-1], where[:-1] = np.maximum(at_starts[:-1], at_ends), at_ends > at_starts[:-1]
+    highest, lowest = np.maximum(highest, bound), at_starts.min(axis=0)
+    if by_mode[-1].size:
+        schedule = modes, np.minimum(delta, T), z
+        work = np.empty((8, max(C.shape)))
+        _scan(C, by_mode, T, schedule, (highest, where, lowest), work)
+    excess = np.where(bound == math.inf, 0.0, highest - bound)
+    terms = np.abs(C) @ np.abs(z).max(axis=0) + np.abs(bound)
+    extent = np.maximum(bound - lowest, at_starts.max(axis=0) - bound)
+    at_x0 = (at_starts[0] - bound).clip(0) * ~C[:, n + 1 :].any(axis=1)
+    at_x0[-1] = 0.0
+    excused = at_x0 * (at_x0 <= _EXCUSABLE * (terms + _EXCUSABLE * np.abs(z[0, :n]).max()))
+    return excess, where, (excess - excused) / (np.maximum(extent, _NOISE_RANGE * terms) + _NOTHING)
+
+
+@_kernel
+def _scan(
+    C: _Array, by_mode: _Arrays, T: float, schedule: _Arrays, found: _Arrays, work: _Array
+) -> None:
+    """Raise highest (K, R) to each row's maximum in each phase, set where it is, and lower lowest.
+
+    The steps are so short that a cubic through their ends shows each peak.
+    """
+    CZ, poles, ladder = by_mode
+    modes, delta, z = schedule
+    highest, where, lowest = found
+    y0, y1, v0, v1, d0, d1 = work[0], work[1], work[2], work[3], work[4], work[5]
+    for k in range(len(modes)):
+        i, t = modes[k], 0.0
+        for j in range(z.shape[1]):
+            y1[j] = z[k, j]
+        _apply(C, y1, v1)
+        _apply(CZ[i], y1, d1)
+        while t < delta[k]:
+            longest = delta[k] / (2 * poles.shape[1] + 2)  # poles at 0 make a polynomial
+            for pole in poles[i]:
+                if -pole.real * t < _DEAD:
+                    longest = min(longest, _SCAN_ANGLE / abs(pole))
+            rung, h = 0, T
+            while h > longest and rung < _RUNGS - 1:
+                rung, h = rung + 1, h / 2
+            y0, y1, v0, v1, d0, d1 = y1, y0, v1, v0, d1, d0
+            _apply(ladder[i, rung], y0, y1)
+            _apply(C, y1, v1)
+            _apply(CZ[i], y1, d1)
+            for row in range(len(C)):
+                lowest[row] = min(lowest[row], v0[row])
+                # The cubic is v0 + a s + b s² + c s³, for s from 0 to 1. It has a crest at s.
+                a, rise = h * d0[row], v1[row] - v0[row]
+                c = a + h * d1[row] - 2 * rise
+                b = rise - a - c
+                root = math.sqrt(max(b * b - 3 * a * c, 0.0))
+                s = a / (root - b) if b <= 0 else -(b + root) / (3 * c)
+                s = s if 0 < s < 1 else 0.0
+                top = v0[row] + s * (a + s * (b + s * c))
+                if s and top + _CUBIC_ERROR * (abs(a) + abs(rise)) > highest[k, row]:
+                    last = (delta[k] - t) / h
+                    s, top = _climb(
+                        ladder[i, rung + 1 :], C[row], CZ[i, row], y0, (s, b, c, last), work
+                    )
+                if top > highest[k, row]:
+                    highest[k, row], where[k, row] = top, (t + s * h) / delta[k]
+            t += h
+
+
+@_kernel
+def _climb(
+    ladder: _Array, row: _Array, rate: _Array, y0: _Array, cubic: tuple[float, ...], work: _Array
+) -> tuple[float, float]:
+    """Return the fraction of a step from y0 at which a row peaks, and its height, by bisection.
+
+    The true slope shows the way where the cubic is concave. Elsewhere its crest does.
+    """
+    crest, b, c, last = cubic
+    y, spare, s, half = y0, 6, 0.0, 1.0
+    for rung in range(min(len(ladder), 26)):  # the height's error is of second order
+        half /= 2
+        ahead = work[spare]
+        _apply(ladder[rung], y, ahead)
+        rises = _dot(rate, ahead) > 0 if b + 3 * c * (s + half) < 0 else s + half < crest
+        if rises and s + half <= last:
+            y, spare, s = ahead, 13 - spare, s + half
+    return s, _dot(row, y)
 
 
 # ==================================================================================================
 # Part III: the interface
 # ==================================================================================================
 
+__all__ += ["Check", "Problem", "Solution", "Trajectory"]
+__all__ += ["cost_and_gradient", "expm", "simulate", "solve"]
+
+# ---- The check -----------------------------------------------------------------------------------
+
+_TIME_ROUNDING = 1e-10  # of the horizon: what a sum of many durations can lose
+
+
+class Check(NamedTuple):
+    """What `Trajectory.check` finds."""
+
+    feasible: bool
+    J: float  # with the cost of the switches and of soft bounds
+    violation: float  # the worst, in its own units
+    constraint: str  # its name, or "" if there is none
+    time: float  # when it comes
+
+
+def _check(self: "Trajectory") -> Check:
+    """Measure the cost and the feasibility afresh, from `problem`, `u`, `delta` and `x` alone.
+
+    Each phase starts from its own x[k], so that an unstable plant keeps its digits.
+    """
+    with np.errstate(all="ignore"):
+        return _audit(self)[0]
+
+
+def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
+    """Return the check, and the least slack (K, n) that the soft bounds need."""
+    problem = trajectory.problem
+    modes, (_, n, m), T = problem._modes, problem.B.shape, problem.tf - problem.t0
+    model, origin = _translate(problem)
+    z, delta = _stack(trajectory, origin)
+    F, G = _phases(model, modes, delta)
+    t = problem.t0 + np.append(0, delta).cumsum()[:, None]
+    breaches = [(0.0, "", problem.t0)]
+
+    def note(names: Any, excess: _Array, holds: _Array, when: Any) -> None:
+        """Note the worst excess (any, len(names)) that does not hold. NaN is the worst of all."""
+        if not holds.all():
+            amounts = np.where(holds, 0.0, np.fmin(excess, math.inf))
+            k, j = np.unravel_index(amounts.argmax(), amounts.shape)
+            name = names.format(j) if isinstance(names, str) else names[j]
+            breaches.append((amounts[k, j], name, np.broadcast_to(when, amounts.shape)[k, j]))
+
+    # Each state must be where the phase before ends, but for rounding in the terms so far.
+    ends = np.vstack([model.start, _images(F, z)])
+    terms = np.vstack([model.start, _images(np.abs(F), np.abs(z))])
+    gap = np.abs(z - ends)[:, :n]
+    holds = (
+        gap
+        < _FEASIBLE / 10 * (np.maximum.accumulate(np.abs(terms)) + np.abs(origin) + _NOTHING)[:, :n]
+    )
+    note("x0[{}]", gap[:1], holds[:1], t[:1])
+    note("dynamics[{}]", gap[1:], holds[1:], t[1:])
+
+    u = np.asarray(trajectory.u)
+    for name, excess in (
+        ("u_min[{}]", problem.u_min[modes] - u),
+        ("u_max[{}]", u - problem.u_max[modes]),
+    ):
+        note(name, excess, excess <= _FEASIBLE * np.abs(u), t[:-1])
+
+    stay_modes, firsts, lengths = _stays(problem, delta)
+    too_short = problem.min_dwell[stay_modes] - lengths
+    if problem.previous_mode is not None:  # the rest of that stay may outlast the horizon
+        too_short[0] = min(too_short[0], T - delta[: np.append(firsts, len(delta))[1]].sum())
+    total = delta.sum(keepdims=True)
+    for name, excess, when in (
+        ("delta_min", problem.delta_min - delta, t[:-1]),
+        ("delta_max", delta - problem.delta_max, t[:-1]),
+        ("min_dwell", too_short, t[firsts]),
+        ("tf", np.maximum(total - T, problem._shortest - total), t[-1]),
+    ):
+        note(name, excess[:, None], excess[:, None] <= _TIME_ROUNDING * T + problem._rounding, when)
+
+    slack = np.zeros((len(z), n))
+    names, C, bounds = _inequalities(problem, origin)
+    if names:
+        scanner = _scanner(model, np.linalg.eigvals(problem.A) + 0j, T, C, bounds)
+        excess, where, violation = _peaks(scanner, modes, delta, z, F)
+        soft, column = np.nonzero(C[:, n + 1 + m :])  # these rows cost a slack, and always hold
+        np.maximum.at(z.T, n + 1 + m + column, excess.T[soft])
+        slack[:, _soft_states(problem)] = z[:, n + 1 + m :]
+        excess[:, soft] = violation[:, soft] = 0.0
+        when = t + where * np.append(delta, 0)[:, None]
+        note(names, excess, violation <= _FEASIBLE, when)
+    feasible = len(breaches) == 1
+    if feasible and names:  # then report the worst of what is within the tolerance
+        note(names, excess, excess <= 0, when)
+
+    J = _forms(G, z).sum() + problem.switch_cost[stay_modes[1:]].sum()
+    amount, name, time_ = max(breaches)
+    return Check(feasible, float(np.fmin(J, math.inf)), float(amount), name, float(time_)), slack[
+        :-1
+    ]
+
+
+def _stack(trajectory: "Trajectory", origin: _Array) -> _Arrays:
+    """Return z (K + 1, p), with no slack, and δ. Users may edit the arrays, so shapes count."""
+    K, (_, n, m) = len(trajectory.problem._modes), trajectory.problem.B.shape
+    for name, shape in ("u", (K, m)), ("delta", (K,)), ("x", (K + 1, n)):
+        got = np.shape(getattr(trajectory, name))
+        _require(got == shape, name, f"shape {shape}", f"shape {got}")
+    z = np.zeros((K + 1, len(origin)))
+    z[:, :n], z[:, n], z[:-1, n + 1 : n + 1 + m] = trajectory.x, 1.0, trajectory.u
+    return z - origin, np.array(trajectory.delta, float)
+
+
+def _stays(problem: "Problem", delta: _Array) -> _Arrays:
+    """Return the mode, the first phase and the length of each stay, the one under way first."""
+    phases = np.flatnonzero(delta)
+    modes, lengths = problem._modes[phases], delta[phases]
+    if problem.previous_mode is not None:
+        phases = np.append(0, phases)
+        modes, lengths = (
+            np.append(problem.previous_mode, modes),
+            np.append(problem.elapsed, lengths),
+        )
+    firsts = np.flatnonzero(modes != np.append(-1, modes[:-1]))
+    return modes[firsts], phases[firsts], np.add.reduceat(lengths, firsts)
+
+
+def _translate(problem: "Problem") -> tuple[_Model, _Array]:
+    """Return the model in z = [x; 1; u; slack] - origin, and that origin: mode 0's references.
+
+    Each state with a soft bound has a slack, which is one more input.
+    """
+    M, n, m = problem.B.shape
+    soft = problem.soft[_soft_states(problem)]
+    p = n + 1 + m + len(soft)
+    x, u = slice(n), slice(n + 1, n + 1 + m)
+    references, prices = np.zeros((2, M, p))
+    references[:, x], references[:, u] = problem.x_ref, problem.u_ref
+    prices[:, x], prices[:, u] = problem.q, problem.r
+    origin = references[0]
+    Z, W, E, start = _blocks(problem.A, problem.B, problem.Q, problem.R, problem.E, problem.x0, p)
+    Z[:, x, n] = problem.c + Z[:, x] @ origin
+    W[:, x, u], W[:, u, x] = problem.N, problem.N.swapaxes(1, 2)
+    W[:, n + 1 + m :, n + 1 + m :] = np.diag(soft)
+    offset = origin - references  # so mode i pays ½ (z + offset)ᵀW (z + offset), and its prices
+    pull = _images(W, offset)
+    W[:, n] = W[:, :, n] = pull + prices
+    W[:, n, n] = (pull * offset).sum(axis=1) + 2 * (prices @ origin + problem.cost_rate)
+    error = np.eye(p)  # error @ z is x - xf_ref
+    error[x, n] = origin[x] - problem.xf_ref
+    shared = _shared_terms(Z, W, n, problem.tf - problem.t0)
+    return _Model(n, Z, W, error.T @ E @ error, start - origin, shared), origin
+
+
+def _soft_states(problem: "Problem") -> _Array:
+    """Return the states that have a soft bound."""
+    is_bounded = (np.isfinite(problem.x_min) | np.isfinite(problem.x_max)).any(axis=0)
+    return np.flatnonzero(is_bounded & np.isfinite(problem.soft))
+
+
+def _inequalities(problem: "Problem", origin: _Array) -> tuple[list[str], _Array, _Array]:
+    """Return the state, path and terminal constraints as names, C and bounds: see _Scanner."""
+    M, n, m = problem.B.shape
+    identity = np.eye(len(origin))
+    identity[:, n] = origin
+    x, xu, slack = (
+        identity[:n],
+        np.vstack([identity[:n], identity[n + 1 : n + 1 + m]]),
+        0 * identity[:n],
+    )
+    slack[_soft_states(problem)] = identity[n + 1 + m :]
+    groups = [
+        ("x_min", slice(M), -x - slack, -problem.x_min),
+        ("x_max", slice(M), x - slack, problem.x_max),
+        ("xf_min", M, -x, -problem.xf_min),
+        ("xf_max", M, x, problem.xf_max),
+    ]
+    linear = [("path", slice(M), problem.path, xu), ("terminal", M, problem.terminal, x)]
+    if isinstance(problem.path, tuple):
+        linear[:1] = [(f"path[{i}]", i, path, xu) for i, path in enumerate(problem.path)]
+    for name, modes, rows, on in linear:
+        if rows is not None:
+            groups += [
+                (f"{name}.lb", modes, -rows.A @ on, -rows.lb),
+                (f"{name}.ub", modes, rows.A @ on, rows.ub),
+            ]
+    names, C, bounds = [], [], []
+    for name, modes, matrix, bound in groups:
+        for j in np.flatnonzero(np.isfinite(np.atleast_2d(bound)).any(axis=0)):
+            names.append(f"{name}[{j}]")
+            C.append(matrix[j])
+            bounds.append(np.full(M + 1, math.inf))
+            bounds[-1][modes] = bound[..., j]
+    return names, np.reshape(C, (-1, len(origin))), np.reshape(bounds, (-1, M + 1)).T.copy()
+
+
+# ---- Trajectory and Solution ---------------------------------------------------------------------
+
+_BATCH = 1024  # times for which state() forms transitions at once, to bound its memory
+_RUNNING_SUM = 100  # how many times more a time can lose when it is a sum of many steps
+
+
+class Trajectory:
+    """A schedule with its states and its cost, as `simulate` returns it.
+
+    Attributes
+    ----------
+    problem : Problem
+    J : float
+        The cost.
+    u, delta, modes : ndarray, (K, m), (K,) and (K,)
+        The input, the duration and the mode of each phase. A skipped phase lasts exactly 0. The
+        methods take the modes from `problem`, so an edit to `modes` has no effect.
+    x, t : ndarray, (K + 1, n) and (K + 1,)
+        The states and the times at the ends of the phases.
+    tau : ndarray, (K - 1,)
+        The switching instants, t[1:-1].
+    """
+
+    def __init__(self, problem: "Problem", J: float, u: _Array, delta: _Array, x: _Array) -> None:
+        self.problem = problem
+        self.J = float(J)
+        self.u = u
+        self.delta = delta
+        self.x = x
+        self.modes = problem._modes.copy()
+        self.t = problem.t0 + _running_sum(delta)
+        miss = abs(self.t[-1] - problem.tf) - _TIME_ROUNDING * problem._longest
+        if problem._forgives(miss, delta):  # a horizon that is filled ends on tf
+            self.t[self.t >= min(self.t[-1], problem.tf)] = problem.tf
+        self.tau = self.t[1:-1]
+
+    check = _check
+
+    def _locate(self, t: ArrayLike, side: Any = "right") -> tuple[_Array, _Array]:
+        """Return the phase that runs at each time, and for how long it has run.
+
+        A time that misses the horizon by rounding moves to its end.
+        """
+        given = _real("t", t)
+        first, last = self.t[0], self.t[-1]
+        times = given.clip(first, last)
+        outside = given[given != times]
+        allowed = (
+            _precision(outside, first, last) * (last - first) + _LAST_DIGIT * abs(self.t).max()
+        )
+        refused = given[np.abs(given - times) > _RUNNING_SUM * allowed]
+        _require(
+            not refused.size,
+            "t",
+            f"times within the horizon [{first}, {last}]",
+            refused[:1].tolist(),
+        )
+        used = _used_phases(np.asarray(self.delta))
+        phase = used[np.searchsorted(self.t[used[1:]], times, side)]
+        return phase, np.maximum(times - self.t[phase], 0)
+
+    def state(self, t: ArrayLike) -> _Array:
+        """Return the exact state, (n,) or (..., n), at a time or an array of times."""
+        problem, n = self.problem, len(self.problem.x0)
+        z, _ = _stack(self, problem._origin)
+        phase, elapsed = map(np.ravel, located := self._locate(t))
+        x = np.empty((len(phase), n))
+        for first in range(0, len(phase), _BATCH):
+            batch = slice(first, first + _BATCH)
+            F = _transitions(problem._model.shared, problem._modes[phase[batch]], elapsed[batch])
+            x[batch] = _images(F[:, :n], z[phase[batch]])
+        return x.reshape(*located[0].shape, n) + problem._origin[:n]
+
+    def input(self, t: ArrayLike) -> _Array:
+        """Return the input, (m,) or (..., m). At a switching instant the new phase counts."""
+        return np.take(self.u, self._locate(t)[0], axis=0)
+
+    def mode(self, t: ArrayLike) -> Any:
+        """Return the mode, an int or an array. At a switching instant the new phase counts."""
+        modes = self.problem._modes[self._locate(t)[0]]
+        return modes if modes.ndim else int(modes)
+
+    def stay(self, t: float) -> tuple[int | None, float]:
+        """Return the mode of the stay that was running just before t, and for how long it had.
+
+        Its time before t0 counts too. These are `previous_mode` and `elapsed` for a plan from t.
+        """
+        phase, elapsed = self._locate(_number("t", t), "left")
+        modes, _, lengths = _stays(self.problem, np.append(self.delta[:phase], elapsed))
+        return (int(modes[-1]), float(lengths[-1])) if len(modes) else (None, math.inf)
+
+    def schedule(self) -> list[tuple[int, float, float]]:
+        """Return the stays as (mode, start, end): skipped phases dropped, neighbours merged."""
+        modes, used = self.problem._modes, np.flatnonzero(self.delta)
+        firsts = used[np.diff(modes[used], prepend=-1) != 0]
+        edges = [*self.t[firsts].tolist(), float(self.t[-1])]
+        return list(zip(modes[firsts].tolist(), edges[:-1], edges[1:], strict=True))
+
+    def _recur(self, is_free: Any) -> _Arrays:
+        """Return the recursion of a sweep that holds every input but these (K, m)."""
+        problem, (_, n, m) = self.problem, self.problem.B.shape
+        z, delta = _stack(self, problem._origin)
+        if isinstance(self, Solution):
+            z[:-1, n + 1 + m :] = self.slack[:, _soft_states(problem)]
+        K, p = len(delta), z.shape[1]
+        held = np.ones((K, p), bool)
+        held[:, n + 1 : n + 1 + m] = np.logical_not(is_free)
+        recursion = _new_recursion(K, n, p)
+        _sweep(
+            *_phases(problem._model, problem._modes, delta), held, z, recursion, np.empty((3, p, p))
+        )
+        return recursion
+
+    def cost_to_go(self) -> _Array:
+        """Return S (K + 1, n + 1, n + 1), the matrices of Proposition 1, with the inputs held.
+
+        ½ [x[k]; 1]ᵀ S[k] [x[k]; 1] is the part of J from phase k on, a switch into it included.
+        """
+        problem, n = self.problem, len(self.problem.x0)
+        S, _, _, _ = self._recur(False)
+        _check_finite(S)
+        modes, firsts, _ = _stays(problem, np.asarray(self.delta))
+        paid = np.bincount(firsts[1:], problem.switch_cost[modes[1:]], len(S))
+        S[:, n, n] += 2 * paid[::-1].cumsum()[::-1]
+        centre = np.eye(n + 1)  # centre @ [x; 1] is the solver's x̄
+        centre[:n, n] = -problem._origin[:n]
+        return centre.T @ S @ centre
+
+    def gains(self) -> _Array:
+        """Return the LQR gains (K, m, n), for u = u[k] - gains[k] @ (x - x[k]) as phase k starts.
+
+        An input on its bound, or in a skipped phase, has a row of zeros. State bounds play no part.
+        """
+        problem, modes, (_, n, m) = self.problem, self.problem._modes, self.problem.B.shape
+        is_inside = (problem.u_min[modes] < self.u) & (self.u < problem.u_max[modes])
+        _, _, gain, _ = self._recur(is_inside & (self.delta != 0)[:, None])
+        rows = gain[:, n + 1 : n + 1 + m]  # each input follows the state and the inputs before it
+        _check_finite(rows)
+        on_inputs, on_state = rows[:, :, n + 1 : n + 1 + m], rows[:, :, :n]
+        return np.linalg.solve(on_inputs - np.eye(m), on_state) + 0.0  # which turns -0 into 0
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return every attribute but `problem` as plain lists, numbers and strings.
+
+        `json.dumps` and `scipy.io.savemat` both take the result.
+        """
+        results = vars(self).items()
+        return {name: np.asarray(value).tolist() for name, value in results if name != "problem"}
+
+    def plot(
+        self,
+        state_names: Iterable[str] | None = None,
+        input_names: Iterable[str] | None = None,
+        mode_names: Iterable[str] | None = None,
+        *,
+        figure: Any = None,
+    ) -> Any:
+        """Draw the states and the inputs, with their bounds, references and targets, and the modes.
+
+        Each state and each input has a panel. Beyond six of either, neighbours share one. A failed
+        solution says so, and a red line marks its worst violation.
+
+        Parameters
+        ----------
+        state_names, input_names, mode_names : iterable of str, optional
+            A name for each state, input and mode. Modes with the same name share a colour.
+        figure : matplotlib.figure.Figure or SubFigure, optional
+            To draw into. By default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or SubFigure
+
+        Raises
+        ------
+        ImportError
+            Without matplotlib 3.7 or later.
+        """
+        M, n, m = self.problem.B.shape
+        states = _read_names("state_names", state_names, n, "x[{}]")
+        inputs = _read_names("input_names", input_names, m, "u[{}]")
+        return _draw(
+            self, states, inputs, _read_names("mode_names", mode_names, M, "mode {}"), figure
+        )
+
+    def _summary(self) -> str:
+        """Return the cost and the number of phases in use, for a repr."""
+        return f"J={self.J:.8g}, {np.count_nonzero(self.delta)} of {len(self.delta)} phases used"
+
+    def __repr__(self) -> str:
+        return f"Trajectory({self._summary()})"
+
+
+class Solution(Trajectory):
+    """A `Trajectory` with the verdict of `solve`. Its x, J and violation are those of its own plan.
+
+    Attributes
+    ----------
+    success : bool
+        Whether the result passes `check`, and the search has shown it to be a local minimum.
+    message : str
+        The outcome and, if it falls short, what to try.
+    optimality : float
+        What a Newton step would still save, as a fraction of the cost that a plan can change.
+    violation : float
+        The most by which a hard constraint is broken at any instant, in that constraint's units.
+    slack : ndarray, (K, n)
+        By how much each phase widens the soft bounds of each state. J includes the cost of that.
+    nit, nfev : int
+        The number of SLSQP iterations and of cost evaluations, over all starts.
+    """
+
+    success: bool
+    message: str
+    optimality: float
+    violation: float
+    slack: _Array
+    nit: int
+    nfev: int
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.slack = np.zeros(state["x"][1:].shape)  # what a pickle without soft bounds may lack
+        self.__dict__.update(state)
+
+    def __repr__(self) -> str:
+        verdict = f"nit={self.nit}, message={self.message!r}"
+        return f"Solution(success={self.success}, {self._summary()}, {verdict})"
+
+
 # ---- Reading arguments ---------------------------------------------------------------------------
 #
 # Every refusal is a ValueError that reads "name: expected ..., got ...". A reader returns a new
 # array, so the caller's own is never changed or kept.
 
-_MAX_PHASES = 1_000_000  # also the most items taken from an iterator, which may be endless
+_MAX_ITEMS = 1_000_000  # phases, starts, or items taken from an iterator, which may be endless
 _MAX_BYTES = 2**32  # for one argument, and again for the matrices of all phases and of all modes
 _MODE_BYTES = 750  # times p²: the powers of Van Loan's block, while _shared_terms forms them
-_PHASE_BYTES = 32  # times p²: four matrices of floats
-_MAX_RADIANS = 1e7  # of oscillation over the horizon, under state constraints
 
-_LAST_DIGIT = 4e-16  # relative: two units in the last place of a float
 _DOUBLE_ROUNDING = 1e-12  # relative: what a short computation in float64 can lose
 _SINGLE_ROUNDING = 3e-7  # the same in float32, where it is about three units in the last place
-_RUNNING_SUM = 100  # how many times more a time can lose when it is a sum of many steps
+_WEIGHT_ROUNDING = 1e-6  # of a weight's diagonal: what float32, or seven printed digits, can leave
 
-_ASYMMETRY = 1e-6  # of a weight's diagonal: what float32, or seven printed digits, can leave
-_INDEFINITE = -1e-6  # the same allowance for an eigenvalue, once the diagonal is scaled to 1
-_ENTRY_NOISE = 1e-14  # of a weight's largest entry: what a matrix product leaves in place of 0
-_EIGENVALUE_NOISE = 1e-15  # of a weight's largest entry: the error of a computed eigenvalue
+_Shape = tuple[int, ...]
 
 
-def _refusal(name: str, expected: str, got: object) -> ValueError:
-    """Return the error for a bad argument."""
-    return ValueError(f"{name}: expected {expected}, got {got}")
+def _require_room(name: str, size: int) -> None:
+    """Refuse an argument that would take too many bytes."""
+    _require(size <= _MAX_BYTES, name, "a need for at most 4 GiB", f"{size:,} bytes or more")
 
 
-def _require(holds: object, name: str, expected: str, got: object) -> None:
-    """Refuse an argument unless a condition holds."""
-    if not holds:
-        raise _refusal(name, expected, got)
-
-
-def _mode_first_hint(name: str) -> str:
-    """Return the advice for a stack in MATLAB's order."""
-    return f": the mode must come first, so pass np.moveaxis({name}, -1, 0)"
+def _warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that names the user's line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals is globals() and frame.f_code.co_name != "<module>":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _precision(*arrays: ArrayLike) -> float:
@@ -3022,44 +3223,28 @@ def _precision(*arrays: ArrayLike) -> float:
     The digits tell, since the type is lost in a list, a LinearConstraint or a pickle. Such a
     number fits in 24 bits. Whole numbers and short fractions such as 0.375 fit too, but are exact.
     """
-    numbers = np.concatenate([np.ravel(array) for array in arrays])
+    numbers = np.concatenate(arrays, axis=None)
     mantissa, _ = np.frexp(numbers[numbers != np.round(numbers)])
-    fits_single = mantissa * 2**24 % 1 == 0
-    is_short = mantissa * 2**12 % 1 == 0
-    if (fits_single & ~is_short).any():
-        return _SINGLE_ROUNDING
-    return _DOUBLE_ROUNDING
+    is_single = (mantissa * 2**24 % 1 == 0) & (mantissa * 2**12 % 1 != 0)
+    return _SINGLE_ROUNDING if is_single.any() else _DOUBLE_ROUNDING
 
 
 def _nearly_equal(a: float, b: float) -> bool:
-    """Return whether two finite numbers differ by rounding error at most."""
-    return abs(a - b) <= _precision(a, b) * max(abs(a), abs(b))
-
-
-def _whole_number(value: Any) -> int | None:
-    """Return the integer that value stands for, or None if there is none."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    if isinstance(value, bool | np.bool_ | str | bytes | complex | np.complexfloating):
-        return None
-    with suppress(TypeError):
-        return operator.index(value)
-    with suppress(TypeError, ValueError, OverflowError):
-        nearest = round(float(value))
-        if _nearly_equal(float(value), float(nearest)):  # as 0.3 / 0.1 is to 3
-            return nearest
-    return None
+    """Return whether two numbers differ by rounding error at most."""
+    return a == b or abs(a - b) <= _precision(a, b) * min(abs(a), abs(b))
 
 
 def _integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
-    """Return value as an int from least to most."""
-    number = value if type(value) is int else _whole_number(value)
-    if number is not None and least <= number <= most:
-        return number
-    expected = f"an integer of at least {least}"
-    if most < math.inf:
-        expected += f" and at most {most:,}"
-    raise _refusal(name, expected, repr(value))
+    """Return value as an int from least to most. 0.3 / 0.1 will do for 3."""
+    number = value
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
+        number = value.tolist() if np.ma.is_masked(value) else value.item()
+    with suppress(TypeError, ValueError, OverflowError):
+        whole = operator.index(number) if hasattr(number, "__index__") else round(number)
+        is_whole = hasattr(number, "__index__") or _nearly_equal(float(number), float(whole))
+        if is_whole and least <= whole <= most and not isinstance(number, bool):
+            return whole
+    raise _refusal(name, f"an integer from {least} to {most:,}", repr(value))
 
 
 def _is_collection(value: object) -> bool:
@@ -3069,91 +3254,68 @@ def _is_collection(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes)
 
 
+def _is_list(value: Any) -> bool:
+    """Return whether value is a collection of objects, rather than an array of numbers."""
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and value.ndim > 0
+    return _is_collection(value) and not hasattr(value, "shape") and not hasattr(value, "__array__")
+
+
 def _listed(name: str, items: Any) -> list[Any]:
-    """Return the items of a collection, in order."""
-    if isinstance(items, Mapping):
-        raise _refusal(name, "items in order", f"a {type(items).__name__}: pass its .values()")
-    if isinstance(items, set | frozenset):
-        raise _refusal(name, "items in order", "a set")
+    """Return the items of a collection, in order. Anything else is one item."""
+    if not _is_collection(items):
+        return [items]
+    if isinstance(items, Mapping | set | frozenset):
+        raise _refusal(name, "items in order, such as a dict's .values()", type(items).__name__)
     if isinstance(items, np.ndarray):
         items = np.asarray(items)  # the rows of an np.matrix would be matrices again
         if items.dtype == object and items.ndim == 2 and 1 in items.shape:
             if not all(item is None or np.isscalar(item) for item in items.flat):
                 items = items.ravel()  # a MATLAB cell array, as scipy.io.loadmat returns it
-    listed = list(islice(items, _MAX_PHASES + 1))
-    if len(listed) > _MAX_PHASES:
-        raise _refusal(name, f"at most {_MAX_PHASES:,} items", "more")
+    listed = list(islice(items, _MAX_ITEMS + 1))
+    _require(len(listed) <= _MAX_ITEMS, name, f"at most {_MAX_ITEMS:,} items", "more")
     return listed
 
 
-def _check_size(name: str, value: Any) -> None:
-    """Refuse a range, a sparse matrix or a list of views that would be huge as a dense array."""
-    if isinstance(value, range):
-        entries = len(value)
-    elif isinstance(value, (list, tuple)) and value:
-        entries = len(value) * math.prod(getattr(value[0], "shape", ()))
-    else:
-        entries = math.prod(getattr(value, "shape", ()))
-    if 8 * entries > _MAX_BYTES:
-        raise _refusal(name, "an array of at most 4 GiB", f"{entries} entries")
+def _count_entries(value: Any) -> int:
+    """Return the size of a range, a sparse matrix or a list of views, before it is made dense."""
+    if isinstance(value, list | tuple | range) and value:
+        return len(value[:_MAX_BYTES]) * _count_entries(value[0])
+    return math.prod(getattr(value, "shape", ()))
 
 
-class _Ragged(Exception):
-    """Data that no array can hold."""
+def _floats(name: str, value: Any, blank: float) -> _Array:
+    """Return anything that holds real numbers as a new C-ordered float array.
 
-
-def _stacked(parts: Any) -> _Array:
-    """Return parts as one array, of whatever type numpy finds."""
-    try:
-        return np.asarray(parts)
-    except (ValueError, TypeError) as error:
-        raise _Ragged(error) from None
-
-
-def _unpacked(name: str, value: Any, blank: float) -> _Array:
-    """Return an array, even from what numpy cannot read: iterators, sparse matrices and None.
-
-    None becomes blank, in the shape of the items beside it.
+    A list is read item by item, since numpy would turn a flag, a mask or a timedelta among numbers
+    into one more. None and masked entries become blank, in the shape of the items beside them.
     """
-    _check_size(name, value)
-    if not isinstance(value, list) and issparse(value):
-        return value.toarray()
-    try:
-        array = np.asarray(value)
-    except (ValueError, TypeError):
-        pass  # it may only look ragged, as [None, [1, 2]] does
-    else:
-        if array.dtype.kind != "O":
-            return array
-        if hasattr(value, "__array__"):  # iterating over a table would give its column names
-            value = array
-    if not _is_collection(value):
-        return _stacked(value)
-    items = _listed(name, value)
-    _check_size(name, items)
-    parts = {k: _unpacked(name, item, blank) for k, item in enumerate(items) if item is not None}
-    shape = next((part.shape for part in parts.values()), ())
-    filler = np.full(shape, blank)
-    return _stacked([parts.get(k, filler) for k in range(len(items))])
-
-
-def _converted(name: str, value: Any, blank: float) -> _Array:
-    """Return anything that holds real numbers as a new C-ordered float array."""
-    _require(value is not None, name, "real numbers", None)
-    expected = "real numbers in rows of equal length"
-    try:
-        array = _unpacked(name, value, blank)
-    except (_Ragged, RecursionError) as error:
-        raise _refusal(name, expected, f"ragged data: {error}") from None
-    if array.dtype.kind == "c":
-        hint = "take .real, if the imaginary part is only rounding error"
-        raise _refusal(name, "real numbers", f"{array.dtype.name}: {hint}")
-    if array.dtype.kind not in "biufO":
-        raise _refusal(name, "real numbers", array.dtype.name)
-    try:
-        return np.array(array, float, order="C")
-    except (ValueError, TypeError, OverflowError) as error:
-        raise _refusal(name, "real numbers", f"something else: {error}") from None
+    _require_room(name, 8 * _count_entries(value))
+    if np.ma.isMaskedArray(value):
+        return np.where(np.ma.getmask(value), blank, _floats(name, value.data, blank))
+    if _is_list(value):
+        items = leaves = _listed(name, value)
+        _require_room(name, 8 * _count_entries(items))
+        while {*map(type, leaves)} == {list}:
+            leaves = list(chain(*leaves))
+        if {*map(type, leaves)} <= {int, float, np.float64}:
+            with suppress(ValueError, OverflowError):
+                return np.array(items, float)
+        parts = {k: _floats(name, item, blank) for k, item in enumerate(items) if item is not None}
+        shapes = {part.shape for part in parts.values()} or {()}
+        _require(len(shapes) == 1, name, "rows of equal length", "ragged data")
+        filler = np.full(shapes.pop(), blank)
+        return np.array([parts.get(k, filler) for k in range(len(items))])
+    array = value.toarray() if issparse(value) else np.asarray(value)
+    if _is_list(array):  # a table with gaps
+        return _floats(name, array, blank)
+    if array.dtype == bool and not (array.ndim and math.isnan(blank)):
+        _warn(f"{name}: expected numbers, got True or False, which is read as 1 or 0")
+    if array.dtype.kind in "biufO" and value is not None:
+        with suppress(ValueError, TypeError, OverflowError):
+            return np.array(array, float, order="C")
+    hint = ": take .real, if that is all of it" * (array.dtype.kind == "c")
+    raise _refusal(name, "real numbers", f"{type(value).__name__} of {array.dtype}{hint}")
 
 
 def _real(name: str, value: Any, blank: float = math.nan) -> _Array:
@@ -3161,84 +3323,57 @@ def _real(name: str, value: Any, blank: float = math.nan) -> _Array:
 
     For a bound, blank is the value that means no bound. It may be infinite, and None stands for it.
     """
-    if type(value) is float or type(value) is int and value.bit_length() < sys.float_info.max_exp:
-        array = np.array(value, float)
-    elif type(value) is np.ndarray and value.dtype == float and value.nbytes <= _MAX_BYTES:
-        array = value.copy()
-    else:
-        array = _converted(name, value, blank)
-    if array.ndim == 0:  # most arguments are single numbers, which math checks faster than numpy
-        number = float(array)
-        if math.isfinite(number) or number == blank:
-            return array
-    finite = np.isfinite(array)
-    if np.count_nonzero(finite) == array.size:
-        return array
-    bad = array[~finite & (array != blank)]
-    if bad.size == 0:
-        return array
-    if math.isinf(blank):
-        raise _refusal(name, f"finite numbers or {blank}", bad[0])
-    raise _refusal(name, "finite numbers", bad[0])
+    if type(value) in (int, float) and (abs(value) < 1 / _TINY or value == blank):
+        return np.array(value, float)  # as most arguments are
+    try:
+        array = _floats(name, value, blank)
+    except RecursionError:
+        raise _refusal(name, "real numbers", "a list that holds itself") from None
+    for bad in array[~np.isfinite(array) & (array != blank)][:1]:
+        raise _refusal(name, "finite numbers" + f" or {blank}" * math.isinf(blank), bad)
+    return array
 
 
-def _same_vector(got: tuple[int, ...], shape: tuple[int, ...]) -> bool:
-    """Return whether two shapes hold the same vector, each flat or as a row or a column."""
+def _fits(got: _Shape, shape: _Shape) -> bool:
+    """Return whether got is this shape. A vector may be flat, a row or a column."""
     lengths = [length for length in shape if length != 1]
     if len(lengths) > 1 or len(got) > 2:
-        return False
+        return got == shape
     return lengths == [length for length in got if length != 1]
 
 
-def _vector_by_mode(got: tuple[int, ...], shape: tuple[int, ...], M: int) -> bool:
-    """Return whether got holds a vector of this shape, or its only entry, for each of M modes."""
-    if math.prod(shape) == 1 and _same_vector(got, (M,)):
-        return True
+def _fits_stack(got: _Shape, shape: _Shape, M: int) -> bool:
+    """Return whether got holds an array of this shape for each of M modes."""
     if len(got) == 3 and len(shape) == 2:  # a stack of matrices is never transposed
-        return False
-    return len(got) > 1 and got[0] == M and _same_vector(got[1:], shape)
+        return got == (M, *shape)
+    return _fits(got, (M, *shape)) or got[:1] == (M,) and _fits(got[1:], shape)
 
 
-def _shaped(
-    name: str, array: _Array, shape: tuple[int, ...], M: int = 0, fill: bool = True
-) -> _Array:
-    """Return array with the given shape, or with M > 0 as a stack of one for each mode.
-
-    A vector may come as a row or a column. With fill, one number stands for every entry; without
-    it, only 0 does.
-    """
-    got = array.shape
+def _shaped(name: str, array: _Array, shape: _Shape, M: int = 0) -> _Array:
+    """Return array with this shape, or with M > 0 one for each mode. A number fills it."""
     full = (M, *shape) if M else shape
-    if got == full:
-        return array
-    if got == shape or got == () and (fill or array == 0):
-        single = array
-    elif _same_vector(got, shape):
-        single = array.reshape(shape)
-    elif M and _vector_by_mode(got, shape, M):
+    if array.ndim == 0:
+        return np.full(full, array)
+    if _fits(array.shape, shape):
+        return np.full(full, array.reshape(shape))
+    if M and _fits_stack(array.shape, shape, M):
         return array.reshape(full)
-    else:
-        raise _shape_refusal(name, got, shape, M, fill)
-    result = np.empty(full)
-    result[...] = single
-    return result
+    expected = f"shape {shape}" if shape else "a number"
+    hint = f": if the mode comes last, pass np.moveaxis({name}, -1, 0)" * (array.ndim == 3)
+    raise _refusal(name, expected + f" or {full}" * (M > 0), f"shape {array.shape}{hint}")
 
 
-def _shape_refusal(
-    name: str, got: tuple[int, ...], shape: tuple[int, ...], M: int, fill: bool
-) -> ValueError:
-    """Return the error for an array that _shaped cannot read."""
-    if not shape:
-        expected = "a number"
-    elif fill:
-        expected = f"a number or shape {shape}"
-    else:
-        expected = f"shape {shape}"
-    if M:
-        expected += f", or {(M, *shape)}"
-    if got == (*shape, M):
-        return _refusal(name, expected, f"shape {got}{_mode_first_hint(name)}")
-    return _refusal(name, expected, f"shape {got}")
+def _unfilled(name: str, array: _Array, shape: _Shape, M: int = 0) -> _Array:
+    """Do as _shaped does, except that no number but 0 stands for several entries."""
+    if array.ndim == 0 and array != 0:
+        _require(_fits((), shape), name, f"shape {shape}", "a number")
+    return _shaped(name, array, shape, M)
+
+
+def _unstacked(name: str, array: _Array, shape: _Shape, M: int) -> _Array:
+    """Do as _shaped does, except that one array for all the modes stays one."""
+    is_one = array.ndim == 0 or _fits(array.shape, shape)
+    return _shaped(name, array, shape, 0 if is_one else M)
 
 
 def _number(name: str, value: Any, blank: float = math.nan) -> float:
@@ -3246,315 +3381,210 @@ def _number(name: str, value: Any, blank: float = math.nan) -> float:
     return float(_shaped(name, _real(name, value, blank), ()))
 
 
-def _nonnegative(name: str, times: _Array, what: str, horizon: float = 0.0) -> _Array:
+def _nonnegative(name: str, times: _Array, horizon: float = 0.0) -> _Array:
     """Return lengths of time, with 0 for those that rounding has made negative."""
     least = times.min()
-    if least >= 0:
-        return times
-    if least < -_precision(times) * max(times.max(), horizon):
-        raise _refusal(name, f"{what} of at least 0", least)
+    is_noise = least >= 0 or least >= -_precision(times) * max(times.max(), horizon)
+    _require(is_noise, name, "times of at least 0", least)
     return np.maximum(times, 0)
 
 
 def _uncrossed(low: str, lo: _Array, high: str, hi: _Array) -> _Array:
     """Return the lower bounds, equal to the upper ones where only rounding has crossed them."""
-    crossed = lo > hi
-    if not np.count_nonzero(crossed):
-        return lo
-    for index in np.argwhere(crossed).tolist():
-        at = tuple(index)
-        if not _nearly_equal(lo[at], hi[at]):
-            got = f"{lo[at]} > {hi[at]} at index {index}"
-            raise _refusal(low, f"values no greater than {high}", got)
+    for a, b in set(zip(lo[lo > hi], hi[lo > hi], strict=True)):
+        _require(_nearly_equal(a, b), low, f"no more than {high}", f"{a} > {b}")
     return np.minimum(lo, hi)
 
 
-def _lowest_eigenvalue(X: _Array) -> float:
-    """Return the lowest eigenvalue of X (..., n, n), scaled to a unit diagonal to cancel units."""
-    diagonal = X.diagonal(0, -1, -2)
-    is_diagonal = np.count_nonzero(X) == np.count_nonzero(diagonal)
-    if is_diagonal and diagonal.min(initial=0) >= 0:
-        return 1.0 if diagonal.all() else 0.0
-    floor = _EIGENVALUE_NOISE / -_INDEFINITE * np.abs(X).max()  # so that noise stays forgiven
-    root = np.sqrt(np.where(diagonal > 0, diagonal, floor))
-    return float(np.linalg.eigvalsh(X / root[..., None] / root[..., None, :]).min())
+def _unitless(X: _Array, least: float = _FEASIBLE) -> _Array:
+    """Return X (..., n, n) scaled to a diagonal of about 1, which cancels the units.
+
+    A diagonal entry counts as at least that fraction of the largest, to forgive noise in a 0.
+    """
+    root = np.sqrt(np.abs(X.diagonal(0, -1, -2)) + least * np.abs(X).max(initial=0) + _TINY)
+    return X / root[..., None] / root[..., None, :]
 
 
-def _diagonal_weight(name: str, diagonal: _Array, size: int) -> _Array:
-    """Return the weight (size, size) that a number or a diagonal stands for."""
-    least = diagonal.min(initial=0)
-    if least < 0:
-        if least < -_EIGENVALUE_NOISE * diagonal.max():
-            raise _refusal(name, "a positive semidefinite weight", diagonal)
-        diagonal = np.maximum(diagonal, 0)
-    return np.eye(size) * diagonal
+def _require_semidefinite(name: str, X: _Array, what: str) -> None:
+    """Refuse a symmetric X (..., n, n) that is indefinite by more than rounding error."""
+    if (np.linalg.eigvalsh(_unitless(X)) < -_WEIGHT_ROUNDING).any():
+        got = f"an eigenvalue of {np.linalg.eigvalsh(X).min():.3g}"
+        raise _refusal(name, f"a positive semidefinite {what}", got)
 
 
-def _symmetrised(name: str, X: _Array) -> _Array:
-    """Return X (..., n, n), which must be symmetric but for rounding, as exactly symmetric."""
-    mirrored = X.swapaxes(-1, -2)
-    if not np.count_nonzero(X != mirrored):
-        return X
-    gap = np.abs(X - mirrored)
-    root = np.sqrt(np.abs(X.diagonal(0, -1, -2)))
-    allowed = _ASYMMETRY * root[..., None] * root[..., None, :] + _ENTRY_NOISE * np.abs(X).max()
-    if (gap > allowed).any():
-        hint = f"pass ({name} + {name}.T) / 2, if that is what you mean"
-        got = f"mirrored entries {gap.max():.3g} apart: {hint}"
-        raise _refusal(name, "a symmetric matrix", got)
-    return X / 2 + mirrored / 2
-
-
-def _weight(name: str, X: _Array, size: int, M: int = 0) -> _Array:
+def _weight(name: str, X: _Array, shape: _Shape, M: int = 0) -> _Array:
     """Return a symmetric semidefinite weight, from a number, a diagonal, a matrix or a stack."""
-    shape = (size, size)
-    if X.ndim == 0:
-        return _shaped(name, _diagonal_weight(name, X, size), shape, M)
-    if X.shape != shape and _same_vector(X.shape, (size,)):
-        return _shaped(name, _diagonal_weight(name, X.ravel(), size), shape, M)
-    X = _symmetrised(name, _shaped(name, X, shape, M))
-    if _lowest_eigenvalue(X) < _INDEFINITE:
-        lowest = np.linalg.eigvalsh(X).min()
-        if lowest < -_EIGENVALUE_NOISE * np.abs(X).max():
-            raise _refusal(name, "a positive semidefinite weight", f"an eigenvalue of {lowest:.3g}")
-    return X
+    identity = np.eye(shape[0])
+    if X.ndim == 0 or _fits(X.shape, shape[:1]):
+        X = identity * X.ravel()
+        if (X >= 0).all():
+            return _shaped(name, X, shape, M)
+    X = _shaped(name, X, shape, M)
+    scaled = _unitless(X)
+    got = f"one that is not: pass ({name} + {name}.T) / 2, if that is what you mean"
+    _require(
+        (scaled - scaled.swapaxes(-1, -2) <= _WEIGHT_ROUNDING).all(),
+        name,
+        "a symmetric matrix",
+        got,
+    )
+    X = X / 2 + X.swapaxes(-1, -2) / 2
+    _require_semidefinite(name, X, "weight")
+    return X - identity * np.minimum(X, 0)  # rounding may have left the diagonal below 0
 
 
 def _linear_bound(name: str, given: Any, blank: float, rows: int) -> _Array:
     """Return one side (rows,) of a LinearConstraint. scipy stores a None there as NaN."""
-    bound = _converted(name, given, blank)
-    bound[np.isnan(bound)] = blank
-    return _shaped(name, _real(name, bound, blank), (rows,))
-
-
-def _linear_parts(
-    name: str, given: LinearConstraint, width: int, on: str
-) -> tuple[_Array, _Array, _Array]:
-    """Return the matrix (r, width) and the bounds (r,) of a LinearConstraint."""
-    C = np.atleast_2d(_real(name, given.A))
-    if C.shape[1:] != (width,):
-        raise _refusal(name, f"a matrix with {width} columns, on {on}", f"shape {C.shape}")
-    lo = _linear_bound(f"{name}.lb", given.lb, -np.inf, len(C))
-    hi = _linear_bound(f"{name}.ub", given.ub, np.inf, len(C))
-    lo = _uncrossed(f"{name}.lb", lo, f"{name}.ub", hi)
-    can_hold = C.any(axis=1) | (lo <= 0) & (hi >= 0)
-    _require(can_hold.all(), name, "rows that can hold", "zeros, bounded away from 0")
-    return C, lo, hi
+    bound = _floats(name, given, blank)
+    return _shaped(name, _real(name, np.where(np.isnan(bound), blank, bound), blank), (rows,))
 
 
 def _linear(name: str, given: Any, width: int, on: str) -> LinearConstraint | None:
     """Return a checked copy of a LinearConstraint, or of several with their rows stacked."""
-    if given is None:
-        return None
-    items = _listed(name, given) if _is_collection(given) else [given]
-    items = [item for item in items if item is not None]
-    if not all(isinstance(item, LinearConstraint) for item in items):
-        raise _refusal(name, "a scipy.optimize.LinearConstraint", type(given).__name__)
-    if not items:
-        return None
-    parts = [_linear_parts(name, item, width, on) for item in items]
-    C, lo, hi = map(np.concatenate, zip(*parts, strict=True))
-    return LinearConstraint(C, lo, hi)
+    parts = []
+    for item in _listed(name, given):
+        if item is None:
+            continue
+        is_linear = isinstance(item, LinearConstraint)
+        _require(is_linear, name, "a scipy.optimize.LinearConstraint", type(given).__name__)
+        C = np.atleast_2d(_real(name, item.A))
+        _require(C.shape[1:] == (width,), name, f"{width} columns, on {on}", f"shape {C.shape}")
+        lo = _linear_bound(f"{name}.lb", item.lb, -np.inf, len(C))
+        hi = _linear_bound(f"{name}.ub", item.ub, np.inf, len(C))
+        lo = _uncrossed(f"{name}.lb", lo, f"{name}.ub", hi)
+        can_hold = C.any(axis=1) | (lo <= 0) & (hi >= 0)
+        _require(can_hold.all(), name, "rows that can hold", "zeros, bounded away from 0")
+        parts.append((C, lo, hi))
+    return LinearConstraint(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
 
-# ---- Problem -------------------------------------------------------------------------------------
+# ---- Problem: its arguments ----------------------------------------------------------------------
 
 _Arguments = dict[str, Any]  # those of Problem, by name
-_RowTable = dict[tuple[Any, ...], tuple[str, list[int]]]  # (is final, *a): its name and its modes
 
-# What None stands for in each optional array of Problem. In a bound, so does an entry of None.
-_NO_BOUND = {
-    "u_min": -math.inf,
-    "u_max": math.inf,
-    "x_min": -math.inf,
-    "x_max": math.inf,
-    "xf_min": -math.inf,
-    "xf_max": math.inf,
-    "delta_min": 0.0,
-    "delta_max": math.inf,
-    "min_dwell": 0.0,
-    "soft": math.inf,
+
+class _Form(NamedTuple):
+    """How Problem reads an array."""
+
+    axes: str  # of its fullest shape: M modes, n states, m inputs and K phases
+    by_mode: bool = False  # whether a first axis M comes before those, which may be left out
+    shaper: Callable[..., _Array] = _shaped
+    blank: float = math.nan  # in a bound, what None stands for
+
+
+_FORMS = {
+    "A": _Form("nn", by_mode=True),
+    "B": _Form("nm", by_mode=True, shaper=_unfilled),
+    "c": _Form("n", by_mode=True),
+    "x0": _Form("n", shaper=_unfilled),
+    "Q": _Form("nn", by_mode=True, shaper=_weight),
+    "R": _Form("mm", by_mode=True, shaper=_weight),
+    "N": _Form("nm", by_mode=True, shaper=_unfilled),
+    "E": _Form("nn", shaper=_weight),
+    "q": _Form("n", by_mode=True),
+    "r": _Form("m", by_mode=True),
+    "x_ref": _Form("n", by_mode=True, shaper=_unstacked),
+    "u_ref": _Form("m", by_mode=True, shaper=_unstacked),
+    "xf_ref": _Form("n"),
+    "cost_rate": _Form("M"),
+    "switch_cost": _Form("M"),
+    "x_min": _Form("n", by_mode=True, blank=-math.inf),
+    "x_max": _Form("n", by_mode=True, blank=math.inf),
+    "u_min": _Form("m", by_mode=True, blank=-math.inf),
+    "u_max": _Form("m", by_mode=True, blank=math.inf),
+    "xf_min": _Form("n", blank=-math.inf),
+    "xf_max": _Form("n", blank=math.inf),
+    "soft": _Form("n", blank=math.inf),
+    "delta_min": _Form("K", blank=0.0),
+    "delta_max": _Form("K", blank=math.inf),
+    "min_dwell": _Form("M", blank=0.0),
 }
-_DEFAULTS = {
-    "t0": 0.0,
-    "Q": 1.0,
-    "R": 1.0,
-    "N": 0.0,
-    "E": 0.0,
-    "c": 0.0,
-    "x_ref": 0.0,
-    "u_ref": 0.0,
-    "cost_rate": 0.0,
-}
-
-_SINGULAR = 1e-13  # an eigenvalue of R, once its diagonal is scaled to 1, that counts as 0
-_X0_ROUNDING = 1e-7  # of x0's largest entry: how far outside a bound rounding error can leave it
-_X0_BOUND_SHARE = 1e-3  # but no more than this fraction of the bound, unless that is nearly 0
-
-_AMBIGUOUS_B = (
-    "B: a list of {n} flat arrays is read as the rows of one matrix with {n} inputs. Pass "
-    "np.array(B) to say so, or [b[:, None] for b in B] if each is the single input of one mode."
-)
 
 
-class _Constraint(NamedTuple):
-    """The rows lo ≤ C v ≤ hi, where v is x, [x; u] or [x; u; slack]."""
-
-    mode: int  # in which they hold, or M for the end of the horizon
-    low: str  # the name of lo, for messages
-    high: str
-    C: _Array  # (r, n), (r, n + m) or, with slacks, (r, p - 1)
-    lo: _Array  # (r,)
-    hi: _Array  # (r,)
-
-
-def _read_arrays(arguments: _Arguments) -> _Arguments:
-    """Return the arguments of Problem with each array checked and copied, but not yet shaped."""
-    given = dict(arguments)
-    for name in ("A", "x0", "tf"):
-        given[name] = _real(name, given[name])
-    for name in ("B", "sequence", "xf_ref", "tf_min"):
-        if given[name] is not None:
-            given[name] = _real(name, given[name])
-    for name, default in _DEFAULTS.items():
-        value = given[name]
-        given[name] = _real(name, default if value is None else value)
-    for name, blank in _NO_BOUND.items():
-        value = given[name]
-        given[name] = _real(name, blank if value is None else value, blank)
+def _read_arguments(arguments: _Arguments) -> _Arguments:
+    """Return the arguments of Problem with their defaults, and each array copied but not shaped."""
+    defaults = Problem.__init__.__kwdefaults__ or {}
+    given = defaults | {name: value for name, value in arguments.items() if value is not None}
+    B = given.get("B")
+    if _is_list(B):
+        B = given["B"] = _listed("B", B)
+    for name, form in _FORMS.items():
+        value = given.get(name)
+        is_left_out = value is None and name in ("B", "xf_ref")
+        given[name] = None if is_left_out else _real(name, value, form.blank)
+    if isinstance(B, list) and len(B) > 1 and all(isinstance(b, np.ndarray) for b in B):
+        given["B"] = _from_flat_arrays(given)
     return given
 
 
-def _is_vector(X: _Array) -> bool:
-    """Return whether X holds several numbers, flat or as a row or a column."""
-    return X.size > 1 and _same_vector(X.shape, (X.size,))
-
-
-def _has_one_state(A: _Array, x0: _Array) -> bool:
-    """Return whether A is a number, a stack of them, or a list of them that x0 bears out."""
-    if _is_vector(A):
-        return x0.size == 1
-    return A.size == 1 or A.shape[1:] == (1, 1)
-
-
-def _scalar_matrices(X: _Array) -> _Array:
-    """Return A or B of a system with one state, from a number or from one for each mode."""
-    if X.size > 1:
-        return X.reshape(-1, 1, 1)
-    return X.reshape(1, X.size)
-
-
-def _stack_scalar_modes(given: _Arguments) -> None:
-    """With one state, reshape each list that has a number for each mode into a stack."""
-    if given["A"].ndim < 2 or _is_vector(given["A"]):
-        given["A"] = _scalar_matrices(given["A"])
-    B = given["B"]
-    if B is not None and (B.ndim < 2 or B.shape[1:] == (1,)):  # a row is several inputs
-        B = given["B"] = _scalar_matrices(B)
-    matrices = ["Q"]
-    vectors = ["c", "x_min", "x_max"]
-    if B is not None and B.shape[-1] == 1:
-        matrices += ["R", "N"]
-        vectors += ["u_min", "u_max"]
-    for name in matrices:
-        if _is_vector(given[name]):
-            given[name] = given[name].reshape(-1, 1, 1)
-    for name in vectors:
-        if _is_vector(given[name]):
-            given[name] = given[name].reshape(-1, 1)
-
-
-def _count_states(A: _Array) -> int:
-    """Return n."""
-    if A.ndim in (2, 3) and A.shape[-1] == A.shape[-2] and A.size:
-        return A.shape[-1]
-    got = f"shape {A.shape}"
-    if A.ndim == 3 and A.shape[0] == A.shape[1]:
-        got += _mode_first_hint("A")
-    raise _refusal("A", "shape (n, n) or (M, n, n)", got)
-
-
-def _count_inputs(A: _Array, B: _Array | None, n: int) -> int:
-    """Return m. For a stack in MATLAB's order, return the m that was meant, for the message."""
-    if B is None:
-        return 0
-    if B.ndim < 2 or B.shape == (1, n):
-        return 1
-    if B.ndim == 3 and B.shape[::2] == (n, len(A)) and B.shape[:2] != (len(A), n):
-        return B.shape[1]
-    return B.shape[-1]
-
-
-def _count_modes(given: _Arguments, n: int, m: int) -> int | None:
-    """Return M from the first argument that has an entry for each mode, or None if none has."""
-    for name in ("A", "B", "Q", "R", "N"):
-        X = given[name]
-        if X is not None and X.ndim == 3:
-            return max(1, len(X))
-    for name, size in (("c", n), ("x_min", n), ("x_max", n), ("u_min", m), ("u_max", m)):
-        X = given[name]
-        if X.ndim > 1 and len(X) > 1 and _same_vector(X.shape[1:], (size,)):
-            return len(X)
-    return None
-
-
-def _holds_objects(value: object) -> bool:
-    """Return whether value is a collection like a list, rather than an array of numbers."""
-    if value is None:
-        return False
-    if isinstance(value, np.ndarray):
-        return value.dtype == object and value.ndim == 1
-    is_array = hasattr(value, "__array__") or issparse(value) or isinstance(value, memoryview)
-    return _is_collection(value) and not is_array
-
-
-def _is_flat_arrays(B: object) -> bool:
-    """Return whether B is a list of several flat arrays, which may be rows or may be modes."""
-    if not isinstance(B, list) or len(B) < 2:
-        return False
-    return all(isinstance(item, np.ndarray) and item.ndim == 1 for item in B)
-
-
-def _settle_flat_arrays(given: _Arguments) -> None:
-    """Read B's flat arrays as the rows of a matrix, or if they cannot be, as one for each mode."""
-    n = _count_states(given["A"])
-    B = given["B"]
+def _from_flat_arrays(given: _Arguments) -> _Array:
+    """Return B from a list of arrays. Flat ones are its rows or, if they cannot be, its modes."""
+    B, n = given["B"], _count_states(given)
     if B.shape[1:] != (n,):
-        return
-    modes = _count_modes(given, n, n)
+        return B
     if len(B) != n:
-        if modes in (None, len(B)):
-            given["B"] = B[:, :, None]
-    elif modes in (None, n) and given["R"].shape[-2:] != (n, n):
-        warnings.warn(_AMBIGUOUS_B.format(n=n), UserWarning, stacklevel=_caller_level())
+        return B[:, :, None]
+    if _count_modes(given, n, n) in (0, n) and given["R"].shape[-2:] != (n, n):
+        _warn(
+            f"B: a list of {n} flat arrays is read as the rows of one matrix. Pass np.array(B) to "
+            "say so, or [b[:, None] for b in B] if each is the single input of one mode."
+        )
+    return B
 
 
-def _caller_level() -> int:
-    """Return the stacklevel at which a warning names the line that built the Problem."""
-    level = 1
-    frame = sys._getframe(1)
-    while frame.f_back and frame.f_globals is globals() and frame.f_code.co_name != "<module>":
-        frame = frame.f_back
-        level += 1
-    return level
+def _count_states(given: _Arguments) -> int:
+    """Return n. With one state, A may be a number, or a list with one for each mode."""
+    A = given["A"]
+    _require(A.size, "A", "shape (n, n) or (M, n, n)", f"shape {A.shape}")
+    if A.size == 1 or _fits(A.shape, (A.size,)) and given["x0"].size == 1:
+        return 1
+    return A.shape[-1]
 
 
-def _read_sequence(given: _Array | None, M: int) -> _Array:
+def _count_inputs(B: _Array | None, n: int) -> int:
+    """Return m. With one input, B may be flat or a row."""
+    if B is None or B.size == 0:
+        return 0
+    return 1 if B.ndim < 2 or B.shape == (1, n) else B.shape[-1]
+
+
+def _count_modes(given: _Arguments, n: int, m: int) -> int:
+    """Return M from the first argument that has an entry for each mode, or 0 if none has."""
+    for name, form in _FORMS.items():
+        X = given[name]
+        if form.by_mode and np.ndim(X):
+            shape = tuple({"n": n, "m": m}[axis] for axis in form.axes)
+            if _fits(X.shape, shape):
+                continue
+            if X.ndim > len(shape) and _fits(X.shape[1:], shape):
+                return len(X)
+            if n == math.prod(shape) == 1:  # with one state, a flat list is by mode
+                return X.size
+    return 0
+
+
+def _read_sequence(given: Any, M: int) -> _Array:
     """Return the modes of one cycle."""
-    if given is None:
-        return np.arange(M, dtype=np.int64)
-    order = np.atleast_1d(given.squeeze())
-    if order.ndim != 1 or not order.size:
-        raise _refusal("sequence", "a flat list of modes", f"shape {order.shape}")
-    for value in sorted(set(order.tolist()) - set(range(M))):
-        mode = _whole_number(value)
-        if mode is not None and 0 <= mode < M:
-            continue
-        got = str(value if mode is None else mode)
-        if mode == M == order.max() and 0 not in order:
-            got += ": modes count from 0, so subtract 1"
-        raise _refusal("sequence", f"modes from 0 to {M - 1}", got)
+    order = np.atleast_1d(_real("sequence", given).squeeze())
+    _require(order.ndim == 1 and order.size, "sequence", "a flat list", f"shape {order.shape}")
+    for value in set(order.tolist()) - set(range(M)):
+        is_mode = 0 <= round(value) < M and _nearly_equal(value, round(value))
+        _require(is_mode, "sequence", f"modes that count from 0 to {M - 1}", value)
     return order.round().astype(np.int64)
+
+
+def _read_path(given: Any, M: int, width: int) -> Any:
+    """Return None, one LinearConstraint, or a tuple with either for each mode."""
+    if not _is_collection(given):
+        return _linear("path", given, width, "[x; u]")
+    items = _listed("path", given)
+    expected = f"a list of {M}, one for each mode (to impose several, stack their rows)"
+    _require(len(items) in (0, M), "path", expected, len(items))
+    each = [_linear(f"path[{mode}]", item, width, "[x; u]") for mode, item in enumerate(items)]
+    return tuple(each) or None
+
+
+# ---- Problem -------------------------------------------------------------------------------------
 
 
 class Problem:
@@ -3562,7 +3592,8 @@ class Problem:
 
     With M modes, n states, m inputs and K phases, x̃ = x - x_ref and ũ = u - u_ref::
 
-        minimise    ∫ (½ x̃ᵀQx̃ + x̃ᵀNũ + ½ ũᵀRũ + cost_rate) dt + ½ eᵀE e,  e = x(tf) - xf_ref
+        minimise    ∫ (½ x̃ᵀQx̃ + x̃ᵀNũ + ½ ũᵀRũ + qᵀx + rᵀu + cost_rate) dt
+                    + ½ eᵀE e + Σ switch_cost,  e = x(tf) - xf_ref
         subject to  ẋ = A x + B u_k + c in phase k,  Σ δ_k = tf - t0,  and the bounds
 
     A problem is immutable. Each argument is also an attribute, in the fullest shape listed.
@@ -3583,8 +3614,8 @@ class Problem:
         The cross weight.
     c : array_like, (n,) or (M, n)
         The drift.
-    x_ref, u_ref : array_like, (n,) and (m,)
-        The references.
+    x_ref, u_ref : array_like, (n,) and (m,), or (M, n) and (M, m)
+        The references. One that serves all the modes stays one vector as an attribute.
     sequence : array_like of int, optional
         The mode of each phase in a cycle, counted from 0. By default every mode once.
     cycles : int
@@ -3611,7 +3642,17 @@ class Problem:
     tf_min : float, optional
         Lets the horizon end at any time from tf_min to tf.
     xf_ref : array_like, (n,), optional
-        The reference of the terminal cost. By default x_ref.
+        The reference of the terminal cost. By default x_ref, unless that is by mode.
+    q, r : array_like, (n,) and (m,), or (M, n) and (M, m)
+        Prices on x and u themselves. With them, J may be zero or negative.
+    switch_cost : array_like, a number or (M,)
+        A cost each time that a stay in a mode begins. The first stay pays only if it ends the stay
+        in previous_mode.
+    previous_mode : int, optional
+        The mode that was running just before t0.
+    elapsed : float
+        For how long it had been. If that is short of its min_dwell, the plan goes on in it for the
+        rest, or for the whole horizon if that is shorter.
 
     Attributes
     ----------
@@ -3656,375 +3697,133 @@ class Problem:
         cost_rate: Any = 0,
         tf_min: float | None = None,
         xf_ref: ArrayLike | None = None,
+        q: Any = 0,
+        r: Any = 0,
+        switch_cost: Any = 0,
+        previous_mode: SupportsIndex | None = None,
+        elapsed: float | None = np.inf,
     ) -> None:
         arguments = dict(locals())
         del arguments["self"]
         with np.errstate(all="ignore"):  # sums of huge bounds, such as 1e308, may overflow
-            self._read(arguments)
+            self._given = _read_arguments(arguments)  # in short form, for replace and pickle
+            self._read_horizon(self._given)
+            self._read_arrays(self._given)
+            self.delta_min, self.delta_max = _fitted_durations(self)
+            self._read_stay(self._given)
+            self.min_dwell = _fitted_dwell(self)
+            self.xf_min, self.xf_max = _fitted_target(self)
+            _check_cost(self)
+            self._model, self._origin = _translate(self)
+            self._poles = np.linalg.eigvals(self.A) + 0j
+            self._rows = _rows(self)
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
+        self._modes = self.modes.copy()  # kernels index with it, so no user may reach it
         self._frozen = True
 
-    def _read(self, arguments: _Arguments) -> None:
-        """Set every attribute. _given keeps the arguments in short form, for replace and pickle."""
-        if _holds_objects(arguments["B"]):
-            arguments["B"] = _listed("B", arguments["B"])
-        given = self._given = _read_arrays(arguments)
-        if _has_one_state(given["A"], given["x0"]):
-            _stack_scalar_modes(given)
-        elif _is_flat_arrays(arguments["B"]):
-            _settle_flat_arrays(given)
-        M, n, m = self._read_dynamics()
-        self._read_cost(M, n, m)
-        self.u_min, self.u_max = self._read_box("u_min", "u_max", m, M)
-        self.x_min, self.x_max = self._read_box("x_min", "x_max", n, M)
-        self.xf_min, self.xf_max = self._read_box("xf_min", "xf_max", n)
-        self._read_softness(n)
-        self._read_phases(M, n + 1 + m + len(self._soft_states))
-        self._read_horizon()
-        self._read_durations()
-        self._read_dwell(M)
-        self._model = self._build_model(M, n, m)
-        self._check_cost(m)
-        self._poles = np.linalg.eigvals(self.A).astype(complex)
-        constraints = self._box_constraints(M, n, m) + self._read_path(M, n, m)
-        constraints += self._read_terminal(M, n)
-        self._rows = self._build_rows(constraints, M, n, m)
-        if self._rows.state_rows:
-            self._check_oscillation()
-            self._rows = self._rows._replace(excused=self._excuse_x0(M, n))
+    # The arrays that _read_arrays sets by name.
+    A: _Array
+    B: _Array
+    c: _Array
+    x0: _Array
+    Q: _Array
+    R: _Array
+    N: _Array
+    E: _Array
+    q: _Array
+    r: _Array
+    x_ref: _Array
+    u_ref: _Array
+    xf_ref: _Array
+    cost_rate: _Array
+    switch_cost: _Array
+    x_min: _Array
+    x_max: _Array
+    u_min: _Array
+    u_max: _Array
+    soft: _Array
 
-    def _read_dynamics(self) -> tuple[int, int, int]:
-        """Set A, B, c and x0. Return M, n and m."""
-        given = self._given
-        A, B = given["A"], given["B"]
-        n = _count_states(A)
-        m = _count_inputs(A, B, n)
-        M = _count_modes(given, n, m) or 1
-        fits = _MODE_BYTES * M * (n + 1 + m) ** 2 <= _MAX_BYTES
-        _require(fits, "A", "(M, n, m) that fit in 4 GiB", (M, n, m))
-        if B is None:
-            B = np.zeros((n, 0))
-        self.A = _shaped("A", A, (n, n), M)
-        self.B = _shaped("B", B, (n, m), M, fill=False)
-        self.c = _shaped("c", given["c"], (n,), M)
-        self.x0 = _shaped("x0", given["x0"], (n,), fill=False)
-        return M, n, m
-
-    def _read_cost(self, M: int, n: int, m: int) -> None:
-        """Set the weights and the references."""
-        given = self._given
-        self.Q = _weight("Q", given["Q"], n, M)
-        self.R = _weight("R", given["R"], m, M)
-        self.N = _shaped("N", given["N"], (n, m), M, fill=False)
-        self.E = _weight("E", given["E"], n)
-        self.x_ref = _shaped("x_ref", given["x_ref"], (n,))
-        self.u_ref = _shaped("u_ref", given["u_ref"], (m,))
-        final = given["xf_ref"]
-        self.xf_ref = self.x_ref if final is None else _shaped("xf_ref", final, (n,))
-        self.cost_rate = _shaped("cost_rate", given["cost_rate"], (M,))
-        least = min(self.cost_rate.tolist())
-        _require(least >= 0, "cost_rate", "rates of at least 0", least)
-
-    def _read_softness(self, n: int) -> None:
-        """Set soft, and _soft_states: those that have a soft bound, and so a slack."""
-        self.soft = _shaped("soft", self._given["soft"], (n,))
-        least = min(self.soft.tolist())
-        _require(least > 0, "soft", "positive weights, or inf for a hard bound", least)
-        self._soft_states = np.zeros(0, int)
-        if least < math.inf:
-            is_bounded = np.isfinite((self.x_min, self.x_max)).any(axis=(0, 1))
-            self._soft_states = np.flatnonzero(is_bounded & np.isfinite(self.soft))
-
-    def _read_box(self, low: str, high: str, size: int, M: int = 0) -> tuple[_Array, _Array]:
-        """Return the pair of bounds with these names."""
-        lo = _shaped(low, self._given[low], (size,), M)
-        hi = _shaped(high, self._given[high], (size,), M)
-        return _uncrossed(low, lo, high, hi), hi
-
-    def _read_phases(self, M: int, p: int) -> None:
-        """Set the sequence, the cycles and the mode of each phase."""
-        cycles = self._given["cycles"]
-        self.cycles = self._given["cycles"] = 1 if cycles is None else _integer("cycles", cycles, 1)
-        self.sequence = _read_sequence(self._given["sequence"], M)
-        K = len(self.sequence) * self.cycles
-        most = min(_MAX_PHASES, _MAX_BYTES // (_PHASE_BYTES * p * p))
-        if K > most:
-            expected = f"at most {most:,} phases in all (len(sequence) * cycles)"
-            raise _refusal("cycles", expected, f"{K:,}")
-        self.modes = self.sequence[None].repeat(self.cycles, axis=0).ravel()
-
-    def _read_horizon(self) -> None:
-        """Set t0, tf and tf_min, and _rounding: how far durations may miss the horizon."""
-        self.t0 = float(_shaped("t0", self._given["t0"], ()))
-        self.tf = float(_shaped("tf", self._given["tf"], ()))
-        horizon = self.tf - self.t0
-        if not 0 < horizon < math.inf:
-            raise _refusal("tf", f"a time after t0 = {self.t0}", self.tf)
-        self._rounding = _DOUBLE_ROUNDING * horizon + _LAST_DIGIT * abs(self.tf)
+    def _read_horizon(self, given: _Arguments) -> None:
+        """Set the times, and from them the longest and the shortest horizon."""
+        self.t0 = given["t0"] = _number("t0", given["t0"])
+        self.tf = given["tf"] = _number("tf", given.get("tf"))
+        self._longest = self._shortest = self.tf - self.t0
+        _require(0 < self._longest < math.inf, "tf", f"a time after t0 = {self.t0}", self.tf)
+        self._rounding = _DOUBLE_ROUNDING * self._longest + _LAST_DIGIT * abs(self.tf)
         self.tf_min: float | None = None
-        if self._given["tf_min"] is not None:
-            earliest = float(_shaped("tf_min", self._given["tf_min"], ()))
+        if given["tf_min"] is not None:
+            earliest = given["tf_min"] = _number("tf_min", given["tf_min"])
             self.tf_min = min(max(earliest, self.t0), self.tf)
-            if abs(earliest - self.tf_min) > _precision(earliest, self.t0, self.tf) * horizon:
-                raise _refusal("tf_min", f"a time from t0 = {self.t0} to tf = {self.tf}", earliest)
+            expected = f"a time from t0 = {self.t0} to tf = {self.tf}"
+            _require(
+                self._forgives(abs(earliest - self.tf_min), earliest), "tf_min", expected, earliest
+            )
+            self._shortest = self.tf_min - self.t0
 
-    @property
-    def _shortest(self) -> float:
-        """The length of the shortest horizon allowed."""
-        return (self.tf if self.tf_min is None else self.tf_min) - self.t0
+    def _forgives(self, miss: float, times: ArrayLike) -> bool:
+        """Return whether rounding error in these times explains a miss of the horizon."""
+        miss -= self._rounding
+        return miss <= 0 or miss <= _precision(self.t0, self.tf, times) * self._longest
 
-    def _nearly_reaches(self, total: float, *terms: ArrayLike) -> bool:
-        """Return whether a total of these times is the shortest horizon, but for rounding."""
-        return total > 0 and self._nearly_fills(
-            total + (self.tf - self.t0 - self._shortest), *terms
+    def _read_arrays(self, given: _Arguments) -> None:
+        """Set the phases, the arrays in their fullest shapes, and the linear constraints."""
+        n = _count_states(given)
+        m = _count_inputs(given["B"], n)
+        M = _count_modes(given, n, m) or 1
+        _require_room("A", _MODE_BYTES * M * (n + 1 + m) ** 2)
+
+        self.sequence = np.arange(M, dtype=np.int64)
+        if given["sequence"] is not None:
+            self.sequence = given["sequence"] = _read_sequence(given["sequence"], M)
+        self.cycles = given["cycles"] = _integer("cycles", given["cycles"], 1)
+        K = len(self.sequence) * self.cycles
+        _require(K <= _MAX_ITEMS, "cycles", f"at most {_MAX_ITEMS:,} phases in all", f"{K:,}")
+        self.modes = np.tile(self.sequence, self.cycles)
+
+        sizes = {"M": M, "n": n, "m": m, "K": K}
+        for name, form in _FORMS.items():
+            array = given[name]
+            if array is None:
+                array = np.zeros((n, 0)) if name == "B" else self.x_ref.reshape(-1, n)[0]
+            shape = tuple(map(sizes.get, form.axes))
+            setattr(self, name, form.shaper(name, array, shape, M * form.by_mode))
+        for low, high in (
+            ("u_min", "u_max"),
+            ("x_min", "x_max"),
+            ("xf_min", "xf_max"),
+            ("delta_min", "delta_max"),
+        ):
+            setattr(self, low, _uncrossed(low, getattr(self, low), high, getattr(self, high)))
+        p = n + 1 + m + len(_soft_states(self))
+        _require_room("A and soft", _MODE_BYTES * M * p * p)
+        _require_room("cycles", 32 * K * p * p)  # four matrices of floats for each phase
+
+        self.path = given["path"] = _read_path(given["path"], M, n + m)
+        self.terminal = given["terminal"] = _linear("terminal", given["terminal"], n, "x(tf)")
+
+    def _read_stay(self, given: _Arguments) -> None:
+        """Set the stay under way, and _rest: for how long the plan must go on with it."""
+        mode, elapsed = given["previous_mode"], _number("elapsed", given["elapsed"], math.inf)
+        self.elapsed = given["elapsed"] = float(
+            _nonnegative("elapsed", np.array(elapsed), self._longest)
         )
-
-    def _nearly_fills(self, total: float, *terms: ArrayLike) -> bool:
-        """Return whether a total of these lengths of time is the horizon, but for rounding."""
-        horizon = self.tf - self.t0
-        miss = abs(total - horizon) - self._rounding
-        if miss > _SINGLE_ROUNDING * horizon:
-            return False
-        return miss <= 0 or miss <= _precision(self.t0, self.tf, *terms) * horizon
-
-    def _read_durations(self) -> None:
-        """Set the bounds on the durations, scaled to fill the horizon if they miss by rounding."""
-        lo, hi = self._read_box("delta_min", "delta_max", len(self.modes))
-        horizon = self.tf - self.t0
-        lo = _nonnegative("delta_min", lo, "durations", horizon)
-        hi = np.maximum(hi, lo)
-        least, most = lo.sum(), hi.sum()
-        if least > horizon + self._rounding:
-            if not self._nearly_fills(least, lo):
-                raise _refusal("delta_min", f"a sum of at most tf - t0 = {horizon}", least)
-            shrunk = lo * (horizon / least)
-            lo, hi = shrunk, np.where(lo == hi, shrunk, hi)
-        elif most < self._shortest - self._rounding:
-            if not self._nearly_reaches(most, hi):
-                end = "tf" if self.tf_min is None else "tf_min"
-                raise _refusal(
-                    "delta_max", f"a sum of at least {end} - t0 = {self._shortest}", most
-                )
-            stretched = hi * (self._shortest / most)
-            lo, hi = np.where(lo == hi, stretched, lo), stretched
-        self.delta_min, self.delta_max = lo, hi
-
-    def _read_dwell(self, M: int) -> None:
-        """Set min_dwell, which must leave room for the stays that cannot be skipped."""
-        dwell = self.min_dwell = _shaped("min_dwell", self._given["min_dwell"], (M,))
-        if not np.count_nonzero(dwell):
+        self.previous_mode: int | None = None
+        self._rest = 0.0
+        if mode is None:
+            _require(elapsed == math.inf, "elapsed", "a previous_mode with it", elapsed)
             return
-        horizon = self.tf - self.t0
-        dwell = self.min_dwell = _nonnegative("min_dwell", dwell, "times", horizon)
-        forced = self.delta_min > 0
-        if forced.any():
-            modes = self.modes[forced]
-            firsts = np.flatnonzero(np.diff(modes, prepend=-1))
-            by_phases = np.add.reduceat(self.delta_min[forced], firsts)
-            by_dwell = dwell[modes[firsts]]
-        else:  # one stay is enough
-            by_phases = np.zeros(1)
-            by_dwell = dwell[self.sequence].min(keepdims=True)
-        need = np.maximum(by_phases, by_dwell).sum()
-        if need <= horizon + self._rounding:
-            return
-        if not self._nearly_fills(need, dwell):
-            expected = f"stays that fit in tf - t0 = {horizon}"
-            raise _refusal("min_dwell", expected, f"a need for {need}")
-        binding = by_dwell[by_dwell > by_phases].sum()
-        self.min_dwell = dwell * (1 - (need - horizon) / binding)
-
-    def _box_constraints(self, M: int, n: int, m: int) -> list[_Constraint]:
-        """List the bounds on the state as constraints. A soft one bounds x + s or x - s."""
-        constraints = []
-        if np.count_nonzero(np.isfinite((self.x_min, self.x_max))):
-            states = np.eye(n, len(self._model.E) - 1)
-            slacks = np.zeros(states.shape)
-            slacks[self._soft_states, n + m + np.arange(len(self._soft_states))] = 1
-            none = np.full(n, math.inf)
-            for mode in range(M):
-                lo, hi = self.x_min[mode], self.x_max[mode]
-                constraints.append(_Constraint(mode, "x_min", "x_max", states + slacks, lo, none))
-                constraints.append(_Constraint(mode, "x_min", "x_max", states - slacks, -none, hi))
-        if np.count_nonzero(np.isfinite((self.xf_min, self.xf_max))):
-            self._fit_target()
-            lo, hi = self.xf_min, self.xf_max
-            constraints.append(_Constraint(M, "xf_min", "xf_max", np.eye(n), lo, hi))
-        return constraints
-
-    def _fit_target(self) -> None:
-        """Move a target onto a bound that it misses by rounding. Refuse one that no mode allows."""
-        lo, hi = self.xf_min, self.xf_max
-        outside = ((lo > self.x_max) | (hi < self.x_min)) & np.isinf(self.soft)
-        if not np.count_nonzero(outside):
-            return
-        lo, hi = lo.copy(), hi.copy()
-        for mode, j in np.argwhere(outside).tolist():
-            if lo[j] > self.x_max[mode, j]:
-                edge, bound = lo[j], self.x_max[mode, j]
-            else:
-                edge, bound = hi[j], self.x_min[mode, j]
-            if math.isfinite(edge + bound) and _nearly_equal(edge, bound):
-                outside[mode, j] = False
-                if lo[j] == edge:
-                    lo[j] = bound
-                if hi[j] == edge:
-                    hi[j] = bound
-        if outside.any(axis=1).all():
-            expected = "a target that x_min and x_max allow in some mode"
-            raise _refusal("xf_min and xf_max", expected, f"{lo.tolist()} to {hi.tolist()}")
-        self.xf_min, self.xf_max = lo, hi
-
-    def _read_path(self, M: int, n: int, m: int) -> list[_Constraint]:
-        """Set path, and list its constraints."""
-        given = self._given["path"]
-        self.path: Any
-        if given is not None and _is_collection(given):
-            items = _listed("path", given)
-            if len(items) not in (0, M):
-                hint = "to impose several, stack their rows in one LinearConstraint"
-                raise _refusal("path", f"a list of {M}, one for each mode ({hint})", len(items))
-            names = [f"path[{mode}]" for mode in range(len(items))]
-            each = [_linear(names[mode], item, n + m, "[x; u]") for mode, item in enumerate(items)]
-            self.path = tuple(each) or None
-        else:
-            self.path = _linear("path", given, n + m, "[x; u]")
-            names, each = ["path"] * M, [self.path] * M
-        self._given["path"] = self.path
-        return [
-            _Constraint(mode, f"{names[mode]}.lb", f"{names[mode]}.ub", rows.A, rows.lb, rows.ub)
-            for mode, rows in enumerate(each)
-            if rows is not None
-        ]
-
-    def _read_terminal(self, M: int, n: int) -> list[_Constraint]:
-        """Set terminal, and list its constraint."""
-        rows = _linear("terminal", self._given["terminal"], n, "x(tf)")
-        self.terminal = self._given["terminal"] = rows
-        if rows is None:
-            return []
-        return [_Constraint(M, "terminal.lb", "terminal.ub", rows.A, rows.lb, rows.ub)]
-
-    def _build_model(self, M: int, n: int, m: int) -> _Model:
-        """Stack the data for z = [x - x_ref; 1; u - u_ref; slack]. A slack is one more input."""
-        p = n + 1 + m + len(self._soft_states)
-        x, u = slice(n), slice(n + 1, n + 1 + m)
-        Z = np.zeros((M, p, p))
-        Z[:, x, x] = self.A
-        Z[:, x, n] = self.c + self.A @ self.x_ref + self.B @ self.u_ref
-        Z[:, x, u] = self.B
-        W = np.zeros((M, p, p))
-        W[:, x, x] = self.Q
-        W[:, x, u] = self.N
-        W[:, u, x] = self.N.swapaxes(1, 2)
-        W[:, u, u] = self.R
-        W[:, n, n] = 2 * self.cost_rate
-        for j, state in enumerate(self._soft_states.tolist(), n + 1 + m):
-            W[:, j, j] = self.soft[state]
-        error = np.eye(n, p)  # error @ z is x - xf_ref
-        error[:, n] = self.x_ref - self.xf_ref
-        start = np.zeros(p)
-        start[x] = self.x0 - self.x_ref
-        start[n] = 1
-        E = error.T @ self.E @ error
-        return _Model(n, Z, W, E, start, _shared_terms(Z, W, n, self.tf - self.t0))
-
-    def _check_cost(self, m: int) -> None:
-        """Refuse a cost that is not convex, or that leaves an unbounded input without weight."""
-        if np.count_nonzero(self.N):
-            lowest = _lowest_eigenvalue(self._model.W)
-            if lowest < _INDEFINITE:
-                expected = "a positive semidefinite [[Q, N], [N.T, R]]"
-                raise _refusal("N", expected, f"a scaled eigenvalue of {lowest:.3g}")
-        if _lowest_eigenvalue(self.R) < _SINGULAR:
-            free = np.isinf(self.u_min) | np.isinf(self.u_max)
-            on_free = np.where(free[:, None] & free[:, :, None], self.R, np.eye(m))
-            if _lowest_eigenvalue(on_free) < _SINGULAR:
-                expected = "a definite weight on inputs that lack u_min or u_max"
-                raise _refusal("R", expected, "a singular one")
-
-    def _state_rows(self, constraints: list[_Constraint], M: int, n: int, m: int) -> _RowTable:
-        """Turn constraints into distinct rows aᵀz ≤ 0."""
-        table: _RowTable = {}
-        reference = np.concatenate([self.x_ref, self.u_ref, np.zeros(len(self._soft_states))])
-        for mode, low, high, C, lo, hi in constraints:
-            centres = (C @ reference[: C.shape[1]]).tolist()
-            padding = [0.0] * (len(reference) - C.shape[1])
-            for name, sign, bounds in ((low, -1, lo), (high, 1, hi)):
-                for j in np.isfinite(bounds).nonzero()[0].tolist():
-                    row = (sign * C[j]).tolist() + padding
-                    row.insert(n, sign * (centres[j] - bounds[j]))
-                    _, modes = table.setdefault((mode == M, *row), (f"{name}[{j}]", []))
-                    modes.append(mode)
-        return table
-
-    def _input_rows(self, box: _Array, n: int, m: int) -> _RowTable:
-        """Turn the bounds on the inputs into distinct rows. Equal bounds need none."""
-        table: _RowTable = {}
-        for mode, (lo, hi) in enumerate(box.tolist()):
-            for j in range(n + 1, n + 1 + m):
-                for name, sign, bound in (("u_min", -1, lo[j]), ("u_max", 1, hi[j])):
-                    if math.isfinite(bound) and lo[j] < hi[j]:
-                        row = [0.0] * len(lo)
-                        row[j], row[n] = sign, -sign * bound
-                        _, modes = table.setdefault((False, *row), (f"{name}[{j - n - 1}]", []))
-                        modes.append(mode)
-        return table
-
-    def _build_rows(self, constraints: list[_Constraint], M: int, n: int, m: int) -> _Rows:
-        """Gather every constraint in the solver's form."""
-        p = len(self._model.E)
-        box = np.empty((M, 2, p))
-        box[:] = [[-math.inf], [math.inf]]
-        box[:, 0, n + 1 : n + 1 + m] = self.u_min - self.u_ref
-        box[:, 1, n + 1 : n + 1 + m] = self.u_max - self.u_ref
-        on_states = self._state_rows(constraints, M, n, m) if constraints else {}
-        entries = [*on_states.items(), *self._input_rows(box, n, m).items()]
-        a = np.array([key[1:] for key, _ in entries], float).reshape(-1, p)
-        names = [name for _, (name, _) in entries]
-        binds = np.zeros((M + 1, len(a)), bool)
-        for row, (_, (_, modes)) in enumerate(entries):
-            binds[modes, row] = True
-        fades = ~binds[M] & (a[:, n + 1 :].any(axis=1) | ~binds[:M].all(axis=0))
-        rho = np.abs(a[:, n + 1 + m :]) @ self.soft[self._soft_states]
-        rho[rho == 0] = math.inf
-        held = box[:, 0] == box[:, 1]
-        inputs = (box, held, np.where(held, box[:, 0], 0.0))
-        count, excused = len(on_states), np.zeros(len(a))
-        instants = _instants(binds, fades, count)
-        return _Rows(a, names, count, binds, fades, excused, rho, *inputs, instants)
-
-    def _excuse_x0(self, M: int, n: int) -> _Array:
-        """Return the rounding error by which x0 breaks each row, or refuse a greater breach."""
-        a, binds = self._rows.a, self._rows.binds
-        applies = ~(a[:, n + 1 :].any(axis=1) | binds[M])
-        excess = np.maximum(a @ self._model.start, 0) * applies
-        if not np.count_nonzero(excess):
-            return excess
-        bound = np.abs(a[:, :n] @ self.x0 - excess)
-        size = np.abs(a[:, :n]).sum(axis=1) * np.abs(self.x0).max()
-        is_broken = excess > _X0_ROUNDING * size
-        is_broken |= (excess > _X0_BOUND_SHARE * bound) & (bound > _DOUBLE_ROUNDING * size)
-        if (binds[:M] & is_broken).any(axis=1).all():
-            row = is_broken.argmax()
-            name = self._rows.names[row]
-            got = f"{self.x0}, which breaks {name} by {excess[row]:.3g}"
-            if name.startswith("x_"):
-                got += (
-                    ": to let a measured state lie outside its bounds, give them a weight in soft"
-                )
-            raise _refusal("x0", "a state that some mode allows", got)
-        return excess * ~is_broken
-
-    def _check_oscillation(self) -> None:
-        """Refuse a mode that turns too often for the peak finder to follow it."""
-        if self._rows.binds[:-1, : self._rows.state_rows].any():
-            fading = np.maximum(-self._poles.real / _DEAD, 1 / (self.tf - self.t0))
-            radians = (np.abs(self._poles.imag) / fading).max()
-            expected = "at most 1e7 radians of oscillation under state constraints"
-            _require(radians <= _MAX_RADIANS, "A", expected, radians)
+        self.previous_mode = given["previous_mode"] = mode = _integer(
+            "previous_mode", mode, 0, len(self.A) - 1
+        )
+        rest = min(self.min_dwell[mode] - self.elapsed, self._longest)
+        if rest > _TIME_ROUNDING * self._longest:
+            self._rest = rest
+            is_too_late = np.cumsum((self.modes != mode) & (self.delta_min > 0)) > 0
+            room = self.delta_max[(self.modes == mode) & ~is_too_late].sum()
+            expected = f"a stay that the sequence can go on with for {rest}"
+            _require(rest <= room + self._rounding, "previous_mode", expected, f"room for {room}")
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a copy with some arguments changed.
@@ -4047,10 +3846,8 @@ class Problem:
         **keywords
             The other arguments of `Problem`.
         """
-        if _is_collection(systems) and not hasattr(systems, "dt") and not hasattr(systems, "B"):
-            systems = _listed("systems", systems)
-        else:
-            systems = [systems]
+        is_one = hasattr(systems, "dt") or hasattr(systems, "B")  # a system may be iterable too
+        systems = [systems] if is_one else _listed("systems", systems)
         _require(systems, "systems", "at least one system", "none")
         for mode, system in enumerate(systems):
             _check_system(f"systems[{mode}]", system)
@@ -4092,463 +3889,282 @@ def _check_system(name: str, system: Any) -> None:
 
 
 def _check_problem(problem: object) -> None:
-    """Refuse anything but a Problem."""
-    _require(isinstance(problem, Problem), "problem", "a Problem", type(problem).__name__)
+    """Refuse anything but a Problem of this copy of the module."""
+    got = f"{type(problem).__module__}.{type(problem).__name__}"
+    _require(isinstance(problem, Problem), "problem", f"a {__name__}.Problem", got)
 
 
-# ---- Trajectory and Solution ---------------------------------------------------------------------
+# ---- Problem: arguments that must agree ----------------------------------------------------------
 
-_BATCH = 1024  # times for which state() forms transitions at once, to bound its memory
-
-
-def _phase_ends(problem: Problem, delta: _Array) -> _Array:
-    """Return the times (K + 1,) at which phases meet. A horizon that is filled ends on tf."""
-    t = problem.t0 + _running_sum(delta)
-    allowed = _RUNNING_SUM * _DOUBLE_ROUNDING * (problem.tf - problem.t0)
-    if abs(t[-1] - problem.tf) <= allowed or problem._nearly_fills(t[-1] - problem.t0, delta):
-        t[t >= min(t[-1], problem.tf)] = problem.tf
-    return t
+_SINGULAR = 1e-13  # an eigenvalue of R, once its diagonal is scaled to 1, that counts as 0
+_MAX_RADIANS = 1e7  # of oscillation over the horizon, under state constraints
 
 
-class Trajectory:
-    """A schedule with its states and its cost, as `simulate` returns it.
+def _fitted_durations(problem: Problem) -> _Arrays:
+    """Return delta_min and delta_max, scaled to fill the horizon if they miss it by rounding."""
+    shortest, longest = problem._shortest, problem._longest
+    lo = _nonnegative("delta_min", problem.delta_min, longest)
+    hi = np.maximum(problem.delta_max, lo)
+    least, most = lo.sum(), hi.sum()
+    if least > longest + problem._rounding:
+        expected = f"a sum of at most tf - t0 = {longest}"
+        _require(problem._forgives(least - longest, lo), "delta_min", expected, least)
+        shrunk = lo * (longest / least)
+        return shrunk, np.where(lo == hi, shrunk, hi)
+    if most < shortest - problem._rounding:
+        expected = f"a sum of at least {shortest}, to reach tf or tf_min"
+        _require(most and problem._forgives(shortest - most, hi), "delta_max", expected, most)
+        stretched = hi * (shortest / most)
+        return np.where(lo == hi, stretched, lo), stretched
+    return lo, hi
 
-    Attributes
-    ----------
-    problem : Problem
-    J : float
-        The cost.
-    u, delta, modes : ndarray, (K, m), (K,) and (K,)
-        The input, the duration and the mode of each phase. A skipped phase lasts exactly 0.
-    x, t : ndarray, (K + 1, n) and (K + 1,)
-        The states and the times at the ends of the phases.
-    tau : ndarray, (K - 1,)
-        The switching instants, t[1:-1].
+
+def _fitted_dwell(problem: Problem) -> _Array:
+    """Return min_dwell, which must leave room for the stays that cannot be skipped."""
+    longest, previous = problem._longest, problem.previous_mode
+    dwell = _nonnegative("min_dwell", problem.min_dwell, longest)
+    if not dwell.any():
+        return dwell
+    forced = problem.delta_min > 0
+    modes = np.append(-1 if previous is None else previous, problem.modes[forced])
+    firsts = _stay_starts(modes)
+    by_phases = np.add.reduceat(np.append(0, problem.delta_min[forced]), firsts)
+    by_dwell = np.append(problem._rest, dwell[modes[firsts[1:]]])
+    if not forced.any() and previous not in problem.sequence.tolist():  # one stay is enough
+        by_dwell[0] = dwell[problem.sequence].min()
+    need, binding = np.maximum(by_phases, by_dwell).sum(), by_dwell[by_dwell > by_phases].sum()
+    if need <= longest + problem._rounding or not binding:
+        return dwell
+    expected = f"stays that fit in tf - t0 = {longest}"
+    _require(problem._forgives(need - longest, dwell), "min_dwell", expected, f"a need for {need}")
+    return dwell * (1 - (need - longest) / binding)
+
+
+def _fitted_target(problem: Problem) -> _Array:
+    """Return xf_min and xf_max, moved onto any hard bound that they miss by rounding."""
+    target = np.array([problem.xf_min, problem.xf_max])
+    outside = ((target[0] > problem.x_max) | (target[1] < problem.x_min)) & np.isinf(problem.soft)
+    for mode, j in np.argwhere(outside):
+        inside = target[:, j].clip(problem.x_min[mode, j], problem.x_max[mode, j])
+        is_near = list(map(_nearly_equal, target[:, j], inside))
+        target[is_near, j] = inside[is_near]
+        outside[mode, j] = not any(is_near)
+    expected = "a target that x_min and x_max allow in some mode"
+    _require(not outside.any(axis=1).all(), "xf_min and xf_max", expected, target.tolist())
+    return target
+
+
+def _check_cost(problem: Problem) -> None:
+    """Refuse a cost that is not convex, or that leaves an unbounded input without weight."""
+    Q, R, N = problem.Q, problem.R, problem.N
+    for name in ("cost_rate", "switch_cost"):
+        least = getattr(problem, name).min()
+        _require(least >= 0, name, "costs of at least 0", least)
+    softest = problem.soft.min()
+    _require(softest > 0, "soft", "positive weights, or inf for a hard bound", softest)
+    if problem.x_ref.ndim == 2 and problem.E.any():
+        _require(
+            problem._given["xf_ref"] is not None, "xf_ref", "a state, since x_ref is by mode", None
+        )
+    if N.any():
+        _require_semidefinite("N", np.block([[Q, N], [N.swapaxes(1, 2), R]]), "[[Q, N], [N.T, R]]")
+    free = np.isinf(problem.u_min) | np.isinf(problem.u_max)
+    on_free = np.where(free[:, None] & free[:, :, None], R, np.eye(R.shape[1]))
+    is_definite = (np.linalg.eigvalsh(_unitless(on_free, least=0)) >= _SINGULAR).all()
+    _require(is_definite, "R", "a definite weight on inputs that lack a bound", "a singular one")
+
+
+def _check_rows(problem: Problem, names: list[str], C: _Array, bounds: _Array) -> None:
+    """Refuse an x0 that no mode allows, or modes too fast for the peak finder to follow.
+
+    x0 may miss a bound by rounding in its largest entry, but not by 0.1% of a bound that is not 0.
     """
-
-    def __init__(self, problem: Problem, J: float, u: _Array, delta: _Array, x: _Array) -> None:
-        self.problem = problem
-        self.J = float(J)
-        self.u = u
-        self.delta = delta
-        self.x = x
-        self.modes = problem.modes.copy()
-        self.t = _phase_ends(problem, delta)
-        self.tau = self.t[1:-1]
-
-    def _read_times(self, t: ArrayLike) -> _Array:
-        """Return times within the horizon. One that misses it by rounding moves to its end."""
-        times = _real("t", t)
-        first, last = self.t[0], self.t[-1]
-        outside = times[(times < first) | (times > last)]
-        if not outside.size:
-            return times
-        allowed = _RUNNING_SUM * _precision(outside, first, last) * (last - first)
-        allowed += _RUNNING_SUM * _LAST_DIGIT * max(abs(first), abs(last))
-        refused = outside[(outside < first - allowed) | (outside > last + allowed)]
-        if refused.size:
-            raise _refusal("t", f"times within the horizon [{first}, {last}]", refused[:1].tolist())
-        return times.clip(first, last)
-
-    def _locate(self, t: ArrayLike) -> tuple[_Array, _Array]:
-        """Return the phase that runs at each time, and for how long it has run."""
-        times = self._read_times(t)
-        used = np.flatnonzero(self.delta)
-        if not used.size:
-            used = np.zeros(1, int)
-        phase = used[np.searchsorted(self.t[used[1:]], times, side="right")]
-        return phase, np.maximum(times - self.t[phase], 0)
-
-    def state(self, t: ArrayLike) -> _Array:
-        """Return the exact state, (n,) or (..., n), at a time or an array of times."""
-        phase, elapsed = self._locate(t)
-        shape = np.shape(phase)
-        phase, elapsed = np.ravel(phase), np.ravel(elapsed)
-        problem = self.problem
-        n = len(problem.x0)
-        ones = np.ones((len(self.u), 1))
-        z = np.hstack([self.x[:-1] - problem.x_ref, ones, self.u - problem.u_ref])
-        x = np.empty((len(phase), n))
-        for first in range(0, len(phase), _BATCH):
-            batch = slice(first, first + _BATCH)
-            F, _ = _phases(problem._model, self.modes[phase[batch]], elapsed[batch])
-            x[batch] = np.einsum("kij,kj->ki", F[:, :n, : z.shape[1]], z[phase[batch]])
-        return x.reshape(*shape, n) + problem.x_ref
-
-    def gains(self) -> _Array:
-        """Return the LQR gains (K, m, n), for u = u[k] - gains[k] @ (x - x[k]) as phase k starts.
-
-        An input on its bound, or in a skipped phase, has a row of zeros. State bounds play no part.
-        """
-        problem, model = self.problem, self.problem._model
-        _, n, m = problem.B.shape
-        is_inside = (problem.u_min[self.modes] < self.u) & (self.u < problem.u_max[self.modes])
-        held = np.ones((len(self.modes), len(model.E)), bool)
-        held[:, n + 1 : n + 1 + m] = ~is_inside | (self.delta == 0)[:, None]
-        with np.errstate(all="ignore"):
-            gains = _feedback(model, self.modes.copy(), np.array(self.delta, float), held)[:, :m]
-        _check_finite(gains)
-        return gains
-
-    def input(self, t: ArrayLike) -> _Array:
-        """Return the input, (m,) or (..., m). At a switching instant the new phase counts."""
-        phase, _ = self._locate(t)
-        return self.u.take(phase, axis=0)
-
-    def mode(self, t: ArrayLike) -> Any:
-        """Return the mode, an int or an array. At a switching instant the new phase counts."""
-        phase, _ = self._locate(t)
-        modes = self.modes[phase]
-        return modes if modes.ndim else int(modes)
-
-    def schedule(self) -> list[tuple[int, float, float]]:
-        """Return the stays as (mode, start, end): skipped phases dropped, neighbours merged."""
-        used = np.flatnonzero(self.delta)
-        firsts = used[np.diff(self.modes[used], prepend=-1) != 0]
-        edges = [*self.t[firsts].tolist(), float(self.t[-1])]
-        return list(zip(self.modes[firsts].tolist(), edges[:-1], edges[1:], strict=True))
-
-    def plot(
-        self,
-        state_names: Iterable[str] | None = None,
-        input_names: Iterable[str] | None = None,
-        mode_names: Iterable[str] | None = None,
-    ) -> Any:
-        """Draw the states and the inputs, with their bounds, the references and the modes.
-
-        Curves share a panel unless that would draw one of them flat.
-
-        Parameters
-        ----------
-        state_names, input_names, mode_names : iterable of str, optional
-            A name for each state, input and mode, for the legends.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Raises
-        ------
-        ImportError
-            Without matplotlib 3.7 or later.
-        """
-        M, n, m = self.problem.B.shape
-        states = _state_curves(self, _read_names("state_names", state_names, n, "x[{}]"))
-        inputs = _input_curves(self, _read_names("input_names", input_names, m, "u[{}]"))
-        return _draw(self, states, inputs, _read_names("mode_names", mode_names, M, "mode {}"))
-
-    def _summary(self) -> str:
-        """Return the cost and the number of phases in use, for a repr."""
-        return f"J={self.J:.8g}, {np.count_nonzero(self.delta)} of {len(self.delta)} phases used"
-
-    def __repr__(self) -> str:
-        return f"Trajectory({self._summary()})"
+    x0, n, poles, bounds = problem.x0, len(problem.x0), problem._poles, bounds[:-1]
+    excess = np.where(C[:, n + 1 :].any(axis=1), 0.0, C[:, :n] @ x0 - bounds)
+    size = np.abs(C[:, :n]).sum(axis=1) * np.abs(x0).max()
+    is_broken = excess > _SINGLE_ROUNDING * size
+    is_broken |= (excess > 1e-3 * np.abs(bounds)) & (np.abs(bounds) > _DOUBLE_ROUNDING * size)
+    if is_broken.any(axis=1).all():
+        row = is_broken[0].argmax()
+        hint = "x_min and x_max let a measured state lie outside if they have a weight in soft"
+        got = f"{x0}, which breaks {names[row]} by {excess[0, row]:.3g} ({hint})"
+        raise _refusal("x0", "a state that some mode allows", got)
+    radians = (np.abs(poles.imag) / np.maximum(-poles.real / _DEAD, 1 / problem._longest)).max()
+    expected = "at most 1e7 radians of oscillation under state constraints"
+    _require(radians <= _MAX_RADIANS or np.isinf(bounds).all(), "A", expected, radians)
 
 
-class Solution(Trajectory):
-    """A `Trajectory` with the verdict of `solve`.
+def _rows(problem: Problem) -> _Rows:
+    """Return every constraint in the solver's form, as distinct rows aᵀz ≤ 0."""
+    (M, n, m), origin = problem.B.shape, problem._origin
+    p, u = len(origin), slice(n + 1, n + 1 + m)
+    names, C, bounds = _inequalities(problem, origin)
+    if names:
+        _check_rows(problem, names, C, bounds)
+    box = np.full((M, 2, p), [[-math.inf], [math.inf]])
+    box[:, 0, u], box[:, 1, u] = problem.u_min - origin[u], problem.u_max - origin[u]
+    box[:, :, n] = 1.0
+    held = box[:, 0] == box[:, 1]
+    on_inputs = np.vstack([-np.eye(p)[u], np.eye(p)[u]])
+    input_bounds = np.where(held[:, None, u], math.inf, box[:, :, u] * [[-1], [1]]).reshape(M, -1)
 
-    Attributes
-    ----------
-    success : bool
-        Whether swclqr's own checks find the result feasible and a local minimum.
-    message : str
-        The outcome and, if it falls short, what to try.
-    optimality : float
-        The fraction of J that a Newton step along the projected gradient would still save.
-    violation : float
-        The most by which a hard constraint is broken at any instant, in that constraint's units.
-    slack : ndarray, (K, n)
-        By how much each phase widens the soft bounds of each state. J includes the cost of that.
-    nit, nfev : int
-        The number of SLSQP iterations and of cost evaluations, over all starts.
-    """
+    table: dict[tuple[Any, ...], list[int]] = {}  # the modes of each row
+    for is_input, (matrix, bound) in enumerate([(C, bounds), (on_inputs, input_bounds)]):
+        for mode, j in np.argwhere(np.isfinite(bound)).tolist():
+            row = matrix[j].tolist()
+            row[n] -= bound[mode, j]
+            table.setdefault((is_input, mode == M, *row), []).append(mode)
+    a = np.array([key[2:] for key in table], float).reshape(-1, p)
+    state_rows = sum(not key[0] for key in table)
+    binds = np.zeros((M + 1, len(a)), bool)
+    for r, modes in enumerate(table.values()):
+        binds[modes, r] = True
+    fades = ~binds[M] & (a[:, n + 1 :].any(axis=1) | ~binds[:M].all(axis=0))
 
-    success: bool
-    message: str
-    optimality: float
-    violation: float
-    slack: _Array
-    nit: int
-    nfev: int
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.slack = np.zeros(state["x"][1:].shape)  # what a pickle without soft bounds may lack
-        self.__dict__.update(state)
-
-    def __repr__(self) -> str:
-        verdict = f"nit={self.nit}, message={self.message!r}"
-        return f"Solution(success={self.success}, {self._summary()}, {verdict})"
+    instants = binds[:, None].repeat(3, axis=1)
+    instants[:-1, 0] &= fades  # the end of the phase before covers the other rows
+    instants[:, 1:, state_rows:] = False  # an input is constant
+    instants[-1, 1:] = False  # the end of the horizon is one instant
+    slack_weight = np.abs(a[:, n + 1 + m :]) @ problem.soft[_soft_states(problem)]
+    idle = np.clip(0, box[:, 0], box[:, 1])
+    return _Rows(a, state_rows, binds, fades, instants, slack_weight, box, held, idle)
 
 
 # ---- Plots ---------------------------------------------------------------------------------------
 
-_MATPLOTLIB = (3, 7)  # the first release that can put a figure's legend outside its panels
 _SAMPLES = 2001  # times at which the states are drawn, besides the switchings: two to a pixel
-_LEAST_SHARE = 0.2  # of a panel's height, below which a curve looks flat beside the others
-_REFERENCE_SHARE = 0.05  # the share that a curve may shrink to, to bring its reference into view
-_CONSTANT = 1e-9  # a curve that varies by less than this fraction of its value is flat anyway
-_LARGEST_DRAWN = 1e300  # beyond this, matplotlib overflows as it places the ticks
 _MAX_PANELS = 6  # for the states, and again for the inputs: more would not fit on a screen
-_MAX_BANDS = 30  # stays. More bands would be stripes across the curves
-_MARGIN = 0.08  # of a panel's range, left free above and below
-_PANEL_INCHES = 1.6
-_LEGEND_ROWS = 6  # the most that fit beside a panel
-_BOUND_STYLE = {"linestyle": "--", "linewidth": 1}
-_REFERENCE_STYLE = {"linestyle": ":", "linewidth": 1.5}
-_END_STYLE = {"linestyle": "", "marker": "o", "markerfacecolor": "none", "clip_on": False}
-
-
-class _Curve(NamedTuple):
-    """One state or input, ready to draw."""
-
-    name: str
-    colour: str
-    times: _Array
-    values: _Array
-    drawstyle: str
-    bounds: _Array  # (M, 2), lower and upper, in each mode
-    reference: _Array  # (M,), or NaN in a mode that does not weigh it
-    end_reference: float  # of the terminal cost, or NaN
+_MAX_BANDS = 30  # stays. More would be stripes across the curves, so they shrink to a strip
 
 
 def _read_names(name: str, given: Any, count: int, pattern: str) -> list[str]:
     """Return count names: those given, or else the pattern with each index."""
-    if given is None:
-        return [pattern.format(j) for j in range(count)]
-    names = _listed(name, given) if _is_collection(given) else [given]
+    names = map(pattern.format, range(count)) if given is None else given
+    names = list(map(str, _listed(name, names)))
     _require(len(names) == count, name, f"a list of {count}", f"{len(names)}: {names}")
-    return [str(item) for item in names]
-
-
-def _state_curves(trajectory: Trajectory, names: list[str]) -> list[_Curve]:
-    """Return a curve for each state."""
-    problem, t = trajectory.problem, trajectory.t
-    times = np.union1d(np.linspace(t[0], t[-1], _SAMPLES), t)
-    with np.errstate(all="ignore"):  # a solution that overflowed is drawn as far as it goes
-        x = trajectory.state(times)
-    x[np.abs(x) > _LARGEST_DRAWN] = np.nan
-    bounds = np.stack([problem.x_min, problem.x_max], axis=2)
-    running = np.where(problem.Q.diagonal(0, 1, 2) > 0, problem.x_ref, np.nan)
-    final = np.where(problem.E.diagonal() > 0, problem.xf_ref, np.nan)
-    return [
-        _Curve(name, f"C{j}", times, x[:, j], "default", bounds[:, j], running[:, j], final[j])
-        for j, name in enumerate(names)
-    ]
-
-
-def _input_curves(trajectory: Trajectory, names: list[str]) -> list[_Curve]:
-    """Return a curve for each input."""
-    problem = trajectory.problem
-    edges = np.unique(trajectory.t)
-    u = trajectory.input(edges)
-    bounds = np.stack([problem.u_min, problem.u_max], axis=2)
-    no_reference = np.full(len(bounds), np.nan)
-    return [
-        _Curve(name, f"C{j}", edges, u[:, j], "steps-post", bounds[:, j], no_reference, np.nan)
-        for j, name in enumerate(names)
-    ]
-
-
-class _Extent(NamedTuple):
-    """The room that a curve, or a panel of curves, needs on its axis."""
-
-    low: float
-    high: float
-    span: float  # the range of the curve that varies least, or inf if all are constant
-
-    def joined(self, other: "_Extent") -> "_Extent":
-        """Return the extent of both on one axis."""
-        low, high = min(self.low, other.low), max(self.high, other.high)
-        return _Extent(low, high, min(self.span, other.span))
-
-    def shows(self, share: float) -> bool:
-        """Return whether every curve that varies fills this share of the height."""
-        return self.span >= share * (self.high - self.low)
-
-
-def _extent(curve: _Curve) -> _Extent:
-    """Return the range of a curve, and of its references unless they would flatten it."""
-    values = curve.values[np.isfinite(curve.values)]
-    if not values.size:
-        return _Extent(0.0, 0.0, math.inf)
-    low, high = float(values.min()), float(values.max())
-    varies = high - low > _CONSTANT * max(abs(low), abs(high))
-    extent = _Extent(low, high, high - low if varies else math.inf)
-    references = np.append(curve.reference, curve.end_reference)
-    for reference in references[np.isfinite(references)].tolist():
-        wider = extent.joined(_Extent(reference, reference, math.inf))
-        if wider.shows(_REFERENCE_SHARE):
-            extent = wider
-    return extent
-
-
-def _panels(curves: list[_Curve], share: float = _LEAST_SHARE) -> list[list[_Curve]]:
-    """Put each curve into the first panel where it neither looks flat nor flattens another."""
-    panels: list[list[_Curve]] = []
-    extents: list[_Extent] = []
-    for curve in curves:
-        own = _extent(curve)
-        for k, extent in enumerate(extents):
-            if extent.joined(own).shows(share) or share == 0:
-                panels[k].append(curve)
-                extents[k] = extent.joined(own)
-                break
-        else:
-            panels.append([curve])
-            extents.append(own)
-    if len(panels) > _MAX_PANELS:
-        return _panels(curves, share / 2 if share > _CONSTANT else 0)
-    return panels
-
-
-def _limits(curves: list[_Curve]) -> tuple[float, float]:
-    """Return the bottom and the top of a panel."""
-    low, high, span = reduce(_Extent.joined, map(_extent, curves))
-    height = high - low
-    if span == math.inf:
-        height = max(height, abs(low), abs(high)) or 1.0
-    return low - _MARGIN * height, high + _MARGIN * height
-
-
-def _draw_panel(ax: Any, trajectory: Trajectory, curves: list[_Curve]) -> set[str]:
-    """Draw curves with the bounds and references that are in view. Return which kinds those are."""
-    bottom, top = _limits(curves)
-    ax.set_ylim(bottom, top)
-    lines = []
-    for curve in curves:
-        style = {"color": curve.colour, "drawstyle": curve.drawstyle, "label": curve.name}
-        lines += ax.plot(curve.times, curve.values, **style)
-    names = [curve.name for curve in curves]
-    columns = math.ceil(len(curves) / _LEGEND_ROWS)
-    ax.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncol=columns)
-
-    edges = np.unique(trajectory.t)
-    modes = trajectory.mode(edges)
-    drawn = set()
-    for curve in curves:
-        lower, upper = curve.bounds[modes].T
-        guides = [
-            ("bound", lower, _BOUND_STYLE),
-            ("bound", upper, _BOUND_STYLE),
-            ("reference", curve.reference[modes], _REFERENCE_STYLE),
-        ]
-        for kind, levels, guide_style in guides:
-            in_view = (bottom <= levels) & (levels <= top)
-            if in_view.any():
-                times, steps = _level_steps(edges, np.where(in_view, levels, np.nan))
-                ax.plot(times, steps, color=curve.colour, **guide_style)
-                drawn.add(kind)
-        if bottom <= curve.end_reference <= top:
-            ax.plot(edges[-1], curve.end_reference, color=curve.colour, **_END_STYLE)
-            drawn.add("final reference")
-    return drawn
-
-
-def _level_steps(edges: _Array, levels: _Array) -> tuple[_Array, _Array]:
-    """Return the corners of a line that holds each level from its edge to the next."""
-    return edges.repeat(2)[1:-1], levels[:-1].repeat(2)
-
-
-def _draw_bands(axes: Any, stays: list[tuple[int, float, float]], colours: Any) -> dict[int, Any]:
-    """Shade each stay behind the curves. Return a patch for each mode."""
-    patches = {}
-    for mode, start, end in stays:
-        for ax in axes:
-            patches[mode] = ax.axvspan(start, end, color=colours(mode), alpha=0.4, linewidth=0)
-    return patches
-
-
-def _draw_strip(ax: Any, stays: list[tuple[int, float, float]], colours: Any) -> dict[int, Any]:
-    """Draw the stays in a panel of their own, one row to a mode. Return a patch for each mode."""
-    patches = {}
-    for row, mode in enumerate(sorted({mode for mode, _, _ in stays})):
-        bars = [(start, end - start) for other, start, end in stays if other == mode]
-        patches[mode] = ax.broken_barh(bars, (row, 1), facecolor=colours(mode), linewidth=0)
-    ax.set(ylabel="mode", yticks=[], ylim=(len(patches), 0))
-    return patches
-
-
-def _draw_key(figure: Any, drawn: set[str]) -> None:
-    """Say below the panels what the dashes, the dots and the rings stand for."""
-    from matplotlib.lines import Line2D
-
-    styles: dict[str, dict[str, Any]] = {
-        "bound": _BOUND_STYLE,
-        "reference": _REFERENCE_STYLE,
-        "final reference": _END_STYLE,
-    }
-    kinds = [kind for kind in styles if kind in drawn]
-    samples = [Line2D([], [], color="grey", **styles[kind]) for kind in kinds]
-    if kinds:
-        figure.legend(samples, kinds, loc="outside lower center", ncol=len(kinds), frameon=False)
-
-
-def _pyplot() -> Any:
-    """Import matplotlib, which nothing but a plot needs."""
-    needs = "plot() needs matplotlib 3.7 or later"
-    try:
-        import matplotlib
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError(f"{needs}: pip install matplotlib") from error
-    version = matplotlib.__version__
-    if tuple(int(part) for part in version.split(".")[:2]) < _MATPLOTLIB:
-        raise ImportError(f"{needs}, not {version}: pip install matplotlib --upgrade")
-    return plt
+    return names
 
 
 def _draw(
-    trajectory: Trajectory, states: list[_Curve], inputs: list[_Curve], mode_names: list[str]
+    trajectory: Trajectory, states: list[str], inputs: list[str], modes: list[str], figure: Any
 ) -> Any:
-    """Return the figure: panels of states, panels of inputs, and a strip if the stays are many."""
-    plt = _pyplot()
-    panels = [("state", curves) for curves in _panels(states)]
-    panels += [("input", curves) for curves in _panels(inputs)]
-    stays = trajectory.schedule()
-    has_strip = len(stays) > _MAX_BANDS
-    heights = [_PANEL_INCHES] * len(panels)
-    if has_strip:
-        heights.append(_PANEL_INCHES / 3)
-    figure = plt.figure(figsize=(8, 2.2 + sum(heights)), layout="constrained")
-    axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    """Return the figure: panels of states, then panels of inputs, each tinted by the modes."""
+    needs = "plot() needs matplotlib 3.7 or later{}: pip install matplotlib --upgrade"
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(needs.format("")) from error
+    version = plt.matplotlib.__version__
+    if [*map(int, version.split(".")[:2])] < [3, 7]:
+        raise ImportError(needs.format(f", not {version}"))
+    is_figure = figure is None or isinstance(figure, plt.matplotlib.figure.FigureBase)
+    _require(is_figure, "figure", "a matplotlib Figure or SubFigure", type(figure).__name__)
+    n, names = len(states), states + inputs
+    panels = [
+        signals
+        for group in np.split(np.arange(len(names)), [n])
+        for signals in np.array_split(group, _MAX_PANELS)
+        if len(signals)
+    ]
+    figure = figure or plt.figure(figsize=(8, 1.4 + 1.4 * len(panels)), layout="constrained")
+    axes = figure.subplots(len(panels), sharex=True, squeeze=False, subplot_kw={"xmargin": 0})[:, 0]
 
-    drawn: set[str] = set()
-    for ax, (title, curves) in zip(axes, panels, strict=False):
-        drawn |= _draw_panel(ax, trajectory, curves)
-        ax.set_ylabel(title)
-    colours = plt.get_cmap("Set3")
-    if len(mode_names) > colours.N:
-        colours = plt.get_cmap("turbo", len(mode_names))
-    elif has_strip and len(mode_names) <= plt.get_cmap("Dark2").N:
-        colours = plt.get_cmap("Dark2")  # thin bars need stronger colours than bands do
-    if has_strip:
-        patches = _draw_strip(axes[-1], stays, colours)
-    else:
-        patches = _draw_bands(axes, stays, colours)
-    if stays:
-        modes = sorted(patches)
-        names = [mode_names[mode] for mode in modes]
-        handles = [patches[mode] for mode in modes]
-        figure.legend(handles, names, loc="outside upper center", ncol=6, frameon=False)
-    _draw_key(figure, drawn)
-    if trajectory.t[0] < trajectory.t[-1]:
-        axes[-1].set_xlim(trajectory.t[0], trajectory.t[-1])
+    edges = np.unique(trajectory.t)
+    times = np.union1d(np.linspace(edges[0], edges[-1], _SAMPLES), edges)
+    with np.errstate(all="ignore"):  # a solution that overflowed is drawn as far as it goes
+        values = np.hstack([trajectory.state(times), trajectory.input(times)])
+    values[np.abs(values) > 1 / _TINY] = np.nan  # matplotlib would overflow as it places the ticks
+    key: dict[str, Any] = {}  # a sample of each kind of guide that is in view
+    for ax, signals in zip(axes, panels, strict=True):
+        steps = "default" if signals[0] < n else "steps-post"
+        lines = ax.plot(times, values[:, signals], drawstyle=steps)
+        _legend(ax, lines, [names[j] for j in signals], loc="upper left", bbox_to_anchor=(1, 1))
+        ax.set_ylabel("state" if signals[0] < n else "input")
+        _draw_guides(ax, trajectory, dict(zip(signals, lines, strict=True)), key)
     axes[-1].set_xlabel("time")
+    axes[-1].ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)
+
+    stays = trajectory.schedule()
+    height, alpha = (1, 0.18) if len(stays) <= _MAX_BANDS else (0.06, 0.8)
+    colours = plt.get_cmap("tab10" if len(set(modes)) <= 10 else "turbo", max(len(set(modes)), 10))
+    tints = {}
+    for number, name in enumerate(dict.fromkeys(modes) if len(modes) > 1 else []):
+        bars = [(start, end - start) for mode, start, end in stays if modes[mode] == name]
+        for ax in axes if bars else []:
+            style = {
+                "facecolor": colours(number),
+                "alpha": alpha,
+                "transform": ax.get_xaxis_transform(),
+            }
+            tints[name] = ax.broken_barh(bars, (0, height), **style)
+
+    if not getattr(trajectory, "success", True):
+        check = trajectory.check()
+        title = "No success"
+        if not check.feasible:
+            title += f": {check.constraint} is violated by {check.violation:.3g}"
+            for ax in axes:
+                key["worst violation"] = ax.axvline(check.time, color="red", clip_on=False)
+        axes[0].set_title(title, color="red")
+    for entries, side in (tints, "upper"), (key, "lower"):
+        if entries:
+            _legend(
+                figure, list(entries.values()), list(entries), loc=f"outside {side} center", ncol=6
+            )
     figure.align_ylabels()
     return figure
 
 
+def _draw_guides(
+    ax: Any, trajectory: Trajectory, lines: dict[int, Any], key: dict[str, Any]
+) -> None:
+    """Draw the bounds, references and targets of these signals, unless they would flatten them."""
+    problem, edges = trajectory.problem, np.unique(trajectory.t)
+    modes = trajectory.mode(edges[:-1]).repeat(2)
+    corners = edges.repeat(2)[1:-1]
+    reference = np.where(problem.Q.diagonal(0, 1, 2) > 0, problem.x_ref, np.nan)
+    final = np.where(problem.E.diagonal() > 0, problem.xf_ref, np.nan)
+    guides = [
+        ("bound", "--", corners, np.hstack([problem.x_min, problem.u_min])[modes]),
+        ("bound", "--", corners, np.hstack([problem.x_max, problem.u_max])[modes]),
+        ("reference", ":", corners, reference[modes]),
+        ("final reference", "o", edges[-1:], final[None]),
+        ("final lower bound", "^", edges[-1:], problem.xf_min[None]),
+        ("final upper bound", "v", edges[-1:], problem.xf_max[None]),
+    ]
+    bottom, top = ax.get_ylim()
+    for j, line in lines.items():
+        for name, style, times, levels in guides:
+            reach = (top - bottom) * (0.1 if name == "bound" else 20)
+            in_view = (
+                np.abs(levels[:, j : j + 1] - np.clip(levels[:, j : j + 1], bottom, top)) <= reach
+            )
+            if in_view.any():
+                shown = np.where(in_view, levels[:, j : j + 1], np.nan)
+                (key[name],) = ax.plot(
+                    times, shown, style, color=line.get_color(), mfc="none", lw=1, clip_on=False
+                )
+
+
+def _legend(owner: Any, handles: list[Any], names: list[str], **place: Any) -> None:
+    """Add a legend. matplotlib would drop a name that begins with _, and raise on bad mathtext."""
+    from matplotlib.mathtext import MathTextParser
+
+    legend = owner.legend(handles, ["name"] * len(names), frameon=False, **place)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)
+        with suppress(ValueError):
+            MathTextParser("path").parse(name)
+            text.set_parse_math(True)
+
+
 # ---- expm, cost_and_gradient and simulate --------------------------------------------------------
 
-_EXPM_HORIZON = 1e-9  # lets _shared_terms take a step of 1 at once where X is nilpotent or tiny
 
-
-def _check_finite(*results: _Array) -> None:
+def _check_finite(*results: ArrayLike) -> None:
     """Refuse results that have overflowed."""
-    for result in results:
-        if np.count_nonzero(np.isfinite(result)) < result.size:
-            raise OverflowError("overflow: the result is beyond the floating-point range")
+    if not all(np.isfinite(result).all() for result in results):
+        raise OverflowError("overflow: the result is beyond the floating-point range")
 
 
 def expm(X: ArrayLike) -> _Array:
@@ -4575,52 +4191,36 @@ def expm(X: ArrayLike) -> _Array:
     """
     matrix = np.atleast_2d(_real("X", X))
     n = len(matrix)
-    if matrix.shape != (n, n) or n == 0:
-        raise _refusal("X", "a square matrix", f"shape {matrix.shape}")
-    if _MODE_BYTES * n * n > _MAX_BYTES:
-        raise _refusal("X", "a matrix whose powers fit in 4 GiB", f"shape {matrix.shape}")
-    Z = matrix[None]
-    F = np.empty((n, n))
-    no_gramian = F[:0]
-    with np.errstate(all="ignore"):
-        shared = _shared_terms(Z, np.zeros_like(Z), n, _EXPM_HORIZON)
-        _phase(shared, 0, 1.0, F, no_gramian, np.empty((4, n, n)))
+    _require(n and matrix.shape == (n, n), "X", "a square matrix", f"shape {matrix.shape}")
+    _require_room("X", _MODE_BYTES * n * n)
+    with np.errstate(all="ignore"):  # with this horizon, a nilpotent or tiny X takes one step
+        shared = _shared_terms(matrix[None], np.zeros((1, n, n)), n, _LEAST_RATE)
+    (F,) = _transitions(shared, np.zeros(1, np.int64), np.ones(1))
     _check_finite(F)
     return F
 
 
 def _read_inputs(name: str, u: Any, K: int, m: int) -> _Array:
     """Return inputs (K, m). An autonomous system takes None, or anything empty."""
-    if m == 0 and u is None:
-        return np.zeros((K, 0))
-    inputs = _real(name, u)
-    if m == 0 and inputs.size == 0:
-        return np.zeros((K, 0))
-    return _shaped(name, inputs, (K, m))
+    inputs = np.zeros(0) if m == 0 and u is None else _real(name, u)
+    return np.zeros((K, 0)) if m == inputs.size == 0 else _shaped(name, inputs, (K, m))
 
 
 def _read_delta(name: str, delta: Any, K: int) -> _Array:
     """Return durations (K,)."""
-    return _nonnegative(name, _shaped(name, _real(name, delta), (K,)), "durations")
+    return _nonnegative(name, _shaped(name, _real(name, delta), (K,)))
 
 
-def _read_schedule(problem: Problem, u: Any, delta: Any) -> tuple[_Array, _Array]:
-    """Return the inputs (K, m) and the durations (K,) of a problem's phases."""
+def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
+    """Return a schedule's J, u, δ and x, with no slack, and then the gradients."""
     _check_problem(problem)
-    K, m = len(problem.modes), len(problem.u_ref)
-    return _read_inputs("u", u, K, m), _read_delta("delta", delta, K)
-
-
-def _open_loop(problem: Problem, u: _Array, delta: _Array) -> _OpenLoop:
-    """Sweep a schedule, with no slack."""
-    model = problem._model
-    inputs = np.zeros((len(u), len(model.E) - model.n - 1))
-    inputs[:, : u.shape[1]] = u - problem.u_ref
-    modes = problem.modes.copy()  # numba would compile anew for a read-only array
-    with np.errstate(all="ignore"):
-        swept = _cost_and_gradient(model, modes, inputs, delta)
-    _check_finite(np.array(swept.J), swept.z)
-    return swept
+    K, (_, n, m), origin = len(problem._modes), problem.B.shape, problem._origin
+    u, delta = _read_inputs("u", u, K, m), _read_delta("delta", delta, K)
+    inputs = u - origin[n + 1 : n + 1 + m]
+    z, J, dJ_du, dJ_ddelta = _cost_and_gradient(problem._model, problem._modes, inputs, delta)
+    _check_finite(J, z)
+    J += float(problem.switch_cost[_stays(problem, delta)[0][1:]].sum())
+    return float(J), u, delta, z[:, :n] + origin[:n], dJ_du.copy(), dJ_ddelta
 
 
 def cost_and_gradient(
@@ -4631,7 +4231,8 @@ def cost_and_gradient(
     Parameters
     ----------
     problem : Problem
-        Its bounds and constraints play no part here.
+        Its bounds and constraints play no part here. J includes the cost of the switches, which
+        the gradient does not.
     u : array_like, (K, m)
         The inputs. None for an autonomous system.
     delta : array_like, (K,)
@@ -4655,10 +4256,9 @@ def cost_and_gradient(
     >>> round(J, 6)
     0.666667
     """
-    inputs, durations = _read_schedule(problem, u, delta)
-    swept = _open_loop(problem, inputs, durations)
-    _check_finite(swept.dJ_du, swept.dJ_ddelta)
-    return float(swept.J), swept.dJ_du[:, : inputs.shape[1]].copy(), swept.dJ_ddelta
+    J, *_, dJ_du, dJ_ddelta = _open_loop(problem, u, delta)
+    _check_finite(dJ_du, dJ_ddelta)
+    return J, dJ_du, dJ_ddelta
 
 
 def simulate(problem: Problem, u: ArrayLike | None, delta: ArrayLike) -> Trajectory:
@@ -4673,170 +4273,120 @@ def simulate(problem: Problem, u: ArrayLike | None, delta: ArrayLike) -> Traject
     -------
     Trajectory
     """
-    inputs, durations = _read_schedule(problem, u, delta)
-    swept = _open_loop(problem, inputs, durations)
-    x = swept.z[:, : len(problem.x0)] + problem.x_ref
-    return Trajectory(problem, swept.J, inputs, durations, x)
+    return Trajectory(problem, *_open_loop(problem, u, delta)[:4])
 
 
 # ---- solve: guesses and options ------------------------------------------------------------------
 
-_NEGLIGIBLE = 1e-12  # of the longest phase of a guess: a shorter one counts as skipped
-_MAX_STARTS = 1_000_000  # their seeds and their results are all kept in memory
-_DEFAULT_TOL = 1e-10
-_DEFAULT_MAX_ITER = 10_000
 _MAX_MOVING = 5000  # free durations: their dense Hessian and its factors then take about 3 GiB
 
 
-_Report = Callable[[_Rank, Solution], bool]  # takes the best result so far. True stops
+class _Checked(NamedTuple):
+    """A solution with its check."""
+
+    rank: _Rank
+    solution: Solution
+    check: Check
 
 
 class _Options(NamedTuple):
     """The arguments of `solve` that one start needs."""
 
-    guess: list[_Guess]  # empty for none
+    guesses: list[_Schedule]  # the ways to read the guess, as modes and durations
+    as_it_stands: list[_Checked]
     tol: float
     max_iter: int
-    deadline: float
     max_phases: int | None
-    report: _Report | None
+    report: Callable[[_Checked], bool] | None  # takes the best result so far. True stops
 
 
 def _shifted(problem: Problem, old: Trajectory) -> list[_Array]:
     """Return ways to carry durations (K,) over to a horizon that has receded.
 
-    In the first, the phases end when they did, and the last one grows. In the second, the durations
-    stay as they are. Dwell times would not let those adapt, so then the next phase opens instead.
+    In the first, the phases end when they did, and the last one grows unless the end is free. In
+    the second, the durations stay as they are.
     """
-    overlaps = old.t[0] <= problem.t0 < old.t[-1]
-    same_horizon = old.t[0] == problem.t0 and old.t[-1] == problem.tf
-    if same_horizon or not overlaps:
-        return [old.delta]
-    ends = old.t.clip(problem.t0, problem.tf)
-    if problem.tf_min is not None and old.t[-1] >= problem.tf_min:  # the end may stay where it was
-        return [np.diff(ends), old.delta]
-    last_grown = np.diff(np.where(old.t == old.t[-1], problem.tf, ends))
-    if not problem.min_dwell.any():
-        return [last_grown, old.delta]
-    last_used = np.flatnonzero(old.delta)[-1]
-    ends[min(last_used + 2, len(old.delta)) :] = problem.tf
-    return [last_grown, np.diff(ends)]
+    delta, t = _read_delta("guess", old.delta, len(old.problem._modes)), old.t
+    is_same = t[0] == problem.t0 and t[-1] == problem.tf
+    if is_same or not t[0] <= problem.t0 < t[-1] or problem.delta_min.any():  # those phases stay
+        return [delta]
+    ends = np.where(t == t[-1], max(t[-1], problem.t0 + problem._shortest), t)
+    return [np.diff(ends.clip(problem.t0, problem.tf)), delta]
 
 
 def _is_pair(guess: Any, K: int) -> bool:
-    """Return whether a guess is (u, delta), rather than two durations."""
-    if not isinstance(guess, tuple | list) or len(guess) != 2:
+    """Return whether a guess is (u, delta), rather than two durations, flat or as a column."""
+    if not isinstance(guess, tuple | list) or len(guess) != 2 or all(map(np.isscalar, guess)):
         return False
-    if all(np.isscalar(part) for part in guess):
-        return False
-    with suppress(_Ragged):  # as most pairs are
-        array = _stacked(guess)
-        if K == 2 and array.size == 2 and array.dtype != object:
-            return False  # a column of two durations
-    return True
+    return K != 2 or guess[0] is None or sum(map(_count_entries, guess)) != 2
 
 
-def _guessed_durations(problem: Problem, guess: Any) -> _Array:
-    """Return the durations (K,) of a guess that is (u, delta) or delta."""
-    K, m = len(problem.modes), len(problem.u_ref)
-    if not _is_pair(guess, K):
-        return _read_delta("guess", guess, K)
-    u, delta = guess
-    if u is not None and m > 0:
-        _read_inputs("guess's u", u, K, m)  # only checked: the best inputs follow from delta
-    return _read_delta("guess", delta, K)
-
-
-def _phases_used(modes: _Array, delta: _Array) -> _Guess:
-    """Return the positions, the modes and the durations of the phases that are not skipped."""
-    used = np.flatnonzero(delta > _NEGLIGIBLE * delta.max())
-    return used, modes[used], delta[used]
-
-
-def _read_guess(problem: Problem, guess: Any) -> list[_Guess]:
-    """Check a guess, and return the phases that it uses, in each way of reading it."""
+def _read_guess(problem: Problem, guess: Any) -> list[_Schedule]:
+    """Check a guess, and return its modes and durations in each way of reading it."""
     if guess is None:
         return []
+    modes, m = problem._modes, problem.B.shape[2]
     if isinstance(guess, Trajectory):
-        if guess.problem.B.shape != problem.B.shape:
-            expected = f"(modes, states, inputs) = {problem.B.shape}"
-            raise _refusal("guess", expected, guess.problem.B.shape)
-        modes = guess.modes
-        if problem.delta_min.any():  # a shift would skip phases that must stay
-            ways = [guess.delta]
-        else:
-            ways = _shifted(problem, guess)
+        ours, theirs = problem.B.shape, guess.problem.B.shape
+        _require(theirs == ours, "guess", f"(modes, states, inputs) = {ours}", theirs)
+        modes, ways = guess.problem._modes, _shifted(problem, guess)
     else:
-        modes = problem.modes
-        ways = [_guessed_durations(problem, guess)]
-    if problem._shortest == 0 and not ways[0].any():  # as a solution that is there already
-        return []
-    _require(ways[0].any(), "guess", "durations with a positive sum", "only zeros")
-    return [_phases_used(modes, delta) for delta in ways]
+        u, delta = guess if _is_pair(guess, len(modes)) else (None, guess)
+        if u is not None and m > 0:
+            _read_inputs("guess's u", u, len(modes), m)  # the best inputs follow from delta
+        ways = [_read_delta("guess", delta, len(modes))]
+    is_possible = ways[0].any() or problem._shortest == 0  # a plan may be on its target already
+    _require(is_possible, "guess", "durations with a positive sum", "only zeros")
+    return [(modes, way * (way > _DOUBLE_ROUNDING * way.max())) for way in ways if way.any()]
 
 
-def _check_phase_count(problem: Problem) -> None:
-    """Refuse a solve with too many free durations."""
-    K = len(problem.modes)
-    if K <= _MAX_MOVING:
-        return
-    if (problem.delta_min < problem.delta_max).any():
-        reason = "so that the dense Hessian in their durations and its factors fit in 4 GiB"
-        expected = f"at most {_MAX_MOVING:,} phases, {reason}, or a fixed grid"
+def _as_it_stands(problem: Problem, guess: Any, max_phases: int | None) -> list[_Checked]:
+    """Return the guess itself in a list, if it is a feasible plan: no result may be dearer."""
+    if isinstance(guess, Trajectory) and np.array_equal(guess.problem.x0, problem.x0):
+        with suppress(ValueError), np.errstate(all="ignore"):  # its phases may not fit
+            if len(guess.delta) <= (max_phases or 0):
+                problem = problem.replace(sequence=guess.problem.modes, cycles=1)
+            checked = _checked(problem, *map(np.array, (guess.u, guess.delta, guess.x)))
+            return [checked] * (
+                checked.check.feasible and len(guess.delta) <= (max_phases or math.inf)
+            )
+    return []
+
+
+def _check_size(problem: Problem) -> None:
+    """Refuse a solve with too many free durations, or with too many points for its constraints."""
+    K, p = len(problem._modes), len(problem._origin)
+    if K > _MAX_MOVING and (problem.delta_min < problem.delta_max).any():
+        expected = f"a fixed grid, or at most {_MAX_MOVING:,} phases for their dense Hessian"
         raise _refusal("problem", expected, f"{K:,} (len(sequence) * cycles)")
+    points = int(problem._rows.instants.sum(axis=(1, 2))[problem._modes].sum())
+    _require_room("cycles", 32 * K * p * p + 3 * points * (_POINT.itemsize + 8 * p))
 
 
-def _read_max_phases(problem: Problem, max_phases: Any) -> tuple[Problem, int | None]:
-    """Return the problem to solve, and max_phases.
-
-    The problem is the one given, unless so many phases of delta_max miss tf by rounding.
-    """
-    if max_phases is None:
-        return problem, None
-    limit = _integer("max_phases", max_phases, 1, _MAX_MOVING)
+def _for_any_order(problem: Problem, max_phases: int) -> Problem:
+    """Return the problem with one delta_min and one delta_max, of which max_phases reach tf."""
     lo, hi = problem._given["delta_min"], problem._given["delta_max"]
-    if lo.ndim or hi.ndim or lo >= hi:
-        expected = (
-            "a problem whose delta_min and delta_max are two different numbers, "
-            "so that phases can come and go"
-        )
+    if np.ptp(lo) or hi.min() < hi.max() or lo.max() >= hi.min():
+        expected = "a delta_min and a delta_max that are two different numbers"
         raise _refusal("max_phases", expected, "per-phase or fixed durations")
-    horizon = problem._shortest
-    reach = limit * float(hi)
-    if reach >= horizon:
-        return problem, limit
-    if not problem._nearly_reaches(reach, hi):
-        raise _refusal("max_phases", "enough phases of delta_max to reach tf", limit)
-    return problem.replace(delta_max=np.nextafter(horizon / limit, np.inf)), limit
-
-
-def _read_tol(tol: Any) -> float:
-    """Return tol."""
-    if tol is None:
-        return _DEFAULT_TOL
-    number = _number("tol", tol)
-    _require(number > 0, "tol", "a positive number", number)
-    return number
-
-
-def _read_deadline(time_limit: Any) -> float:
-    """Return when to stop, by time.time(): the one clock that workers on other machines share."""
-    if time_limit is None:
-        return math.inf
-    seconds = _number("time_limit", time_limit, math.inf)
-    _require(seconds >= 0, "time_limit", "seconds, at least 0", seconds)
-    return time.time() + seconds
+    shortest, longest = lo.max(), hi.min()
+    miss = problem._shortest - max_phases * float(longest)
+    expected = "enough phases of delta_max to reach tf"
+    _require(problem._forgives(miss, longest), "max_phases", expected, max_phases)
+    if miss > 0:
+        longest = np.nextafter(problem._shortest / max_phases, np.inf)
+    return problem.replace(delta_min=shortest, delta_max=longest)
 
 
 def _read_seeds(starts: Any, seed: Any) -> list[int | None]:
     """Return a seed for each start. That of the first, the guess or the default, is None."""
     if seed is not None:
         seed = _integer("seed", seed, 0)
-    count = 1 if starts is None else _integer("starts", starts, 1, _MAX_STARTS)
-    if count == 1:
-        return [None]
-    others = np.random.default_rng(seed).integers(2**63, size=count - 1, dtype=np.int64)
-    return [None, *others.tolist()]
+    count = 1 if starts is None else _integer("starts", starts, 1, _MAX_ITEMS)
+    return [
+        None,
+        *np.random.default_rng(seed).integers(2**63, size=count - 1, dtype=np.int64).tolist(),
+    ]
 
 
 def _read_workers(workers: Any, starts: int) -> Any:
@@ -4846,24 +4396,62 @@ def _read_workers(workers: Any, starts: int) -> Any:
     count = 1 if workers is None else _integer("workers", workers, -1)
     _require(count != 0, "workers", "a count, -1 or a map-like callable", 0)
     if count == -1:
-        count = os.cpu_count() or 1
-    if min(count, starts) == 1:
+        count = (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
+    if min(count, starts) == 1 or multiprocessing.current_process().daemon:  # as in a Pool
         return map
     return min(count, starts)
 
 
 # ---- solve: one start, from a Problem to a Solution ----------------------------------------------
 
-_STOPS = {
-    "iterations": "Reached the iteration limit.",
-    "time": "Reached the time limit.",
-    "callback": "Stopped by the callback.",
-}
+
+def _solve_once(problem: Problem, options: _Options, deadline: float, seed: int | None) -> _Checked:
+    """Run one start. seed is None for the first, which is the guess or the default."""
+    progress = _Progress(options.max_iter, deadline)
+    task = _task(problem, _menu(problem, options.max_phases), options.tol, progress)
+    if report := options.report:
+        progress.report = lambda plan: report(_solution(problem, task, plan))
+    given = []
+    if len(problem._modes) <= (options.max_phases or 0):
+        slots, required = problem._modes.tolist(), (problem.delta_min > 0).tolist()
+        given = [
+            task.menu._replace(slots=slots, required=required, cycle=problem.sequence.tolist())
+        ]
+    rivals = options.as_it_stands if seed is None else []
+    for rival in rivals:
+        progress.guessed = rival.rank
+    result = _search(task, _first_plans(task, given, options.guesses, seed))
+    best = min([_solution(problem, task, result.plan), *rivals], key=lambda each: each.rank)
+    _, solution, check = best
+    solution.nit, solution.nfev, solution.optimality = (
+        progress.nit,
+        progress.nfev,
+        result.plan.optimality,
+    )
+    solution.success = (
+        result.status is _Status.SOLVED and check.feasible and not progress.stopped_by
+    )
+    more = "raise cycles" if options.max_phases is None else "raise max_phases"
+    if solution.success:
+        message = "Converged: feasible and locally optimal"
+        if _rests_on_cap(task, result):
+            message += ", with unstable phases kept short to limit rounding error"
+        if not options.guesses and (gain := _gain_from_more_phases(problem, task, result.plan)):
+            message += f". More phases would lower the cost by about {gain}% or more: {more}"
+        solution.message = message + "."
+    else:
+        trouble = _trouble(result, check, progress.stopped_by, f"more phases ({more})")
+        solution.message = f"{progress.stopped_by} {trouble}".strip()
+    return best
 
 
 def _menu(problem: Problem, max_phases: int | None) -> _Menu:
     """Return the phases that a problem offers: its sequence or, with max_phases, any modes."""
-    T, least, rounding = problem.tf - problem.t0, problem._shortest, problem._rounding
+    T, least, rounding = problem._longest, problem._shortest, problem._rounding
     lo, hi = problem.delta_min, problem.delta_max
     if max_phases is None:
         if hi.sum() <= least + rounding:
@@ -4871,251 +4459,185 @@ def _menu(problem: Problem, max_phases: int | None) -> _Menu:
         elif lo.sum() >= T - rounding:
             hi = lo
         numbers: dict[tuple[int, float, float], int] = {}
-        phases = zip(problem.modes.tolist(), lo.tolist(), hi.tolist(), strict=True)
+        phases = zip(problem._modes.tolist(), lo.tolist(), hi.tolist(), strict=True)
         slots = [numbers.setdefault(phase, len(numbers)) for phase in phases]
-        kinds = list(numbers)
-        required = (lo > 0).tolist()
-        cycle = slots[: len(problem.sequence)]
-        fixed = bool((lo == hi).all())
+        kinds, required, cycle = list(numbers), (lo > 0).tolist(), slots[: len(problem.sequence)]
     else:
-        kinds = [(mode, lo[0], hi[0]) for mode in range(len(problem.A))]
-        slots = [_ANY] * max_phases
-        required = [False] * max_phases
-        cycle = list(range(len(kinds)))
-        fixed = False
+        cycle = list(range(len(problem.A)))
+        kinds = [(mode, lo[0], hi[0]) for mode in cycle]
+        slots, required = [_ANY] * max_phases, [False] * max_phases
     mode, lo, hi = map(np.array, zip(*kinds, strict=True))
-    dwell = problem.min_dwell[mode]
-    return _Menu(mode, lo, hi, dwell, slots, required, cycle, least, T, rounding, fixed)
+    dwell, cost = np.array([problem.min_dwell[mode]] * 2), np.array([problem.switch_cost[mode]] * 2)
+    goes_on = mode == problem.previous_mode
+    cost[0] *= ~goes_on & (problem.previous_mode is not None)
+    dwell[0] = np.where(goes_on, problem._rest, math.inf if problem._rest else dwell[0])
+    fixed = max_phases is None and bool((lo == hi).all())
+    return _Menu(mode, lo, hi, dwell, cost, slots, required, cycle, least, T, rounding, fixed)
 
 
-def _task(problem: Problem, max_phases: int | None, tol: float, budget: _Budget) -> _Task:
+def _task(problem: Problem, menu: _Menu, tol: float, progress: _Progress) -> _Task:
     """Return a problem as the solver sees it."""
-    model, poles, rows = problem._model, problem._poles, problem._rows
-    menu = _menu(problem, max_phases)
-    growth = float(poles.real.max()) * menu.T
-    time_scale = 1 / max(float(np.abs(poles).max()), 1 / menu.T)
-    scanned = _scanned_rows(model, poles, rows) if rows.state_rows else ()
-    return _Task(model, poles, growth, time_scale, rows, scanned, menu, tol, budget)
+    model, poles, rows, scanner = problem._model, problem._poles, problem._rows, None
+    if R := rows.state_rows:
+        bounds = np.where(rows.binds[:, :R], 0.0, math.inf)
+        scanner = _scanner(model, poles.copy(), menu.T, rows.a[:R], bounds)
+    return _Task(
+        model,
+        poles,
+        float(poles.real.max()) * menu.T,
+        -math.inf if problem.q.any() or problem.r.any() else 0.0,
+        rows,
+        scanner,
+        menu,
+        tol,
+        progress,
+    )
 
 
-def _trajectory_parts(problem: Problem, task: _Task, plan: _Plan) -> tuple[Problem, _Array, _Array]:
-    """Return the problem that a plan solves, its durations (K,), and the plan's node for each.
-
-    A skipped phase takes the node at which it would have begun.
-    """
-    menu, kinds = task.menu, plan.layout.kinds
-    delta = plan.delta
-    for bound in (menu.lo[kinds], menu.hi[kinds]):  # SLSQP lands on them only to rounding error
-        delta = np.where((np.abs(delta - bound) <= 2 * _TIGHT * menu.T) & (bound > 0), bound, delta)
+def _solution(problem: Problem, task: _Task, plan: _Plan) -> _Checked:
+    """Finish a plan, put it in the user's terms, and only then check it."""
+    menu, (_, n, m), origin = task.menu, problem.B.shape, problem._origin
+    times, z = _finish(task, plan)
     if menu.is_free:
-        used = np.flatnonzero(delta) if delta.any() else np.zeros(1, int)
-        problem = problem.replace(sequence=plan.layout.modes[used], cycles=1)
-        return problem, delta[used], np.append(used, len(delta))
-    places = _embedding(menu.slots, menu.required, kinds.tolist())
-    laid = np.zeros(len(menu.slots))
-    laid[places] = delta
-    return problem, laid, np.searchsorted(np.array(places), np.arange(len(laid) + 1))
+        problem = problem.replace(sequence=plan.kinds, cycles=1)
+    places = _embedding(menu.slots, menu.required, plan.kinds.tolist())
+    delta = np.bincount(places, times, len(problem._modes))
+    z = z[np.searchsorted(places, np.arange(len(delta) + 1))]  # a skipped phase takes the next node
+    inputs, lo, hi = (
+        slice(n + 1, n + 1 + m),
+        problem.u_min[problem._modes],
+        problem.u_max[problem._modes],
+    )
+    u, u_ref = z[:-1, inputs] * (delta[:, None] > 0), origin[inputs]
+    u = np.where(u <= lo - u_ref, lo, np.where(u >= hi - u_ref, hi, u + u_ref))
+    checked = _checked(problem, u, delta, z[:, :n] + origin[:n])
+    solution = checked.solution
+    solution.nit, solution.nfev, solution.optimality = (
+        task.progress.nit,
+        task.progress.nfev,
+        plan.optimality,
+    )
+    return checked
 
 
-def _dwell_shortfall(menu: _Menu, plan: _Plan) -> tuple[float, float]:
-    """Return the most by which a stay falls short of its dwell time, and when that stay begins."""
-    used = np.flatnonzero(plan.delta)
-    if not menu.has_dwell or not len(used):
-        return 0.0, 0.0
-    firsts = used[_stay_starts(plan.layout.modes[used])]
-    shortfall = menu.dwell[plan.layout.kinds[firsts]] - np.add.reduceat(plan.delta, firsts)
-    worst = shortfall.argmax()
-    return float(shortfall[worst]), float(plan.delta[: firsts[worst]].sum())
+def _checked(problem: Problem, u: _Array, delta: _Array, x: _Array) -> _Checked:
+    """Return a solution whose J, slack and violation are the check's."""
+    solution = Solution(problem, math.nan, u, delta, x)
+    check, solution.slack = _audit(solution)
+    solution.J, solution.violation = check.J, check.violation
+    solution.success, solution.message = False, "In progress."
+    return _Checked((check.violation * (not check.feasible), check.J), solution, check)
 
 
-def _worst_breach(task: _Task, plan: _Plan) -> tuple[float, str, float]:
-    """Return the most by which a hard constraint is broken, in its own units, its name and when."""
-    shortfall, when = _dwell_shortfall(task.menu, plan)
-    worst = (0.0, "", 0.0)
-    if shortfall > _TIGHT * task.menu.T + task.menu.rounding:
-        worst = (shortfall, "min_dwell", when)
-    rows = task.rows
-    if rows.state_rows and plan.value < math.inf:
-        height, where = _peaks(task, plan)
-        height = height[:, : rows.state_rows] * np.isinf(rows.slack_weight[: rows.state_rows])
-        k, row = np.unravel_index(height.argmax(), height.shape)
-        when = plan.delta[:k].sum() + where[k, row] * plan.delta[k : k + 1].sum()
-        worst = max(worst, (float(height[k, row]), rows.names[row], float(when)))
-    return worst
+def _trouble(result: _Result, check: Check, stopped_by: str, more: str) -> str:
+    """Return what is wrong with a failure, and what to try."""
+    if not math.isfinite(check.J):
+        return (
+            "Overflow: the state or the cost is beyond the floating-point range. "
+            "Try a shorter horizon."
+        )
+    if not check.feasible:
+        return (
+            f"No feasible point was found: {check.constraint} is violated by {check.violation:.3g} "
+            f"at t = {check.time:.6g}. Try {more}, more starts, a guess or looser constraints."
+        )
+    if stopped_by:
+        return ""
+    if result.status is _Status.ROUNDING:
+        return (
+            "Rounding error swamps the cost: the state can grow too much within one phase. "
+            f"Try {more}."
+        )
+    return (
+        f"Stalled at optimality {result.plan.optimality:.1e}. "
+        f"Try {more}, more starts or a larger tol."
+    )
 
 
-def _solution(problem: Problem, task: _Task, plan: _Plan, message: str) -> Solution:
-    """Return a plan in the user's terms. success is for the caller to set."""
-    problem, delta, nodes = _trajectory_parts(problem, task, plan)
-    _, n, m = problem.B.shape
-    z = plan.z[nodes]
-    u = np.where(delta[:, None] > 0, z[:-1, n + 1 : n + 1 + m], 0.0) + problem.u_ref
-    lo, hi = problem.u_min[problem.modes], problem.u_max[problem.modes]
-    is_on_bound = _on_bounds(task, plan)[nodes[:-1], n + 1 : n + 1 + m] & (delta[:, None] > 0)
-    u = np.where(is_on_bound, np.where(u - lo < hi - u, lo, hi), u).clip(lo, hi)
-    J = plan.J if math.isfinite(plan.J) else math.inf
-    solution = Solution(problem, J, u, delta, z[:, :n] + problem.x_ref)
-    solution.slack = np.zeros((len(delta), n))
-    solution.slack[:, problem._soft_states] = z[:-1, n + 1 + m :].clip(0) * (delta[:, None] > 0)
-    solution.success = False
-    solution.message = message
-    solution.optimality = float(plan.optimality)
-    solution.violation = _worst_breach(task, plan)[0]
-    solution.nit = task.budget.nit
-    solution.nfev = task.budget.nfev
-    return solution
+def _gain_from_more_phases(problem: Problem, task: _Task, plan: _Plan) -> int:
+    """Return the percentage of J that a plan with twice the slots is shown to save, or 0.
 
-
-def _success_message(problem: Problem, task: _Task, plan: _Plan, argument: str) -> str:
-    """Return the message for a success, with what holds the cost back."""
-    message = "Converged: feasible and locally optimal"
-    caps = task.menu.hi[plan.layout.kinds]
-    reached = caps[plan.delta >= caps - _TIGHT * task.menu.T]
-    if set(reached.tolist()) - set(problem.delta_max.tolist()):
-        message += ", with unstable phases kept short to limit rounding error"
-    gain = _gain_from_more_phases(task, plan)
-    if gain > 0:
-        saving = math.floor(100 * min(gain, 0.99))
-        message += f". More phases would lower the cost by about {saving}% or more"
-        message += f": raise {argument}"
-    return message + "."
-
-
-def _failure_message(problem: Problem, task: _Task, plan: _Plan, flaw: str, argument: str) -> str:
-    """Return the message for a failure, with what to try."""
-    more = f"more phases (raise {argument})"
-    amount, name, when = _worst_breach(task, plan)
-    if not math.isfinite(plan.J):
-        trouble = "Overflow: the state or the cost is beyond the floating-point range. "
-        trouble += "Try a shorter horizon."
-    elif plan.violation > _FEASIBLE and amount > 0:
-        trouble = f"No feasible point was found: {name} is violated by {amount:.3g} at "
-        trouble += f"t = {problem.t0 + when:.6g}. "
-        trouble += f"Try {more}, more starts, a guess or looser constraints."
-    elif task.budget.stopped_by:
-        trouble = ""
-    elif flaw in ("rounding", "overflow"):
-        trouble = "Rounding error swamps the cost: the state can grow too much within one phase. "
-        trouble += f"Try {more}."
-    else:
-        trouble = f"Stalled at optimality {plan.optimality:.1e}. "
-        trouble += f"Try {more}, more starts or a larger tol."
-    return f"{_STOPS.get(task.budget.stopped_by, '')} {trouble}".strip()
-
-
-def _report(report: _Report, problem: Problem, task: _Task, plan: _Plan) -> bool:
-    """Pass a plan on as a Solution, and return whether to stop."""
-    return report(_rank(plan), _solution(problem, task, plan, "In progress."))
-
-
-def _solve_once(problem: Problem, options: _Options, seed: int | None) -> tuple[_Rank, Solution]:
-    """Run one start. seed is None for the first, which is the guess or the default."""
-    budget = _Budget(options.max_iter, options.deadline)
-    task = _task(problem, options.max_phases, options.tol, budget)
-    if options.report:
-        budget.report = partial(_report, options.report, problem, task)
-    if options.max_phases is None or len(problem.modes) > options.max_phases:
-        task, plan, verdict = _searched(task, options.guess, seed)
-    else:
-        slots, required = problem.modes.tolist(), (problem.delta_min > 0).tolist()
-        given = task.menu._replace(slots=slots, required=required, cycle=problem.sequence.tolist())
-        task, plan, verdict = _grown(task, given, options.guess, seed)
-    argument = "cycles" if options.max_phases is None else "max_phases"
-    plan = plan._replace(optimality=verdict.optimality)
-    if verdict.flaw:
-        if budget.stopped_by and budget.best and _rank(budget.best) < _rank(plan):
-            plan = budget.best
-        message = _failure_message(problem, task, plan, verdict.flaw, argument)
-    else:
-        message = _success_message(problem, task, plan, argument)
-    solution = _solution(problem, task, plan, message)
-    solution.success = not verdict.flaw
-    return _rank(plan), solution
+    That plan has passed the check. The look is brief, so 0 proves nothing.
+    """
+    menu, scale = task.menu, max(abs(plan.J), plan.penalty.unit)
+    if menu.fixed or _is_allowed(menu, plan.kinds.tolist() + 2 * menu.cycle):
+        return 0  # the slots hold nothing back
+    doubled = menu._replace(slots=2 * menu.slots, required=2 * menu.required)
+    probe = task._replace(
+        menu=doubled,
+        progress=_Progress(
+            _SLSQP_STEPS + task.progress.nit * (not task.has_inputs), task.progress.deadline
+        ),
+    )
+    longer = _longer_plan(probe, plan, _NOTABLE_GAIN * scale / plan.penalty.unit)
+    if longer is None:
+        return 0
+    if not menu.is_free:
+        lo, hi = menu.lo[doubled.slots], menu.hi[doubled.slots]
+        problem = problem.replace(cycles=2 * problem.cycles, delta_min=lo, delta_max=hi)
+    check = _solution(problem, probe, longer).check
+    return check.feasible * math.floor(np.clip(100 * (plan.J - check.J) / scale, 0, 99))
 
 
 # ---- solve: starts and workers -------------------------------------------------------------------
 
 _MAP_BATCH = 1000  # starts given to a map at once, since an executor queues all before it yields
+_WORKER_DIED = (
+    "A worker process died, with exit code {code}, when {done} of {count} starts had finished. It "
+    "may have been killed or have run out of memory. Where Python spawns its workers, guard the "
+    'script with `if __name__ == "__main__":`, and import swclqr from a file.'
+)
 
-_Result = tuple[_Rank, Solution]  # the lower rank is the better
-_Outcome = _Result | Exception
-_Run = Callable[[int | None], _Outcome]  # runs the start with this seed
+_Outcome = _Checked | Exception
+_Run = Callable[[float, int | None], _Outcome]  # runs the start with this deadline and this seed
 
 
-class _WorkerDied(RuntimeError):
-    """A worker process ended while it had a start to run."""
+def _compile(verbose: bool = False) -> None:
+    """Compile the kernels, or load them from the cache, by a solve that needs them all."""
+    if not all(getattr(kernel, "signatures", True) for kernel in (_scan, _best_paths, _follow)):
+        if verbose:
+            print(
+                "Compiling the kernels, which takes some seconds unless they are cached.",
+                flush=True,
+            )
+        solve(Problem(0, 1, x0=1, tf=1, cycles=3, x_min=0.8))
 
 
-def _run_start(problem: Problem, options: _Options, seed: int | None) -> _Outcome:
-    """Return one start's result, or the error that ended it, so that it takes no other with it."""
-    if seed is not None and time.time() > options.deadline:
+def _run_start(problem: Problem, options: _Options, deadline: float, seed: int | None) -> _Outcome:
+    """Return one start's result, or the error that ended it, so that it takes no other with it.
+
+    The deadline is by time.time(): the one clock that workers on other machines share.
+    """
+    if seed is not None and time.time() > deadline:
         return TimeoutError()
     try:
         with np.errstate(all="ignore"):
-            return _solve_once(problem, options, seed)
+            return _solve_once(problem, options, deadline, seed)
     except Exception as error:
         return error
 
 
 def _serve(pipe: Any) -> None:
-    """Be a worker: receive a function, then answer each seed, for as long as the parent lives."""
-    from multiprocessing import connection, parent_process
-
+    """Be a worker: get ready, then receive starts and answer them, while the parent lives."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends its workers
-    parent = parent_process()
-    assert parent is not None
+    parent: Any = multiprocessing.parent_process()
+    _compile()
     with suppress(EOFError, ConnectionError):
+        pipe.send("ready")
         run = pipe.recv()
         while parent.sentinel not in connection.wait([pipe, parent.sentinel]):
             pipe.send(run(pipe.recv()))
 
 
-@contextmanager
-def _worker_processes(count: int) -> Iterator[dict[Any, Any]]:
-    """Start workers, and give each one's process by its pipe. On leaving, kill them at once.
+def _in_processes(
+    run: _Run, seconds: float, seeds: list[int | None], count: int
+) -> Iterator[_Outcome]:
+    """Yield the outcomes in order, from count workers. If one dies, yield those that have come.
 
     The standard pools will not do: multiprocessing.Pool waits for ever for a worker that has died,
     and concurrent.futures cannot end one that is busy.
     """
-    import multiprocessing
-
-    processes = {}
-    try:
-        for _ in range(count):
-            ours, theirs = multiprocessing.Pipe()
-            with theirs:  # closed here, so that the pipe breaks when the worker dies
-                processes[ours] = multiprocessing.Process(target=_serve, args=[theirs], daemon=True)
-                processes[ours].start()
-        yield processes
-    finally:
-        started = [process for process in processes.values() if process.pid is not None]
-        for process in started:
-            process.kill()
-        for process in started:
-            process.join()
-        for pipe in processes:
-            pipe.close()
-
-
-def _death(process: Any) -> _WorkerDied:
-    """Return the error for a worker whose pipe has broken."""
-    process.join(timeout=1)  # its exit code follows within moments
-    return _WorkerDied(
-        f"A worker process died, with exit code {process.exitcode}. It may have been killed or "
-        "have run out of memory. Where Python spawns its workers, guard the script with "
-        '`if __name__ == "__main__":`, and import swclqr from a file.'
-    )
-
-
-def _in_processes(
-    run: _Run, seeds: list[int | None], count: int
-) -> Generator[_Outcome, None, None]:
-    """Yield the outcomes in order, from count processes that each hold one start at a time.
-
-    If a worker dies, yield the outcomes that have come, and last a _WorkerDied.
-    """
-    from multiprocessing.connection import wait
-
+    processes: dict[Any, Any] = {}  # by their pipes
     waiting = enumerate(seeds)
     running: dict[Any, int] = {}  # the number of the start that each pipe's worker holds
     finished: dict[int, _Outcome] = {}
@@ -5125,121 +4647,120 @@ def _in_processes(
             running[pipe] = number
             pipe.send(seed)
 
-    with _worker_processes(count) as processes:
-        try:
+    with ExitStack() as on_leaving:
+        for _ in range(count):
+            pipe, theirs = multiprocessing.Pipe()
+            on_leaving.enter_context(pipe)
+            process = processes[pipe] = multiprocessing.Process(
+                target=_serve, args=[theirs], daemon=True
+            )
+            # Their end closes here, so that the pipe breaks if the worker dies. A fork would keep
+            # numba's lock for good, if another thread held it.
+            with theirs, global_compiler_lock:
+                process.start()
+            on_leaving.callback(process.join)
+            on_leaving.callback(process.kill)
+        number = 0
+        with suppress(EOFError, OSError):  # from the pipe of a worker that has died
             for pipe in processes:
-                pipe.send(run)
+                pipe.recv()
+            timed = partial(run, time.time() + seconds)  # the clock starts when all are ready
+            for pipe in processes:
+                pipe.send(timed)
                 hand_out(pipe)
             for number in range(len(seeds)):
                 while number not in finished:
-                    ready: list[Any] = wait(list(running))
+                    ready: list[Any] = connection.wait(list(running))
                     for pipe in ready:
                         finished[running.pop(pipe)] = pipe.recv()
                         hand_out(pipe)
                 yield finished.pop(number)
             return
-        except (EOFError, OSError):
-            death = _death(processes[pipe])
-    for number in sorted(finished):
-        yield finished[number]
-    yield death
+        processes[pipe].join(timeout=1)  # its exit code follows within moments
+    done = number + len(finished)
+    message = _WORKER_DIED.format(code=processes[pipe].exitcode, done=done, count=len(seeds))
+    if not done:
+        raise RuntimeError(message)
+    _warn(message, RuntimeWarning)
+    yield from (finished[number] for number in sorted(finished))
 
 
-def _outcomes(run: _Run, seeds: list[int | None], workers: Any) -> Generator[_Outcome, None, None]:
+def _outcomes(
+    run: _Run, seconds: float, seeds: list[int | None], workers: Any
+) -> Generator[_Outcome, None, None]:
     """Yield the outcome of each start, in order. Closing this drops the starts that remain."""
     if callable(workers):
+        timed = partial(run, time.time() + seconds)
         for first in range(0, len(seeds), _MAP_BATCH):
-            yield from workers(run, seeds[first : first + _MAP_BATCH])
+            yield from workers(timed, seeds[first : first + _MAP_BATCH])
     else:
-        yield from _in_processes(run, seeds, workers)
-
-
-def _is_true(answer: object) -> bool:
-    """Return whether a callback's answer is True itself, Python's or numpy's."""
-    if isinstance(answer, np.ndarray) and answer.size == 1:
-        answer = answer.item()
-    return answer is True or answer is np.True_
+        yield from _in_processes(run, seconds, seeds, workers)
 
 
 class _Monitor:
     """Shows progress and runs the callback. What the callback raises is kept, to end the solve."""
 
-    def __init__(self, callback: Callable[[Solution], Any] | None, verbose: bool | None) -> None:
-        if callback is not None and not callable(callback):
-            raise _refusal("callback", "a function", repr(callback))
+    def __init__(self, callback: Callable[[Solution], Any] | None, verbose: bool) -> None:
+        _require(callback is None or callable(callback), "callback", "a function", callback)
         self.callback = callback
-        self.verbose = bool(verbose)
+        self.verbose = verbose
+        self.errstate = np.geterr()  # the user's own, which the solver sets aside
         self.stopped = False
         self.error: Exception | None = None
-        self.best: _Result | None = None
+        self.best: list[_Checked] = []
 
-    def __call__(self, rank: _Rank, solution: Solution) -> bool:
+    def __call__(self, ranked: _Checked) -> bool:
         """Take a report, and return whether to stop."""
-        if self.best is None or rank <= self.best[0]:
-            self.best = rank, solution
+        self.best = [min([ranked, *self.best], key=lambda each: each.rank)]
+        solution = ranked.solution
         if self.verbose:
             print(
                 f"  iteration {solution.nit:5}  J {solution.J:<16.10g}"
                 f"optimality {solution.optimality:<9.1e}violation {solution.violation:.1e}",
                 flush=True,
             )
-        if self.callback is None:
-            return False
         try:
-            self.stopped = _is_true(self.callback(self.best[1]))
-        except StopIteration:
-            self.stopped = True
+            with np.errstate(**self.errstate):
+                answer = self.callback and self.callback(self.best[0].solution)
+            if isinstance(answer, np.ndarray | np.bool_) and answer.size == 1:
+                answer = answer.item()
+            self.stopped = answer is True
         except Exception as error:
             self.stopped = True
-            self.error = error
+            self.error = None if isinstance(error, StopIteration) else error
         return self.stopped
 
-    def announce(self, number: int, count: int, outcome: _Outcome) -> None:
-        """Show how a start ended."""
-        if self.verbose:
-            shown = outcome if isinstance(outcome, Exception) else outcome[1]
-            print(f"start {number} of {count}: {shown!r}", flush=True)
 
+def _best_start(
+    outcomes: Iterator[_Outcome], count: int, monitor: _Monitor, has_reported: bool
+) -> Solution:
+    """Return the best solution, a success if there is one that is no worse than the first start.
 
-def _run_starts(
-    problem: Problem, options: _Options, seeds: list[int | None], workers: Any, monitor: _Monitor
-) -> list[_Result]:
-    """Return the results of the starts, in order. Raise an error only if none has a result."""
-    if workers is map and (monitor.callback is not None or monitor.verbose):
-        options = options._replace(report=monitor)  # in this process, a start reports as it goes
-    results: list[_Result] = []
+    Raise an error only if no start has a result.
+    """
+    results: list[_Checked] = []
     errors: list[Exception] = []
-    with closing(_outcomes(partial(_run_start, problem, options), seeds, workers)) as outcomes:
-        for number, outcome in enumerate(outcomes, 1):
-            if isinstance(outcome, Exception):
-                errors.append(outcome)
-            else:
-                results.append(outcome)
-                if options.report is None:
-                    monitor(*outcome)
-            monitor.announce(number, len(seeds), outcome)
-            if monitor.stopped or isinstance(outcome, TimeoutError):
-                break
-    if monitor.error is not None:
-        raise monitor.error
-    if errors and isinstance(errors[-1], _WorkerDied):
-        if not results:
-            raise RuntimeError(str(errors[-1]))
-        kept = f"The result is the best of the {len(results)} of {len(seeds)} starts that finished."
-        warnings.warn(f"{errors[-1]} {kept}", RuntimeWarning, stacklevel=3)
-    if not results:
-        raise errors[0]
-    return results
-
-
-def _best_solution(results: list[_Result]) -> Solution:
-    """Return the best solution, a success if there is one that is no worse than the first start."""
-    first_rank, _ = results[0]
-    contenders = [(rank, solution) for rank, solution in results if rank <= first_rank]
-    successes = [(rank, solution) for rank, solution in contenders if solution.success]
-    _, best = min(successes or contenders, key=lambda result: result[0])
-    best.nit = sum(solution.nit for _, solution in results)
-    best.nfev = sum(solution.nfev for _, solution in results)
+    for number, outcome in enumerate(outcomes, 1):
+        shown: object = outcome
+        if isinstance(outcome, Exception):
+            errors.append(outcome)
+        else:
+            results.append(outcome)
+            shown = outcome.solution
+            if not has_reported:
+                monitor(outcome)
+        if monitor.verbose:
+            print(f"start {number} of {count}: {shown!r}", flush=True)
+        if monitor.stopped or isinstance(outcome, TimeoutError):
+            break
+    if monitor.error or not results:
+        raise monitor.error or errors[0]
+    first_rank = results[0].rank
+    best = min(
+        results, key=lambda r: (r.rank > first_rank, not r.solution.success, r.rank)
+    ).solution
+    best.nit = sum(each.solution.nit for each in results)
+    best.nfev = sum(each.solution.nfev for each in results)
     return best
 
 
@@ -5247,8 +4768,8 @@ def solve(
     problem: Problem,
     *,
     guess: Any = None,
-    tol: float | None = _DEFAULT_TOL,
-    max_iter: SupportsIndex | None = _DEFAULT_MAX_ITER,
+    tol: float | None = 1e-10,
+    max_iter: SupportsIndex | None = 10_000,
     time_limit: float | None = None,
     starts: SupportsIndex | None = 1,
     max_phases: SupportsIndex | None = None,
@@ -5266,13 +4787,14 @@ def solve(
     problem : Problem
     guess : Trajectory, (u, delta) or delta, optional
         The modes and durations to start from; the best inputs follow from them. A trajectory that
-        began earlier is shifted in time, as a receding horizon needs.
+        began earlier is shifted in time, as a receding horizon needs. One that is feasible as it
+        stands never ends dearer.
     tol : float
         The largest `Solution.optimality` that counts as a success.
     max_iter : int
         The most SLSQP iterations for each start.
     time_limit : float, optional
-        The most seconds for all starts together.
+        The most seconds for all starts together. Compiling and starting workers do not count.
     starts : int
         The number of starts. The first is the guess or the default, and the others are random.
     max_phases : int, optional
@@ -5281,7 +4803,8 @@ def solve(
     seed : int, optional
         Seeds the random starts. None draws fresh ones.
     workers : int or callable
-        The number of processes for the starts (-1 for all cores), or a map like `executor.map`.
+        The number of processes for the starts (-1 for all usable cores), or a map such as
+        `executor.map`.
     callback : callable, optional
         Gets the best `Solution` so far after each run of SLSQP or, with workers, after each start.
         It stops the solve by returning True or raising StopIteration.
@@ -5307,24 +4830,40 @@ def solve(
     (True, True)
     """
     _check_problem(problem)
-    _check_phase_count(problem)
-    problem, limit = _read_max_phases(problem, max_phases)
-    if max_iter is None:
-        max_iter = _DEFAULT_MAX_ITER
-    options = _Options(
-        guess=_read_guess(problem, guess),
-        tol=_read_tol(tol),
-        max_iter=_integer("max_iter", max_iter, 0),
-        deadline=_read_deadline(time_limit),
-        max_phases=limit,
-        report=None,
-    )
+    _check_size(problem)
+    limit = None if max_phases is None else _integer("max_phases", max_phases, 1, _MAX_MOVING)
+    if limit:
+        problem = _for_any_order(problem, limit)
+    tol = 1e-10 if tol is None else _number("tol", tol)
+    _require(tol > 0, "tol", "a positive number", tol)
+    steps = 10_000 if max_iter is None else _integer("max_iter", max_iter, 0)
+    seconds = math.inf if time_limit is None else _number("time_limit", time_limit, math.inf)
+    _require(seconds >= 0, "time_limit", "seconds, at least 0", seconds)
     seeds = _read_seeds(starts, seed)
     mapper = _read_workers(workers, len(seeds))
-    results = _run_starts(problem, options, seeds, mapper, _Monitor(callback, verbose))
-    best = _best_solution(results)
+    monitor = _Monitor(callback, bool(verbose))
+    reports = mapper is map and bool(
+        callback or verbose
+    )  # in this process, a start does as it goes
+    options = _Options(
+        _read_guess(problem, guess),
+        _as_it_stands(problem, guess, limit),
+        tol,
+        steps,
+        limit,
+        monitor if reports else None,
+    )
+
+    if (
+        verbose or seconds < math.inf or not callable(mapper)
+    ):  # off the clock, and once for all forks
+        _compile(monitor.verbose)
+    with closing(
+        _outcomes(partial(_run_start, problem, options), seconds, seeds, mapper)
+    ) as outcomes:
+        best = _best_start(outcomes, len(seeds), monitor, reports)
     if limit is None:
         best.problem = problem  # not the copy that a worker sent back
     if not best.success:
-        warnings.warn(best.message, RuntimeWarning, stacklevel=2)
+        _warn(best.message, RuntimeWarning)
     return best
