@@ -69,8 +69,9 @@ from contextlib import ExitStack, closing, suppress
 from enum import Enum
 from functools import partial
 from itertools import chain, islice
+from math import inf
 from multiprocessing import connection
-from typing import Any, NamedTuple, SupportsIndex
+from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex
 
 import numba
 import numpy as np
@@ -124,8 +125,8 @@ def solve_paper(
     x0: ArrayLike,
     tf: float,
     sequence: ArrayLike,
-    u_min: ArrayLike = -np.inf,
-    u_max: ArrayLike = np.inf,
+    u_min: ArrayLike = -inf,
+    u_max: ArrayLike = inf,
 ) -> OptimizeResult:
     """Run the paper's method as it stands, from equal durations and no input.
 
@@ -161,7 +162,7 @@ def solve_paper(
     M, n, m = B.shape
     lowest = np.full((M, m), _plain("u_min", u_min, sizes, "", "m", "Mm"))
     highest = np.full((M, m), _plain("u_max", u_max, sizes, "", "m", "Mm"))
-    _require(0 < tf < math.inf, "tf", "a positive time", tf)
+    _require(0 < tf < inf, "tf", "a positive time", tf)
     _require(set() < set(order) <= set(range(M)), "sequence", f"modes from 0 to {M - 1}", sequence)
     _require((lowest <= highest).all(), "u_min", "no more than u_max", u_min)
 
@@ -180,7 +181,7 @@ def solve_paper(
 
     def cost(v: _Array, unit: float) -> tuple[float, _Array]:
         _, J, dJ_du, dJ_ddelta = _cost_and_gradient(model, modes, *unpack(v))
-        J = np.fmin(J, math.inf)  # SLSQP backs away from an overflow if it is inf, and not NaN
+        J = np.fmin(J, inf)  # SLSQP backs away from an overflow if it is inf, and not NaN
         return J / unit, np.append(dJ_du, tf * dJ_ddelta) / unit
 
     unit = cost(first, 1.0)[0] or 1.0
@@ -401,7 +402,7 @@ def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> _Shared:
     exponential holds F and G (Van Loan, 1978). Its unit of time is the longest step.
     """
     M, p, _ = Z.shape
-    A = np.abs(Z[:, :n, :n])
+    A = abs(Z[:, :n, :n])
     size = A.max() or 1.0
     row_sums = _powers(A / size, len(_PADE_REACH)).sum(axis=3).max(axis=2)
     norms = size * row_sums ** (1 / np.arange(1, len(_PADE_REACH) + 1))
@@ -440,7 +441,7 @@ def _scale_and_square(
             degree += 1
         longest = reach[mode, -1]
         squarings = 0
-        while longest < t < math.inf:
+        while longest < t < inf:
             t /= 2
             squarings += 1
         _pade(terms[mode, :degree], t / longest, n, F[k], G[k], work)
@@ -662,7 +663,7 @@ class _Rows(NamedTuple):
     fades: _Array  # (R,), whether it binds an input or some modes only, and so ends with its phase
     instants: _Array  # (M + 1, 3, R), whether it has a point at a phase's start, middle and end
     slack_weight: _Array  # (R,), if it is a soft bound of the user's, or else 0
-    box: _Array  # (M, 2, p), the input bounds once more, as the least and the greatest z
+    box: _Array  # (2, M, p), the input bounds once more, as the least and the greatest z
     held: _Array  # (M, p), the inputs whose bounds are equal. They need no row
     idle: _Array  # (M, p), the z in the box that is nearest to [0; 1; 0]
 
@@ -769,8 +770,8 @@ class _Plan(NamedTuple):
     value: float  # J plus the penalty, or inf if the evaluation failed
     slope: _Array  # (K,), ∂value/∂δ_k
     qp: _Qp
-    violation: float = math.inf  # at any instant, over the row's range. _measure sets these three
-    optimality: float = math.inf  # the fraction of the unit that is left to gain
+    violation: float = inf  # at any instant, over the row's range. _measure sets these three
+    optimality: float = inf  # the fraction of the unit that is left to gain
     quadratic: Any = None  # the _Quadratic which shows that
 
 
@@ -804,7 +805,7 @@ class _Progress:
         self.work = 0  # a measure of time that is the same on every machine: see _newton_step
         self.replanned: list[float] = []  # the values of the plans that have been replanned
         self.plans: list[_Plan] = []  # the incumbent, once there is one: the best plan measured
-        self.guessed = math.inf, math.inf  # the rank of the guess as it stands, if it is feasible
+        self.guessed = inf, inf  # the rank of the guess as it stands, if it is feasible
         self.results: list[_Result] = []  # the best result, once there is one
         self.report: Callable[[_Plan], bool] | None = None  # gets the incumbent. True stops
         self.stopped_by = ""  # a message, once a limit has refused work
@@ -813,12 +814,12 @@ class _Progress:
     def solved_cost(self) -> float:
         """The J of the best local minimum so far, or inf."""
         costs = [plan.J for status, plan, _ in self.results if status is _Status.SOLVED]
-        return min(costs, default=math.inf)
+        return min(costs, default=inf)
 
     @property
     def is_unsolved(self) -> bool:
         """Whether there is no local minimum yet."""
-        return self.solved_cost == math.inf
+        return self.solved_cost == inf
 
     def allows(self, seconds: float = 0.0) -> bool:
         """Return whether a step that takes so long may begin."""
@@ -859,8 +860,8 @@ _Start = tuple[_Task, _Plan, list[_Move]]  # a first plan, and the moves to try 
 
 def _rank(plan: _Plan) -> _Rank:
     """Order plans: the feasible ones by their cost, then the others by their violation."""
-    if plan.value == math.inf:
-        return math.inf, math.inf
+    if plan.value == inf:
+        return inf, inf
     return plan.violation * (plan.violation > _HOLDS), plan.J
 
 
@@ -908,7 +909,7 @@ def _is_beaten(task: _Task) -> bool:
     best = progress.results[0].plan
     violation, J = _rank(best)
     margin = (_resolution(task, best) + _CUT_NOISE) * best.penalty.unit
-    margin += _INSTANT * task.menu.T * np.abs(best.slope).sum()  # what a horizon of 0 seems to cost
+    margin += _INSTANT * task.menu.T * abs(best.slope).sum()  # what a horizon of 0 seems to cost
     return min(_rank(progress.plans[0]), progress.guessed) < (violation, J - margin)
 
 
@@ -989,7 +990,7 @@ def _even_plans(task: _Task) -> Iterator[_Start]:
         best = 0.0 if progress.is_unsolved else progress.results[0].plan.delta.sum()
         if horizon <= max(menu.T_min, best * _SHORTEST_TRY):
             break
-        horizon = min(horizon, 1.5 * best or math.inf) / 2
+        horizon = min(horizon, 1.5 * best or inf) / 2
 
 
 def _random_plans(task: _Task, count: int) -> Iterator[_Start]:
@@ -1029,7 +1030,7 @@ def _cold_plans(task: _Task, kinds: _Array, delta: _Array) -> Iterator[_Start]:
         if task.menu.fixed:
             yield task, plan, []
         else:
-            plan = _improve(task, _ease(task, plan), [_regrade, _replan], _SETTLED, math.inf)
+            plan = _improve(task, _ease(task, plan), [_regrade, _replan], _SETTLED, inf)
             yield task, plan, [_regrade, _replan, _open_phases, _kick]
 
 
@@ -1084,8 +1085,7 @@ _BROKEN = 0.1  # of a row's size: a violation that large shows it
 _STALE = 0.2  # of its unit: a cost that has fallen so far needs a new one
 _LEAST_SHARE = 1e-4  # of the whole cost: the least unit
 _NOISE_COST = 1e-7  # of the cost's terms: the same
-_NOISE_SIZE = 1e-6  # of a row's terms: its least size, if they do not move
-_LEAST_MOTION = 0.1  # of how far a row's terms move: its least size, if they do
+_NOISE_SIZE = 1e-6  # of a row's terms: its least size
 
 
 def _first_plan(task: _Task, kinds: _Array, delta: _Array, stage: dict[str, float]) -> _Plan:
@@ -1096,7 +1096,7 @@ def _first_plan(task: _Task, kinds: _Array, delta: _Array, stage: dict[str, floa
     """
     model, rows, length = task.model, task.rows, delta.sum() or task.menu.T
     unit = abs(_form(model.W.max(axis=0) * length + model.E, model.start)) or 1.0
-    size = np.abs(rows.a) @ np.abs(model.start)
+    size = abs(rows.a) @ abs(model.start)
     size[size == 0] = 1.0
     penalty = _Penalty(
         unit,
@@ -1106,12 +1106,12 @@ def _first_plan(task: _Task, kinds: _Array, delta: _Array, stage: dict[str, floa
         **_HARD if task.menu.fixed or not rows.state_rows else stage,
     )
     plan = _add_cuts(task, _fresh(task, kinds, delta, penalty))
-    if plan.value == math.inf and rows.state_rows and not task.progress.is_overdue():
+    if plan.value == inf and rows.state_rows and not task.progress.is_overdue():
         plan = _under(task, plan, **_COLD)
     for _ in range(_SCALING_ROUNDS):
         old, new = plan.penalty, _rescale(task, plan)
         changes = np.log(np.append(new.size / old.size, new.unit / old.unit))
-        if not np.abs(changes).max() > _SCALED or not (scaled := _retry(task, plan, new)):
+        if not abs(changes).max() > _SCALED or not (scaled := _retry(task, plan, new)):
             break
         plan = scaled
     return plan
@@ -1127,7 +1127,7 @@ def _retry(task: _Task, plan: _Plan, penalty: _Penalty) -> _Plan | None:
     if task.progress.is_overdue():
         return None
     again = _under(task, plan, **penalty._asdict())
-    return again if again.value < math.inf else None
+    return again if again.value < inf else None
 
 
 def _rescale(task: _Task, plan: _Plan) -> _Penalty:
@@ -1138,12 +1138,9 @@ def _rescale(task: _Task, plan: _Plan) -> _Penalty:
     penalty to matter: from near rest, reaching a target may cost any amount more.
     """
     rows, old, points, row = task.rows, plan.penalty, plan.points, plan.points["row"]
-    r, terms = points["r"] * old.size[row], np.abs(rows.a) @ np.abs(plan.z).max(axis=0)
-    motion = np.abs(rows.a) @ np.ptp(plan.z, axis=0)
-    size = np.max(
-        [np.abs(plan.z @ rows.a.T).max(axis=0), _LEAST_MOTION * motion, _NOISE_SIZE * terms], axis=0
-    )
-    np.maximum.at(size, row, np.abs(r))
+    r, terms = points["r"] * old.size[row], abs(rows.a) @ abs(plan.z).max(axis=0)
+    size = np.maximum(abs(plan.z @ rows.a.T).max(axis=0), _NOISE_SIZE * terms)
+    np.maximum.at(size, row, abs(r))
     size[rows.state_rows :] = terms[rows.state_rows :]
     size = np.where(size > 0, size + _NOTHING, old.size)
     unit = cost = _cost_unit(task, plan)
@@ -1164,9 +1161,9 @@ def _cost_unit(task: _Task, plan: _Plan) -> float:
     spent, best = _forms(plan.qp.G, plan.z), task.rows.idle.copy()
     best[:, :n] = np.minimum(x.max(axis=0), np.maximum(x.min(axis=0), 0))
     rate = _forms(model.W, best).min() * min(task.menu.T_min / (length + _TINY), 1)
-    whole = np.abs(spent).sum()
+    whole = abs(spent).sum()
     spent[:-1] -= rate * plan.delta
-    unit = min(np.abs(spent).sum() + _LEAST_SHARE * whole, whole) + plan.layout.switches
+    unit = min(abs(spent).sum() + _LEAST_SHARE * whole, whole) + plan.layout.switches
     reach = (model.W.max(axis=0) * length + model.E).diagonal()[:n] @ (x * x).max(axis=0)
     unit += _NOISE_COST * (min(_cancellation(plan), reach) + _NOISE_SIZE * reach)
     return unit + _NOTHING**2 if unit else plan.penalty.unit
@@ -1180,7 +1177,7 @@ def _keeps_digits(task: _Task, plan: _Plan) -> bool:
 
 def _cancellation(plan: _Plan) -> float:
     """Return the sum of the cost's terms, all taken as positive."""
-    return _forms(np.abs(plan.qp.G), np.abs(plan.z)).sum()
+    return _forms(abs(plan.qp.G), abs(plan.z)).sum()
 
 
 # ---- _sharpen: from soft constraints to hard ones, and a status ----------------------------------
@@ -1239,7 +1236,7 @@ def _judge(task: _Task, plan: _Plan) -> tuple[_Status, _Plan]:
 
     That is what Newton's step would gain, in the durations and in the inputs.
     """
-    if plan.value == math.inf or not _keeps_digits(task, plan):
+    if plan.value == inf or not _keeps_digits(task, plan):
         return _Status.ROUNDING, plan
     if plan.violation > _HOLDS:
         return _Status.INFEASIBLE, plan
@@ -1301,7 +1298,7 @@ def _try_moves(
 
 def _can_gain(task: _Task, plan: _Plan, worth: float) -> bool:
     """Return whether a plan has a value, and one from which there is so much to gain."""
-    return task.least_cost < plan.value - worth * plan.penalty.unit < math.inf
+    return task.least_cost < plan.value - worth * plan.penalty.unit < inf
 
 
 def _offer(task: _Task, plan: _Plan, kinds: _Array, delta: _Array) -> Iterator[_Plan]:
@@ -1505,7 +1502,7 @@ def _holding_losses(task: _Task, plan: _Plan) -> _Array:
     u, R = plan.z[:-1, first:], task.model.W[modes[1:], first:, first:]
     jump = (u[1:] - u[:-1]) * (modes[1:] == modes[:-1])[:, None]
     squares = _forms(R, jump)
-    sizes = np.sqrt(np.abs(np.concatenate([squares[:1], squares, squares[-1:]])))
+    sizes = np.sqrt(abs(np.concatenate([squares[:1], squares, squares[-1:]])))
     return plan.delta * (sizes[1:] + sizes[:-1]) ** 2
 
 
@@ -1561,7 +1558,7 @@ def _best_schedule(task: _Task, plan: _Plan, trust: float = 1.0, finer: int = 0)
     survivors = _survivors(task, fine, trust, count, span)
     least_used = len(bytes(menu.required).rstrip(b"\0"))  # up to the last required slot
     estimates = survivors["estimate"][-1, 2 * least_used :: 2]
-    if not fine.value + estimates.min(initial=math.inf) < math.inf:
+    if not fine.value + estimates.min(initial=inf) < inf:
         return []
     place = 2 * (least_used + estimates.argmin())
     kinds, edges = [], [len(fine.delta)]
@@ -1577,7 +1574,7 @@ def _refine(task: _Task, plan: _Plan, least: int) -> tuple[_Plan, int]:
 
     Early on, the cells grow geometrically, so that a switch is on offer at every time scale.
     """
-    lead = 1 / max(np.abs(task.poles).max(), 1 / plan.penalty.length)  # the fastest time constant
+    lead = 1 / max(abs(task.poles).max(), 1 / plan.penalty.length)  # the fastest time constant
     marks = np.log1p(_running_sum(plan.delta) / lead)
     counts = np.ceil(np.diff(marks) / math.log(_CELL_GROWTH)).clip(least)
     counts = np.minimum(counts, (plan.delta / (task.menu.lo[plan.kinds] + _TINY)).clip(1)).astype(
@@ -1613,7 +1610,7 @@ def _survivors(task: _Task, fine: _Plan, trust: float, count: int, span: int) ->
 
     places = 2 * len(successor)
     survivors = np.zeros((N + 1, places), (np.record, _SURVIVOR_FIELDS))
-    survivors["estimate"].flat[1:] = math.inf
+    survivors["estimate"].flat[1:] = inf
     ends = np.zeros((N + 1, places, p))
     ends[0, 0] = model.start
     prunes = N * successor.size > _LARGE_WORK and not any(menu.required)
@@ -1658,23 +1655,23 @@ def _best_paths(
                 if length < _NEARLY * lo[kind] or _NEARLY * length > hi[kind]:
                     continue
                 _copy_corner(H, reduced)
-                _eliminate(reduced, n, held[i], box[i, 0], gain, pivot)
+                _eliminate(reduced, n, held[i], box[0, i], gain, pivot)
 
                 for place in range(survivors.shape[1]):
                     old, used = survivors[start, place], successor[place // 2, kind]
-                    if old.estimate == math.inf or used < 0:
+                    if old.estimate == inf or used < 0:
                         continue
                     is_same_stay = start > 0 and mode[old.kind] == i
                     since = old.since if is_same_stay else t[start]
                     shortest = dwell[int(since > 0), kind]
-                    if (place % 2 and not is_same_stay) or shortest == math.inf:
+                    if (place % 2 and not is_same_stay) or shortest == inf:
                         continue
                     new_place = 2 * used + (t[end] - since < _NEARLY * shortest)
                     new = survivors[end, new_place]
                     for j in range(n + 1):
                         z[j] = ends[start, place, j]
                     for j in range(n + 1, p):  # the best input, cut to its bounds
-                        z[j] = min(max(_dot(gain[j, :j], z), box[i, 0, j]), box[i, 1, j])
+                        z[j] = min(max(_dot(gain[j, :j], z), box[0, i, j]), box[1, i, j])
                     total = old.cost + _form(H, z)
                     if not is_same_stay:
                         total += switch_cost[min(start, 1), kind]
@@ -1689,11 +1686,11 @@ def _best_paths(
                         for j in range(p):
                             ends[end, new_place, j] = z[j]  # where it begins: see below
 
-        lowest = math.inf
+        lowest = inf
         for place in range(survivors.shape[1]):
             new, y = survivors[end, place], ends[end, place]
             if not new.estimate < lowest:
-                new.estimate = math.inf
+                new.estimate = inf
                 continue
             if prunes and place % 2 == 0:
                 lowest = new.estimate
@@ -1751,14 +1748,14 @@ class _Quadratic(NamedTuple):
     limits: _Arrays  # see _limits
 
 
-def _descend(task: _Task, plan: _Plan, tol: float, rival: float = math.inf) -> _Plan:
+def _descend(task: _Task, plan: _Plan, tol: float, rival: float = inf) -> _Plan:
     """Move the durations to a local minimum, unless the value of a rival plan is out of reach.
 
     Each round is one exact Hessian and a short run of SLSQP. With tol = inf nothing is done.
     """
-    if tol < plan.optimality == math.inf:
+    if tol < plan.optimality == inf:
         plan = _measure(task, plan, 0.0)
-    gains = [math.inf]  # of each round
+    gains = [inf]  # of each round
     while plan.quadratic and plan.optimality > tol and len(gains) < _MAX_ROUNDS:
         pace = min(
             _HOPELESS[0] * plan.optimality * plan.penalty.unit, _HOPELESS[1] * max(gains[-2:])
@@ -1782,7 +1779,7 @@ def _measure(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
     progress.work += 500 + len(plan.delta) ** 3 // 1000 * (not task.menu.fixed)
     plan = _add_cuts(task, _close_phases(task, plan, before))
     seconds = 0.0 if task.menu.fixed else _SECONDS_PER_CUBE * len(plan.delta) ** 3
-    if plan.value < math.inf and (seconds < _GRACE or progress.allows(seconds)):
+    if plan.value < inf and (seconds < _GRACE or progress.allows(seconds)):
         plan = _with_quadratic(task, plan)
     incumbents = progress.plans
     if not incumbents or (_rank(plan) <= _rank(incumbents[0]) and _keeps_digits(task, plan)):
@@ -1800,7 +1797,7 @@ def _close_phases(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
     menu, kinds, penalty = task.menu, plan.kinds, plan.penalty
     is_open = plan.delta > 2 * _SHRINK * before + _TIGHT * penalty.length
     is_open |= menu.lo[kinds] > 0
-    if is_open.all() or plan.value == math.inf:
+    if is_open.all() or plan.value == inf:
         return plan
     origin = _used_phases(is_open)  # a horizon of no length still has one phase
     fitted = _fit(menu, kinds[origin], (plan.delta * is_open)[origin])
@@ -1829,7 +1826,7 @@ def _with_quadratic(task: _Task, plan: _Plan) -> _Plan:
         curvature, vectors, _ = lapack.dsyevd(hessian)
     directions = _matmul(steps, vectors)
     slope = plan.slope @ directions / penalty.unit
-    lengths = (np.abs(curvature) + np.abs(slope) + _FLAT) ** -0.5  # so no step outruns its phases
+    lengths = (abs(curvature) + abs(slope) + _FLAT) ** -0.5  # so no step outruns its phases
     gradient, basis = slope * lengths, directions * lengths
     quadratic = _Quadratic(directions, curvature, basis, -basis @ gradient, limits)
     return plan._replace(optimality=float(gradient @ gradient) / 2, quadratic=quadratic)
@@ -1856,7 +1853,7 @@ def _slsqp(task: _Task, start: _Plan) -> _Plan:
         if not y.any():
             return 0.0
         if not (room + rows @ y).min() > -_TIGHT or not progress.allows():
-            return math.inf
+            return inf
         progress.nit += 1
         trial = _move(task, tried[-1], np.maximum(start.delta + basis @ y, 0))
         if not _change(tried[-1], trial) < 0:
@@ -1962,9 +1959,9 @@ def _coarsen(menu: _Menu, kinds: _Array, delta: _Array) -> _Schedule | None:
         firsts, dwell = _by_stay(menu, kinds, menu.dwell)
         lengths = np.add.reduceat(delta, firsts) * max(menu.T_min / (delta.sum() + _TINY), 1)
         is_optional = menu.is_free | (np.add.reduceat(menu.lo[kinds], firsts) == 0)
-        is_optional[0] &= dwell[0] == math.inf or menu.dwell[0].max() < math.inf  # or under way
+        is_optional[0] &= dwell[0] == inf or menu.dwell[0].max() < inf  # or under way
         can_go = is_optional & (dwell > 0) & (len(firsts) > 1)
-        filled = np.where(can_go, lengths / (dwell + _TINY), math.inf)
+        filled = np.where(can_go, lengths / (dwell + _TINY), inf)
         if filled.min() >= _SHORT_STAY and (fitted := _fit(menu, kinds, delta)) is not None:
             return kinds, fitted
         if not can_go.any():
@@ -2153,7 +2150,7 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
     old point. The two sides keep the peak from slipping out next to it.
     """
     R, penalty = task.rows.state_rows, plan.penalty
-    if not R or plan.value == math.inf:
+    if not R or plan.value == inf:
         return plan._replace(violation=0.0)
     for rounds_left in range(_CUT_ROUNDS, -1, -1):
         excess, where, violation = _peaks(
@@ -2170,11 +2167,11 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
         k, j = np.nonzero(is_unseen & (violation > _HOLDS / 2) & (where > 0))
         if not len(k) or not rounds_left or task.progress.is_overdue():
             break
-        np.minimum.at(gap, (phase, row), np.abs(theta - where[phase, row]))
+        np.minimum.at(gap, (phase, row), abs(theta - where[phase, row]))
         spots = where[k, j, None] + gap[k, j, None] * [-0.5, 0.0, 0.5]
         cuts = _new_points(k.repeat(3), spots.clip(0, 1).ravel(), j.repeat(3))
         cut = _move(task, plan._replace(points=np.append(plan.points, cuts)), plan.delta)
-        if cut.value == math.inf:
+        if cut.value == inf:
             break
         plan = cut
     return plan
@@ -2187,7 +2184,7 @@ def _fresh(task: _Task, kinds: _Array, delta: _Array, penalty: _Penalty) -> _Pla
 
 def _under(task: _Task, plan: _Plan, **changes: Any) -> _Plan:
     """Return the same phases and durations, with changes to the penalty."""
-    points = plan.points if plan.value < math.inf else _first_points(task, plan.kinds)
+    points = plan.points if plan.value < inf else _first_points(task, plan.kinds)
     return _evaluate(task, plan.layout, plan.delta, points, plan.penalty._replace(**changes))
 
 
@@ -2289,7 +2286,7 @@ def _evaluate(
         value -= pressure * np.log(times / penalty.length).sum()
         slope -= pressure / times
     if not solved or not math.isfinite(value + _dot(slope, times)):
-        value = math.inf
+        value = inf
     return _Plan(layout, layout.kinds, delta, points, penalty, z, J, value, slope, qp)
 
 
@@ -2402,7 +2399,7 @@ def _best_inputs(task: _Task, qp: _Qp, start: _Array, hint: _Array) -> tuple[_Ar
     z, points = start.copy(), qp.points
     _start_from(points, hint, 0.0)
     loses_digits = len(points) > 0 or task.growth > _GROWTH / 2  # which a second step restores
-    changes = math.inf
+    changes = inf
     for count in range(_DIRECT_STEPS):
         has_settled = _newton_step(task, qp, z, 0.0)
         changes_before, changes = changes, _jump(points)
@@ -2420,7 +2417,7 @@ def _best_inputs(task: _Task, qp: _Qp, start: _Array, hint: _Array) -> tuple[_Ar
             _jump(points)
             return z, True
         target = _advance(points)
-        if not target < math.inf or task.progress.is_overdue():
+        if not target < inf or task.progress.is_overdue():
             break
     return z, False
 
@@ -2556,6 +2553,7 @@ def _advance(points: _Array) -> float:
 # ---- After the search: finishing a plan, and whether more phases would pay -----------------------
 
 _ON_BOUND = 1e-9  # of an input's mean size, or of its curvature, that is not its bound's
+_PROBE_STEPS = 200, 6  # of SLSQP, on more phases: without inputs to make them feasible, and with
 _NOTABLE_GAIN = 0.01  # from more phases
 
 
@@ -2574,7 +2572,7 @@ def _finish(task: _Task, plan: _Plan) -> _Arrays:
     )
     for bound in (menu.lo[plan.kinds], menu.hi[plan.kinds]):
         delta = np.where(
-            (np.abs(delta - bound) <= 2 * _TIGHT * delta.sum()) & (bound > 0), bound, delta
+            (abs(delta - bound) <= 2 * _TIGHT * delta.sum()) & (bound > 0), bound, delta
         )
 
     # An input rests on a bound if it is very near or, with no scale to tell by, held by that alone.
@@ -2583,11 +2581,11 @@ def _finish(task: _Task, plan: _Plan) -> _Arrays:
     k, a, size = points["phase"], rows.a[points["row"]], plan.penalty.size[points["row"]]
     a[:, model.n] = 0.0
     _, j = np.nonzero(a)
-    mean = delta @ np.abs(plan.z[:-1]) / (delta.sum() + _TINY)
+    mean = delta @ abs(plan.z[:-1]) / (delta.sum() + _TINY)
     is_on = -points["r"] * size <= _ON_BOUND * mean[j]
     is_on |= points["weight"] * points["stiffness"] / size**2 >= (1 - _ON_BOUND) * pivot[k, j]
-    box, k, j = rows.box[modes], k[is_on], j[is_on]
-    box[k, :, j] = box[k, (a[is_on, j] > 0).astype(int), j, None]
+    box, k, j = rows.box.take(modes, axis=1), k[is_on], j[is_on]
+    box[:, k, j] = np.where(a[is_on, j] > 0, box[1, k, j], box[0, k, j])
 
     z = plan.layout.z.copy()
     _follow(_transitions(model.shared, modes, delta), gain, box, plan.z, z, model.n)
@@ -2602,7 +2600,7 @@ def _follow(F: _Array, gain: _Array, box: _Array, planned: _Array, z: _Array, n:
             wanted = planned[k, j]
             for a in range(j):
                 wanted += gain[k, j, a] * (z[k, a] - planned[k, a])
-            z[k, j] = min(max(wanted if math.isfinite(wanted) else 0.0, box[k, 0, j]), box[k, 1, j])
+            z[k, j] = min(max(wanted if math.isfinite(wanted) else 0.0, box[0, k, j]), box[1, k, j])
         _apply(F[k, : n + 1], z[k], z[k + 1])
 
 
@@ -2610,7 +2608,7 @@ def _longer_plan(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
     """Return a plan that gains worth from the slots of this task, which has more of them."""
     moves: list[_Move] = [_regrade, _replan]
     if not task.rows.state_rows:
-        return _try_moves(task, plan, moves, worth, math.inf)
+        return _try_moves(task, plan, moves, worth, inf)
     longer = _try_moves(task, _under(task, plan, **_COLD), moves, worth, _ROUGH * worth)
     return longer and _sharpen(task, longer, []).plan
 
@@ -2638,15 +2636,17 @@ class _Scanner(NamedTuple):
     bounds: _Array  # (M + 1, R), in each mode and, last, at the end. inf is no bound
     n: int
     T: float
-    by_mode: _Arrays  # C Z, the poles, and the ladder (M, rungs, p, p) of exp(Z T / 2^j)
+    by_mode: _Arrays  # [C; C Z], the poles, and the ladder (M, rungs, p, p) of exp(Z T / 2^j)
 
 
 def _scanner(model: _Model, poles: _Array, T: float, C: _Array, bounds: _Array) -> _Scanner:
-    """Make ready to find peaks. Constraints at the end alone need no ladder."""
+    """Make ready to find peaks. Only a constraint on the state within a phase needs a ladder."""
     M, p, _ = model.Z.shape
-    steps = T * 0.5 ** np.arange(_RUNGS * np.isfinite(bounds[:-1]).any())
+    moves = np.isfinite(bounds[:-1]) & C[:, : model.n].any(axis=1)
+    steps = T * 0.5 ** np.arange(_RUNGS * moves.any())
     ladder = _transitions(model.shared, np.arange(M).repeat(len(steps)), np.tile(steps, M))
-    return _Scanner(C, bounds, model.n, T, (C @ model.Z, poles, ladder.reshape(M, -1, p, p)))
+    with_rates = np.concatenate([np.tile(C, (M, 1, 1)), C @ model.Z], axis=1)
+    return _Scanner(C, bounds, model.n, T, (with_rates, poles, ladder.reshape(M, -1, p, p)))
 
 
 def _transitions(shared: _Shared, modes: _Array, times: _Array) -> _Array:
@@ -2675,42 +2675,44 @@ def _peaks(scanner: _Scanner, modes: _Array, delta: _Array, z: _Array, F: _Array
     """
     C, bounds, n, T, by_mode = scanner
     bound = bounds[np.append(modes, -1)]
-    bound[:-1][delta == 0] = math.inf
-    at_starts, at_ends = z @ C.T, _images(F, z) @ C.T
-    highest, where = at_starts.copy(), np.zeros(bound.shape)
-    highest[:-1], where[:-1] = np.maximum(at_starts[:-1], at_ends), at_ends > at_starts[:-1]
-    highest, lowest = np.maximum(highest, bound), at_starts.min(axis=0)
+    bound[:-1][delta == 0] = inf
+    starts, ends = z @ C.T, np.concatenate([_images(F, z), z[-1:]]) @ C.T
+    highest, lowest = np.maximum(np.maximum(starts, ends), bound), starts.min(axis=0)
+    where = 1.0 * (ends > starts)
     if by_mode[-1].size:
-        schedule = modes, np.minimum(delta, T), z
-        work = np.empty((8, max(C.shape)))
-        _scan(C, by_mode, T, schedule, (highest, where, lowest), work)
-    excess = np.where(bound == math.inf, 0.0, highest - bound)
-    terms = np.abs(C) @ np.abs(z).max(axis=0) + np.abs(bound)
-    extent = np.maximum(bound - lowest, at_starts.max(axis=0) - bound)
-    at_x0 = (at_starts[0] - bound).clip(0) * ~C[:, n + 1 :].any(axis=1)
+        work = np.empty((6, 2 * max(C.shape)))
+        _scan(by_mode, T, modes, np.minimum(delta, T), z, (highest, where, lowest), work)
+    excess = np.where(bound == inf, 0.0, highest - bound)
+    terms = abs(C) @ abs(z).max(axis=0) + abs(bound)
+    extent = np.maximum(bound - lowest, starts.max(axis=0) - bound)
+    at_x0 = np.maximum(starts[0] - bound, 0) * ~C[:, n + 1 :].any(axis=1)
     at_x0[-1] = 0.0
-    excused = at_x0 * (at_x0 <= _EXCUSABLE * (terms + _EXCUSABLE * np.abs(z[0, :n]).max()))
+    excused = at_x0 * (at_x0 <= _EXCUSABLE * (terms + _EXCUSABLE * abs(z[0, :n]).max()))
     return excess, where, (excess - excused) / (np.maximum(extent, _NOISE_RANGE * terms) + _NOTHING)
 
 
 @_kernel
 def _scan(
-    C: _Array, by_mode: _Arrays, T: float, schedule: _Arrays, found: _Arrays, work: _Array
+    by_mode: _Arrays,
+    T: float,
+    modes: _Array,
+    delta: _Array,
+    z: _Array,
+    found: _Arrays,
+    work: _Array,
 ) -> None:
     """Raise highest (K, R) to each row's maximum in each phase, set where it is, and lower lowest.
 
     The steps are so short that a cubic through their ends shows each peak.
     """
-    CZ, poles, ladder = by_mode
-    modes, delta, z = schedule
+    with_rates, poles, ladder = by_mode
     highest, where, lowest = found
-    y0, y1, v0, v1, d0, d1 = work[0], work[1], work[2], work[3], work[4], work[5]
+    R, y0, y1, v0, v1 = len(lowest), work[2], work[3], work[4], work[5]
     for k in range(len(modes)):
-        i, t = modes[k], 0.0
+        i, C, t = modes[k], with_rates[modes[k]], 0.0
         for j in range(z.shape[1]):
             y1[j] = z[k, j]
         _apply(C, y1, v1)
-        _apply(CZ[i], y1, d1)
         while t < delta[k]:
             longest = delta[k] / (2 * poles.shape[1] + 2)  # poles at 0 make a polynomial
             for pole in poles[i]:
@@ -2719,25 +2721,23 @@ def _scan(
             rung, h = 0, T
             while h > longest and rung < _RUNGS - 1:
                 rung, h = rung + 1, h / 2
-            y0, y1, v0, v1, d0, d1 = y1, y0, v1, v0, d1, d0
+            y0, y1, v0, v1 = y1, y0, v1, v0
             _apply(ladder[i, rung], y0, y1)
             _apply(C, y1, v1)
-            _apply(CZ[i], y1, d1)
-            for row in range(len(C)):
+            for row in range(R):
                 lowest[row] = min(lowest[row], v0[row])
                 # The cubic is v0 + a s + b s² + c s³, for s from 0 to 1. It has a crest at s.
-                a, rise = h * d0[row], v1[row] - v0[row]
-                c = a + h * d1[row] - 2 * rise
+                a, rise = h * v0[R + row], v1[row] - v0[row]
+                c = a + h * v1[R + row] - 2 * rise
                 b = rise - a - c
                 root = math.sqrt(max(b * b - 3 * a * c, 0.0))
                 s = a / (root - b) if b <= 0 else -(b + root) / (3 * c)
                 s = s if 0 < s < 1 else 0.0
                 top = v0[row] + s * (a + s * (b + s * c))
                 if s and top + _CUBIC_ERROR * (abs(a) + abs(rise)) > highest[k, row]:
-                    last = (delta[k] - t) / h
-                    s, top = _climb(
-                        ladder[i, rung + 1 :], C[row], CZ[i, row], y0, (s, b, c, last), work
-                    )
+                    cubic = s, b, c, (delta[k] - t) / h
+                    s, y = _climb(ladder[i, rung + 1 :], C[R + row], y0, cubic, work)
+                    top = _dot(C[row], y)
                 if top > highest[k, row]:
                     highest[k, row], where[k, row] = top, (t + s * h) / delta[k]
             t += h
@@ -2745,22 +2745,21 @@ def _scan(
 
 @_kernel
 def _climb(
-    ladder: _Array, row: _Array, rate: _Array, y0: _Array, cubic: tuple[float, ...], work: _Array
-) -> tuple[float, float]:
-    """Return the fraction of a step from y0 at which a row peaks, and its height, by bisection.
+    ladder: _Array, rate: _Array, y: _Array, cubic: Any, work: _Array
+) -> tuple[float, _Array]:
+    """Return the fraction of a step from y at which a row peaks, and z there, by bisection.
 
-    The true slope shows the way where the cubic is concave. Elsewhere its crest does.
+    The row's true rate shows the way where the cubic is concave. Elsewhere its crest does.
     """
     crest, b, c, last = cubic
-    y, spare, s, half = y0, 6, 0.0, 1.0
+    ahead, spare, s, half = work[0], work[1], 0.0, 1.0
     for rung in range(min(len(ladder), 26)):  # the height's error is of second order
         half /= 2
-        ahead = work[spare]
         _apply(ladder[rung], y, ahead)
         rises = _dot(rate, ahead) > 0 if b + 3 * c * (s + half) < 0 else s + half < crest
         if rises and s + half <= last:
-            y, spare, s = ahead, 13 - spare, s + half
-    return s, _dot(row, y)
+            y, ahead, spare, s = ahead, spare, ahead, s + half
+    return s, y
 
 
 # ==================================================================================================
@@ -2797,72 +2796,55 @@ def _check(self: "Trajectory") -> Check:
 def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     """Return the check, and the least slack (K, n) that the soft bounds need."""
     problem = trajectory.problem
-    modes, (_, n, m), T = problem._modes, problem.B.shape, problem.tf - problem.t0
+    (_, n, m), T = problem.B.shape, problem.tf - problem.t0
     model, origin = _translate(problem)
     z, delta = _stack(trajectory, origin)
-    F, G = _phases(model, modes, delta)
-    t = problem.t0 + np.append(0, delta).cumsum()[:, None]
+    F, G = _phases(model, problem._modes, delta)
+    t = problem.t0 + np.append(0, delta).cumsum()
     breaches = [(0.0, "", problem.t0)]
 
-    def note(names: Any, excess: _Array, holds: _Array, when: Any) -> None:
-        """Note the worst excess (any, len(names)) that does not hold. NaN is the worst of all."""
+    def note(names: list[str], excess: _Array, holds: _Array, when: _Array) -> None:
+        """Note the worst excess (names, times) that does not hold. NaN is the worst of all."""
         if not holds.all():
-            amounts = np.where(holds, 0.0, np.fmin(excess, math.inf))
-            k, j = np.unravel_index(amounts.argmax(), amounts.shape)
-            name = names.format(j) if isinstance(names, str) else names[j]
-            breaches.append((amounts[k, j], name, np.broadcast_to(when, amounts.shape)[k, j]))
+            amounts = np.where(holds, 0.0, np.fmin(excess, inf)).reshape(len(names), -1)
+            j, k = divmod(amounts.argmax(), amounts.shape[1])
+            breaches.append((amounts[j, k], names[j], (when + np.zeros(amounts.shape))[j, k]))
 
     # Each state must be where the phase before ends, but for rounding in the terms so far.
-    ends = np.vstack([model.start, _images(F, z)])
-    terms = np.vstack([model.start, _images(np.abs(F), np.abs(z))])
-    gap = np.abs(z - ends)[:, :n]
-    holds = (
-        gap
-        < _FEASIBLE / 10 * (np.maximum.accumulate(np.abs(terms)) + np.abs(origin) + _NOTHING)[:, :n]
-    )
-    note("x0[{}]", gap[:1], holds[:1], t[:1])
-    note("dynamics[{}]", gap[1:], holds[1:], t[1:])
+    gap = abs(z - np.vstack([model.start, _images(F, z)]))[:, :n].T
+    terms = np.vstack([abs(model.start), _images(abs(F), abs(z))]) + abs(origin) + _NOTHING
+    holds = gap < _FEASIBLE / 10 * np.maximum.accumulate(terms)[:, :n].T
+    note(["x0"] * n, gap[:, :1], holds[:, :1], t[0])
+    note(["dynamics"] * n, gap[:, 1:], holds[:, 1:], t[1:])
 
-    u = np.asarray(trajectory.u)
-    for name, excess in (
-        ("u_min[{}]", problem.u_min[modes] - u),
-        ("u_max[{}]", u - problem.u_max[modes]),
-    ):
-        note(name, excess, excess <= _FEASIBLE * np.abs(u), t[:-1])
-
-    stay_modes, firsts, lengths = _stays(problem, delta)
-    too_short = problem.min_dwell[stay_modes] - lengths
+    modes, firsts, lengths = _stays(problem, delta)
+    too_short = problem.min_dwell[modes] - lengths
     if problem.previous_mode is not None:  # the rest of that stay may outlast the horizon
         too_short[0] = min(too_short[0], T - delta[: np.append(firsts, len(delta))[1]].sum())
-    total = delta.sum(keepdims=True)
     for name, excess, when in (
         ("delta_min", problem.delta_min - delta, t[:-1]),
         ("delta_max", delta - problem.delta_max, t[:-1]),
         ("min_dwell", too_short, t[firsts]),
-        ("tf", np.maximum(total - T, problem._shortest - total), t[-1]),
+        ("tf", np.maximum(delta.sum() - T, problem._shortest - delta.sum()), t[-1]),
     ):
-        note(name, excess[:, None], excess[:, None] <= _TIME_ROUNDING * T + problem._rounding, when)
+        note([name], excess, excess <= _TIME_ROUNDING * T + problem._rounding, when)
 
-    slack = np.zeros((len(z), n))
     names, C, bounds = _inequalities(problem, origin)
+    feasible, slack = len(breaches) == 1, np.zeros((len(z), n))
     if names:
         scanner = _scanner(model, np.linalg.eigvals(problem.A) + 0j, T, C, bounds)
-        excess, where, violation = _peaks(scanner, modes, delta, z, F)
+        excess, where, violation = _peaks(scanner, problem._modes, delta, z, F)
         soft, column = np.nonzero(C[:, n + 1 + m :])  # these rows cost a slack, and always hold
         np.maximum.at(z.T, n + 1 + m + column, excess.T[soft])
         slack[:, _soft_states(problem)] = z[:, n + 1 + m :]
         excess[:, soft] = violation[:, soft] = 0.0
-        when = t + where * np.append(delta, 0)[:, None]
-        note(names, excess, violation <= _FEASIBLE, when)
-    feasible = len(breaches) == 1
-    if feasible and names:  # then report the worst of what is within the tolerance
-        note(names, excess, excess <= 0, when)
+        feasible &= bool((violation <= _FEASIBLE).all())
+        holds = excess <= 0 if feasible else violation <= _FEASIBLE  # so a slight one shows too
+        note(names, excess.T, holds.T, t + where.T * np.append(delta, 0))
 
-    J = _forms(G, z).sum() + problem.switch_cost[stay_modes[1:]].sum()
-    amount, name, time_ = max(breaches)
-    return Check(feasible, float(np.fmin(J, math.inf)), float(amount), name, float(time_)), slack[
-        :-1
-    ]
+    J = np.fmin(_forms(G, z).sum() + problem.switch_cost[modes[1:]].sum(), inf)
+    amount, name, when = max(breaches)
+    return Check(feasible, float(J), float(amount), name, float(when)), slack[:-1]
 
 
 def _stack(trajectory: "Trajectory", origin: _Array) -> _Arrays:
@@ -2881,11 +2863,8 @@ def _stays(problem: "Problem", delta: _Array) -> _Arrays:
     phases = np.flatnonzero(delta)
     modes, lengths = problem._modes[phases], delta[phases]
     if problem.previous_mode is not None:
-        phases = np.append(0, phases)
-        modes, lengths = (
-            np.append(problem.previous_mode, modes),
-            np.append(problem.elapsed, lengths),
-        )
+        phases, lengths = np.append(0, phases), np.append(problem.elapsed, lengths)
+        modes = np.append(problem.previous_mode, modes)
     firsts = np.flatnonzero(modes != np.append(-1, modes[:-1]))
     return modes[firsts], phases[firsts], np.add.reduceat(lengths, firsts)
 
@@ -2924,39 +2903,33 @@ def _soft_states(problem: "Problem") -> _Array:
 
 
 def _inequalities(problem: "Problem", origin: _Array) -> tuple[list[str], _Array, _Array]:
-    """Return the state, path and terminal constraints as names, C and bounds: see _Scanner."""
-    M, n, m = problem.B.shape
-    identity = np.eye(len(origin))
+    """Return the constraints as names, C and bounds (see _Scanner), those on the inputs last."""
+    (M, n, m), identity = problem.B.shape, np.eye(len(origin))
     identity[:, n] = origin
-    x, xu, slack = (
-        identity[:n],
-        np.vstack([identity[:n], identity[n + 1 : n + 1 + m]]),
-        0 * identity[:n],
-    )
+    x, u, slack = identity[:n], identity[n + 1 : n + 1 + m], 0 * identity[:n]
     slack[_soft_states(problem)] = identity[n + 1 + m :]
-    groups = [
-        ("x_min", slice(M), -x - slack, -problem.x_min),
-        ("x_max", slice(M), x - slack, problem.x_max),
-        ("xf_min", M, -x, -problem.xf_min),
-        ("xf_max", M, x, problem.xf_max),
-    ]
-    linear = [("path", slice(M), problem.path, xu), ("terminal", M, problem.terminal, x)]
+    every, xu = slice(M), np.vstack([x, u])
+    groups = [("x_min", every, -x - slack, -problem.x_min), ("xf_min", M, -x, -problem.xf_min)]
+    groups += [("x_max", every, x - slack, problem.x_max), ("xf_max", M, x, problem.xf_max)]
+    linear = [("terminal", M, problem.terminal, x), ("path", every, problem.path, xu)]
     if isinstance(problem.path, tuple):
-        linear[:1] = [(f"path[{i}]", i, path, xu) for i, path in enumerate(problem.path)]
+        linear[1:] = [(f"path[{i}]", i, path, xu) for i, path in enumerate(problem.path)]
     for name, modes, rows, on in linear:
         if rows is not None:
-            groups += [
-                (f"{name}.lb", modes, -rows.A @ on, -rows.lb),
-                (f"{name}.ub", modes, rows.A @ on, rows.ub),
-            ]
-    names, C, bounds = [], [], []
-    for name, modes, matrix, bound in groups:
-        for j in np.flatnonzero(np.isfinite(np.atleast_2d(bound)).any(axis=0)):
-            names.append(f"{name}[{j}]")
-            C.append(matrix[j])
-            bounds.append(np.full(M + 1, math.inf))
-            bounds[-1][modes] = bound[..., j]
-    return names, np.reshape(C, (-1, len(origin))), np.reshape(bounds, (-1, M + 1)).T.copy()
+            groups.append((f"{name}.lb", modes, -rows.A @ on, -rows.lb))
+            groups.append((f"{name}.ub", modes, rows.A @ on, rows.ub))
+    groups += [("u_min", every, -u, -problem.u_min), ("u_max", every, u, problem.u_max)]
+    names = [f"{name}[{j}]" for name, _, C, _ in groups for j in range(len(C))]
+    bounds, first = np.full((M + 1, len(names)), inf), 0
+    for _, modes, C, bound in groups:
+        bounds[modes, first : first + len(C)] = bound
+        first += len(C)
+    (used,) = np.isfinite(bounds).any(axis=0).nonzero()
+    return (
+        [names[j] for j in used],
+        np.vstack([C for _, _, C, _ in groups])[used],
+        bounds.take(used, 1),
+    )
 
 
 # ---- Trajectory and Solution ---------------------------------------------------------------------
@@ -3009,7 +2982,7 @@ class Trajectory:
         allowed = (
             _precision(outside, first, last) * (last - first) + _LAST_DIGIT * abs(self.t).max()
         )
-        refused = given[np.abs(given - times) > _RUNNING_SUM * allowed]
+        refused = given[abs(given - times) > _RUNNING_SUM * allowed]
         _require(
             not refused.size,
             "t",
@@ -3048,7 +3021,7 @@ class Trajectory:
         """
         phase, elapsed = self._locate(_number("t", t), "left")
         modes, _, lengths = _stays(self.problem, np.append(self.delta[:phase], elapsed))
-        return (int(modes[-1]), float(lengths[-1])) if len(modes) else (None, math.inf)
+        return (int(modes[-1]), float(lengths[-1])) if len(modes) else (None, inf)
 
     def schedule(self) -> list[tuple[int, float, float]]:
         """Return the stays as (mode, start, end): skipped phases dropped, neighbours merged."""
@@ -3234,7 +3207,7 @@ def _nearly_equal(a: float, b: float) -> bool:
     return a == b or abs(a - b) <= _precision(a, b) * min(abs(a), abs(b))
 
 
-def _integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
+def _integer(name: str, value: Any, least: int, most: float = inf) -> int:
     """Return value as an int from least to most. 0.3 / 0.1 will do for 3."""
     number = value
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
@@ -3401,7 +3374,7 @@ def _unitless(X: _Array, least: float = _FEASIBLE) -> _Array:
 
     A diagonal entry counts as at least that fraction of the largest, to forgive noise in a 0.
     """
-    root = np.sqrt(np.abs(X.diagonal(0, -1, -2)) + least * np.abs(X).max(initial=0) + _TINY)
+    root = np.sqrt(abs(X.diagonal(0, -1, -2)) + least * abs(X).max(initial=0) + _TINY)
     return X / root[..., None] / root[..., None, :]
 
 
@@ -3449,8 +3422,8 @@ def _linear(name: str, given: Any, width: int, on: str) -> LinearConstraint | No
         _require(is_linear, name, "a scipy.optimize.LinearConstraint", type(given).__name__)
         C = np.atleast_2d(_real(name, item.A))
         _require(C.shape[1:] == (width,), name, f"{width} columns, on {on}", f"shape {C.shape}")
-        lo = _linear_bound(f"{name}.lb", item.lb, -np.inf, len(C))
-        hi = _linear_bound(f"{name}.ub", item.ub, np.inf, len(C))
+        lo = _linear_bound(f"{name}.lb", item.lb, -inf, len(C))
+        hi = _linear_bound(f"{name}.ub", item.ub, inf, len(C))
         lo = _uncrossed(f"{name}.lb", lo, f"{name}.ub", hi)
         can_hold = C.any(axis=1) | (lo <= 0) & (hi >= 0)
         _require(can_hold.all(), name, "rows that can hold", "zeros, bounded away from 0")
@@ -3488,15 +3461,15 @@ _FORMS = {
     "xf_ref": _Form("n"),
     "cost_rate": _Form("M"),
     "switch_cost": _Form("M"),
-    "x_min": _Form("n", by_mode=True, blank=-math.inf),
-    "x_max": _Form("n", by_mode=True, blank=math.inf),
-    "u_min": _Form("m", by_mode=True, blank=-math.inf),
-    "u_max": _Form("m", by_mode=True, blank=math.inf),
-    "xf_min": _Form("n", blank=-math.inf),
-    "xf_max": _Form("n", blank=math.inf),
-    "soft": _Form("n", blank=math.inf),
+    "x_min": _Form("n", by_mode=True, blank=-inf),
+    "x_max": _Form("n", by_mode=True, blank=inf),
+    "u_min": _Form("m", by_mode=True, blank=-inf),
+    "u_max": _Form("m", by_mode=True, blank=inf),
+    "xf_min": _Form("n", blank=-inf),
+    "xf_max": _Form("n", blank=inf),
+    "soft": _Form("n", blank=inf),
     "delta_min": _Form("K", blank=0.0),
-    "delta_max": _Form("K", blank=math.inf),
+    "delta_max": _Form("K", blank=inf),
     "min_dwell": _Form("M", blank=0.0),
 }
 
@@ -3682,18 +3655,18 @@ class Problem:
         u_ref: ArrayLike | None = 0,
         sequence: Any = None,
         cycles: SupportsIndex | None = 1,
-        u_min: Any = -np.inf,
-        u_max: Any = np.inf,
+        u_min: Any = -inf,
+        u_max: Any = inf,
         delta_min: Any = 0,
-        delta_max: Any = np.inf,
-        x_min: Any = -np.inf,
-        x_max: Any = np.inf,
-        xf_min: Any = -np.inf,
-        xf_max: Any = np.inf,
+        delta_max: Any = inf,
+        x_min: Any = -inf,
+        x_max: Any = inf,
+        xf_min: Any = -inf,
+        xf_max: Any = inf,
         path: Any = None,
         terminal: Any = None,
         min_dwell: Any = 0,
-        soft: Any = np.inf,
+        soft: Any = inf,
         cost_rate: Any = 0,
         tf_min: float | None = None,
         xf_ref: ArrayLike | None = None,
@@ -3701,7 +3674,7 @@ class Problem:
         r: Any = 0,
         switch_cost: Any = 0,
         previous_mode: SupportsIndex | None = None,
-        elapsed: float | None = np.inf,
+        elapsed: float | None = inf,
     ) -> None:
         arguments = dict(locals())
         del arguments["self"]
@@ -3723,34 +3696,16 @@ class Problem:
         self._modes = self.modes.copy()  # kernels index with it, so no user may reach it
         self._frozen = True
 
-    # The arrays that _read_arrays sets by name.
-    A: _Array
-    B: _Array
-    c: _Array
-    x0: _Array
-    Q: _Array
-    R: _Array
-    N: _Array
-    E: _Array
-    q: _Array
-    r: _Array
-    x_ref: _Array
-    u_ref: _Array
-    xf_ref: _Array
-    cost_rate: _Array
-    switch_cost: _Array
-    x_min: _Array
-    x_max: _Array
-    u_min: _Array
-    u_max: _Array
-    soft: _Array
+    if TYPE_CHECKING:  # _read_arrays sets the arrays by name
+
+        def __getattr__(self, name: str) -> _Array: ...
 
     def _read_horizon(self, given: _Arguments) -> None:
         """Set the times, and from them the longest and the shortest horizon."""
         self.t0 = given["t0"] = _number("t0", given["t0"])
         self.tf = given["tf"] = _number("tf", given.get("tf"))
         self._longest = self._shortest = self.tf - self.t0
-        _require(0 < self._longest < math.inf, "tf", f"a time after t0 = {self.t0}", self.tf)
+        _require(0 < self._longest < inf, "tf", f"a time after t0 = {self.t0}", self.tf)
         self._rounding = _DOUBLE_ROUNDING * self._longest + _LAST_DIGIT * abs(self.tf)
         self.tf_min: float | None = None
         if given["tf_min"] is not None:
@@ -3805,14 +3760,14 @@ class Problem:
 
     def _read_stay(self, given: _Arguments) -> None:
         """Set the stay under way, and _rest: for how long the plan must go on with it."""
-        mode, elapsed = given["previous_mode"], _number("elapsed", given["elapsed"], math.inf)
+        mode, elapsed = given["previous_mode"], _number("elapsed", given["elapsed"], inf)
         self.elapsed = given["elapsed"] = float(
             _nonnegative("elapsed", np.array(elapsed), self._longest)
         )
         self.previous_mode: int | None = None
         self._rest = 0.0
         if mode is None:
-            _require(elapsed == math.inf, "elapsed", "a previous_mode with it", elapsed)
+            _require(elapsed == inf, "elapsed", "a previous_mode with it", elapsed)
             return
         self.previous_mode = given["previous_mode"] = mode = _integer(
             "previous_mode", mode, 0, len(self.A) - 1
@@ -3897,25 +3852,27 @@ def _check_problem(problem: object) -> None:
 # ---- Problem: arguments that must agree ----------------------------------------------------------
 
 _SINGULAR = 1e-13  # an eigenvalue of R, once its diagonal is scaled to 1, that counts as 0
-_MAX_RADIANS = 1e7  # of oscillation over the horizon, under state constraints
 
 
 def _fitted_durations(problem: Problem) -> _Arrays:
     """Return delta_min and delta_max, scaled to fill the horizon if they miss it by rounding."""
-    shortest, longest = problem._shortest, problem._longest
-    lo = _nonnegative("delta_min", problem.delta_min, longest)
+    lo = _nonnegative("delta_min", problem.delta_min, problem._longest)
     hi = np.maximum(problem.delta_max, lo)
-    least, most = lo.sum(), hi.sum()
-    if least > longest + problem._rounding:
-        expected = f"a sum of at most tf - t0 = {longest}"
-        _require(problem._forgives(least - longest, lo), "delta_min", expected, least)
-        shrunk = lo * (longest / least)
-        return shrunk, np.where(lo == hi, shrunk, hi)
-    if most < shortest - problem._rounding:
-        expected = f"a sum of at least {shortest}, to reach tf or tf_min"
-        _require(most and problem._forgives(shortest - most, hi), "delta_max", expected, most)
-        stretched = hi * (shortest / most)
-        return np.where(lo == hi, stretched, lo), stretched
+    for name, times, horizon, sign, expected in (
+        ("delta_min", lo, problem._longest, 1, "at most tf - t0"),
+        ("delta_max", hi, problem._shortest, -1, "at least the shortest horizon"),
+    ):
+        total = times.sum()
+        if (miss := sign * (total - horizon)) > problem._rounding:
+            _require(
+                total and problem._forgives(miss, times),
+                name,
+                f"a sum of {expected} = {horizon}",
+                total,
+            )
+            return tuple(
+                np.where(side == times, side * (horizon / total), side) for side in (lo, hi)
+            )
     return lo, hi
 
 
@@ -3979,19 +3936,20 @@ def _check_rows(problem: Problem, names: list[str], C: _Array, bounds: _Array) -
 
     x0 may miss a bound by rounding in its largest entry, but not by 0.1% of a bound that is not 0.
     """
-    x0, n, poles, bounds = problem.x0, len(problem.x0), problem._poles, bounds[:-1]
+    x0, n, poles = problem.x0, len(problem.x0), problem._poles
+    if not (np.isfinite(bounds) & C[:, :n].any(axis=1)).any():
+        return
     excess = np.where(C[:, n + 1 :].any(axis=1), 0.0, C[:, :n] @ x0 - bounds)
-    size = np.abs(C[:, :n]).sum(axis=1) * np.abs(x0).max()
+    size = abs(C[:, :n]).sum(axis=1) * abs(x0).max()
     is_broken = excess > _SINGLE_ROUNDING * size
-    is_broken |= (excess > 1e-3 * np.abs(bounds)) & (np.abs(bounds) > _DOUBLE_ROUNDING * size)
+    is_broken |= (excess > 1e-3 * abs(bounds)) & (abs(bounds) > _DOUBLE_ROUNDING * size)
     if is_broken.any(axis=1).all():
         row = is_broken[0].argmax()
         hint = "x_min and x_max let a measured state lie outside if they have a weight in soft"
         got = f"{x0}, which breaks {names[row]} by {excess[0, row]:.3g} ({hint})"
         raise _refusal("x0", "a state that some mode allows", got)
-    radians = (np.abs(poles.imag) / np.maximum(-poles.real / _DEAD, 1 / problem._longest)).max()
-    expected = "at most 1e7 radians of oscillation under state constraints"
-    _require(radians <= _MAX_RADIANS or np.isinf(bounds).all(), "A", expected, radians)
+    radians = (abs(poles.imag) / np.maximum(-poles.real / _DEAD, 1 / problem._longest)).max()
+    _require(radians <= 1e7, "A", "at most 1e7 radians of oscillation under state bounds", radians)
 
 
 def _rows(problem: Problem) -> _Rows:
@@ -3999,20 +3957,15 @@ def _rows(problem: Problem) -> _Rows:
     (M, n, m), origin = problem.B.shape, problem._origin
     p, u = len(origin), slice(n + 1, n + 1 + m)
     names, C, bounds = _inequalities(problem, origin)
-    if names:
-        _check_rows(problem, names, C, bounds)
-    box = np.full((M, 2, p), [[-math.inf], [math.inf]])
-    box[:, 0, u], box[:, 1, u] = problem.u_min - origin[u], problem.u_max - origin[u]
-    box[:, :, n] = 1.0
-    held = box[:, 0] == box[:, 1]
-    on_inputs = np.vstack([-np.eye(p)[u], np.eye(p)[u]])
-    input_bounds = np.where(held[:, None, u], math.inf, box[:, :, u] * [[-1], [1]]).reshape(M, -1)
+    _check_rows(problem, names, C, bounds[:-1])
+    lo, hi = box = np.full((2, M, p), [[[-inf]], [[inf]]])
+    box[:, :, u], box[:, :, n] = [problem.u_min, problem.u_max] - origin[u], 1.0
 
     table: dict[tuple[Any, ...], list[int]] = {}  # the modes of each row
-    for is_input, (matrix, bound) in enumerate([(C, bounds), (on_inputs, input_bounds)]):
-        for mode, j in np.argwhere(np.isfinite(bound)).tolist():
-            row = matrix[j].tolist()
-            row[n] -= bound[mode, j]
+    for j, mode in np.argwhere(np.isfinite(bounds.T)).tolist():
+        row, is_input = C[j].tolist(), names[j].startswith("u_")
+        row[n] -= bounds[mode, j]
+        if not is_input or C[j, u] @ (lo[mode, u] < hi[mode, u]):  # a held input needs no row
             table.setdefault((is_input, mode == M, *row), []).append(mode)
     a = np.array([key[2:] for key in table], float).reshape(-1, p)
     state_rows = sum(not key[0] for key in table)
@@ -4025,9 +3978,18 @@ def _rows(problem: Problem) -> _Rows:
     instants[:-1, 0] &= fades  # the end of the phase before covers the other rows
     instants[:, 1:, state_rows:] = False  # an input is constant
     instants[-1, 1:] = False  # the end of the horizon is one instant
-    slack_weight = np.abs(a[:, n + 1 + m :]) @ problem.soft[_soft_states(problem)]
-    idle = np.clip(0, box[:, 0], box[:, 1])
-    return _Rows(a, state_rows, binds, fades, instants, slack_weight, box, held, idle)
+    slack_weight = abs(a[:, n + 1 + m :]) @ problem.soft[_soft_states(problem)]
+    return _Rows(
+        a,
+        state_rows,
+        binds,
+        fades,
+        instants,
+        slack_weight,
+        box,
+        lo == hi,
+        np.minimum(lo.clip(0), hi),
+    )
 
 
 # ---- Plots ---------------------------------------------------------------------------------------
@@ -4073,7 +4035,7 @@ def _draw(
     times = np.union1d(np.linspace(edges[0], edges[-1], _SAMPLES), edges)
     with np.errstate(all="ignore"):  # a solution that overflowed is drawn as far as it goes
         values = np.hstack([trajectory.state(times), trajectory.input(times)])
-    values[np.abs(values) > 1 / _TINY] = np.nan  # matplotlib would overflow as it places the ticks
+    values[abs(values) > 1 / _TINY] = np.nan  # matplotlib would overflow as it places the ticks
     key: dict[str, Any] = {}  # a sample of each kind of guide that is in view
     for ax, signals in zip(axes, panels, strict=True):
         steps = "default" if signals[0] < n else "steps-post"
@@ -4137,7 +4099,7 @@ def _draw_guides(
         for name, style, times, levels in guides:
             reach = (top - bottom) * (0.1 if name == "bound" else 20)
             in_view = (
-                np.abs(levels[:, j : j + 1] - np.clip(levels[:, j : j + 1], bottom, top)) <= reach
+                abs(levels[:, j : j + 1] - np.clip(levels[:, j : j + 1], bottom, top)) <= reach
             )
             if in_view.any():
                 shown = np.where(in_view, levels[:, j : j + 1], np.nan)
@@ -4347,9 +4309,7 @@ def _as_it_stands(problem: Problem, guess: Any, max_phases: int | None) -> list[
             if len(guess.delta) <= (max_phases or 0):
                 problem = problem.replace(sequence=guess.problem.modes, cycles=1)
             checked = _checked(problem, *map(np.array, (guess.u, guess.delta, guess.x)))
-            return [checked] * (
-                checked.check.feasible and len(guess.delta) <= (max_phases or math.inf)
-            )
+            return [checked] * (checked.check.feasible and len(guess.delta) <= (max_phases or inf))
     return []
 
 
@@ -4374,7 +4334,7 @@ def _for_any_order(problem: Problem, max_phases: int) -> Problem:
     expected = "enough phases of delta_max to reach tf"
     _require(problem._forgives(miss, longest), "max_phases", expected, max_phases)
     if miss > 0:
-        longest = np.nextafter(problem._shortest / max_phases, np.inf)
+        longest = np.nextafter(problem._shortest / max_phases, inf)
     return problem.replace(delta_min=shortest, delta_max=longest)
 
 
@@ -4470,7 +4430,7 @@ def _menu(problem: Problem, max_phases: int | None) -> _Menu:
     dwell, cost = np.array([problem.min_dwell[mode]] * 2), np.array([problem.switch_cost[mode]] * 2)
     goes_on = mode == problem.previous_mode
     cost[0] *= ~goes_on & (problem.previous_mode is not None)
-    dwell[0] = np.where(goes_on, problem._rest, math.inf if problem._rest else dwell[0])
+    dwell[0] = np.where(goes_on, problem._rest, inf if problem._rest else dwell[0])
     fixed = max_phases is None and bool((lo == hi).all())
     return _Menu(mode, lo, hi, dwell, cost, slots, required, cycle, least, T, rounding, fixed)
 
@@ -4479,13 +4439,13 @@ def _task(problem: Problem, menu: _Menu, tol: float, progress: _Progress) -> _Ta
     """Return a problem as the solver sees it."""
     model, poles, rows, scanner = problem._model, problem._poles, problem._rows, None
     if R := rows.state_rows:
-        bounds = np.where(rows.binds[:, :R], 0.0, math.inf)
+        bounds = np.where(rows.binds[:, :R], 0.0, inf)
         scanner = _scanner(model, poles.copy(), menu.T, rows.a[:R], bounds)
     return _Task(
         model,
         poles,
         float(poles.real.max()) * menu.T,
-        -math.inf if problem.q.any() or problem.r.any() else 0.0,
+        -inf if problem.q.any() or problem.r.any() else 0.0,
         rows,
         scanner,
         menu,
@@ -4564,10 +4524,7 @@ def _gain_from_more_phases(problem: Problem, task: _Task, plan: _Plan) -> int:
         return 0  # the slots hold nothing back
     doubled = menu._replace(slots=2 * menu.slots, required=2 * menu.required)
     probe = task._replace(
-        menu=doubled,
-        progress=_Progress(
-            _SLSQP_STEPS + task.progress.nit * (not task.has_inputs), task.progress.deadline
-        ),
+        menu=doubled, progress=_Progress(_PROBE_STEPS[task.has_inputs], task.progress.deadline)
     )
     longer = _longer_plan(probe, plan, _NOTABLE_GAIN * scale / plan.penalty.unit)
     if longer is None:
@@ -4837,7 +4794,7 @@ def solve(
     tol = 1e-10 if tol is None else _number("tol", tol)
     _require(tol > 0, "tol", "a positive number", tol)
     steps = 10_000 if max_iter is None else _integer("max_iter", max_iter, 0)
-    seconds = math.inf if time_limit is None else _number("time_limit", time_limit, math.inf)
+    seconds = inf if time_limit is None else _number("time_limit", time_limit, inf)
     _require(seconds >= 0, "time_limit", "seconds, at least 0", seconds)
     seeds = _read_seeds(starts, seed)
     mapper = _read_workers(workers, len(seeds))
@@ -4854,9 +4811,7 @@ def solve(
         monitor if reports else None,
     )
 
-    if (
-        verbose or seconds < math.inf or not callable(mapper)
-    ):  # off the clock, and once for all forks
+    if verbose or seconds < inf or not callable(mapper):  # off the clock, and once for all forks
         _compile(monitor.verbose)
     with closing(
         _outcomes(partial(_run_start, problem, options), seconds, seeds, mapper)
