@@ -1,10 +1,11 @@
 """Runnable examples. Each is a short function to copy.
 
 The first three are those of Gori, Pierallini, Angelini and Garabini,
-doi:10.1016/j.nahs.2025.101625, and `lesson` is their method. docs/examples.md has the pictures.
+doi:10.1016/j.nahs.2025.101625, and `lesson` teaches their method. docs/examples.md has pictures.
 """
 
 import argparse
+import inspect
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_continuous_are
-from scipy.optimize import Bounds, LinearConstraint, minimize
+from scipy.optimize import LinearConstraint
 
 import swclqr
 
@@ -74,38 +75,54 @@ def paper_3() -> swclqr.Problem:
     return swclqr.Problem([[[-1, 0], [1, 2]], [[1, 1], [1, -2]]], x0=[1, 1], tf=1, cycles=3)
 
 
+def require_the_paper_s(problem: swclqr.Problem) -> None:
+    """Refuse a problem that uses more than modes, weights, input bounds and a fixed horizon."""
+    known = "A B Q R E x0 t0 tf sequence cycles u_min u_max".split()
+    plain = swclqr.Problem(**{name: getattr(problem, name) for name in known})
+    names = inspect.signature(swclqr.Problem).parameters
+    if others := [a for a in names if not np.array_equal(getattr(problem, a), getattr(plain, a))]:
+        expected = "one that the paper covers (swclqr.solve takes the others)"
+        raise ValueError(f"problem: expected {expected}, got one with {', '.join(others)}")
+
+
 def lesson(problem: swclqr.Problem) -> swclqr.Trajectory:
-    """The paper's method as it stands: SLSQP on the inputs and the durations together.
+    """The paper's method step by step: F_k, S_k and the gradient, and then SLSQP."""
+    require_the_paper_s(problem)
+    A, B, modes, horizon = problem.A, problem.B, problem.modes, problem.tf - problem.t0
+    K, (_, n, m) = len(modes), B.shape
 
-    It keeps the bounds on the inputs and the horizon, and knows no other constraint.
-    """
-    K, m = len(problem.modes), len(problem.u_ref)
-    horizon = problem.tf - problem.t0
+    # SLSQP's first point is equal durations and no input, or as little as the bounds allow.
+    u = np.zeros((K, m)).clip(problem.u_min[modes], problem.u_max[modes])
+    delta = np.full(K, horizon / K)
+    S = swclqr.simulate(problem, u, delta).cost_to_go()  # Proposition 1
+    print("With equal durations, phase k takes z = [x; 1; u] to F_k z.")
+    print("The cost from there on is [x; 1]' S_k [x; 1] / 2.")
+    for k, mode in enumerate(modes):
+        Z = np.zeros((n + 1 + m, n + 1 + m))
+        Z[:n, :n], Z[:n, n + 1 :] = A[mode], B[mode]
+        F = swclqr.expm(Z * delta[k])  # Algorithm 1
+        for label, matrix in (f"F_{k} = ", F), (f"S_{k} = ", S[k]):
+            print(label + np.array2string(matrix, precision=4, prefix=label))
 
-    def unpack(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Split SLSQP's vector into u (K, m) and δ (K,). Rounding can leave a δ just below 0."""
-        return v[: K * m].reshape(K, m), v[K * m :].clip(0)
+    def cost(v: np.ndarray) -> float:
+        return swclqr.cost_and_gradient(problem, v[K:].reshape(K, m), v[:K])[0]
 
-    def cost(v: np.ndarray) -> tuple[float, np.ndarray]:
-        J, dJ_du, dJ_ddelta = swclqr.cost_and_gradient(problem, *unpack(v))  # Theorems 1 and 2
-        return J, np.append(dJ_du, dJ_ddelta)
+    J, dJ_du, dJ_ddelta = swclqr.cost_and_gradient(problem, u, delta)  # Theorems 1 and 2
+    start = np.append(problem.x0, 1)
+    print(f"J = {J:.8g} by Theorem 1, and {start @ S[0] @ start / 2:.8g} from S_0.")
+    v, steps = np.append(delta, u), 1e-5 * np.append(delta, 1 + np.abs(u))
+    differences = np.array([cost(v + h) - cost(v - h) for h in np.diag(steps)]) / (2 * steps)
+    print("The gradient, in the durations and then the inputs:")
+    print("by Theorem 2  ", np.array2string(np.append(dJ_ddelta, dJ_du), precision=6))
+    print("by differences", np.array2string(differences, precision=6))
 
-    # A phase that shrinks to δ = 0 is skipped. That is how the order of the modes is found.
-    lower = np.append(problem.u_min[problem.modes], np.zeros(K))
-    upper = np.append(problem.u_max[problem.modes], np.full(K, horizon))
-    is_duration = np.append(np.zeros(K * m), np.ones(K))
-    result = minimize(
-        cost,
-        x0=(is_duration * horizon / K).clip(lower, upper),  # no input, and equal durations
-        jac=True,
-        method="SLSQP",
-        bounds=Bounds(lower, upper),
-        constraints=LinearConstraint(is_duration, horizon, horizon),  # Σ δ = tf - t0
-        options={"ftol": 1e-9, "maxiter": 1000},
-    )
+    # SLSQP follows that gradient. A phase that shrinks to 0 is skipped, which finds the order.
+    weights, bounds = (problem.Q, problem.R, problem.E), (problem.u_min, problem.u_max)
+    result = swclqr.solve_paper(A, B, *weights, problem.x0, horizon, modes, *bounds)
     if not result.success:
         raise RuntimeError(result.message)
-    return swclqr.simulate(problem, *unpack(result.x))
+    print(f"solve_paper lowers J to {result.fun:.8g} in {result.nit} iterations.")
+    return swclqr.simulate(problem, result.u, result.delta)
 
 
 def cartpole() -> swclqr.Problem:
@@ -132,28 +149,62 @@ def converter() -> swclqr.Problem:
 
 
 def closed_loop(
-    problem: swclqr.Problem, until: float = 10e-3, sag_at: float = 6e-3
+    problem: swclqr.Problem, until: float = 10e-3, sag_at: float = 6e-3, period: float = 100e-6
 ) -> swclqr.Trajectory:
-    """The converter under receding-horizon control, with a load that briefly draws 4 A more."""
-    horizon, dwell = problem.tf - problem.t0, problem.min_dwell.max()
+    """The converter replans at a fixed period, with a load that draws 4 A more for one of them."""
+    horizon = problem.tf - problem.t0
     # The plant has each mode twice: as modelled, and under a load unknown to the controller.
     loaded = problem.c - [0, 4 / 220e-6]
     plant = problem.replace(A=[*problem.A, *problem.A], c=[*problem.c, *loaded], min_dwell=0)
-    t, x, solution, modes, delta = 0.0, problem.x0, None, [], []
-    while t < until:
-        solution = swclqr.solve(problem.replace(x0=x, t0=t, tf=t + horizon), guess=solution)
-        # Apply the first stay, or enough of it. Each plan's first stay lasts at least the dwell
-        # time, so the switch keeps to it from one solve to the next as well.
-        mode, start, end = solution.schedule()[0]
-        if sag_at <= t < sag_at + 100e-6:
-            mode += 2
-        duration = min(end - start, 2 * dwell)
-        stay = plant.replace(x0=x, sequence=[mode], cycles=1)
-        x = swclqr.simulate(stay, None, duration).x[-1]
-        t += duration
-        modes.append(mode)
-        delta.append(duration)
-    return swclqr.simulate(plant.replace(sequence=modes, cycles=1, tf=t), None, delta)
+    now, plan, modes, delta = problem.replace(t0=0, tf=horizon), None, [], []
+    for step in range(round(until / period)):
+        plan, t = swclqr.solve(now, guess=plan), (step + 1) * period
+        applied = np.diff(plan.t.clip(max=t))  # the durations of the plan, up to the next solve
+        actual = plan.modes + 2 * (step == round(sag_at / period))
+        x = swclqr.simulate(plant.replace(x0=now.x0, sequence=actual, cycles=1), None, applied).x
+        mode, elapsed = plan.stay(t)  # so that the dwell time holds from one plan to the next
+        now = problem.replace(x0=x[-1], t0=t, tf=t + horizon, previous_mode=mode, elapsed=elapsed)
+        modes += actual[applied > 0].tolist()
+        delta += applied[applied > 0].tolist()
+    return swclqr.simulate(plant.replace(sequence=modes, cycles=1, t0=0, tf=t), None, delta)
+
+
+def heat_pump() -> swclqr.Problem:
+    """A heat pump keeps a room near 21 °C, with runs of 90 minutes or more and a cost to start."""
+    # The state is the temperature of the room, of its radiators and of the air outside. Time is in
+    # hours. Mode 0 is off, and mode 1 is on.
+    A = [[-0.2, 0.15, 0.05], [1, -1, 0], [0, 0, 0]]
+    return swclqr.Problem(
+        A,
+        c=[[0, 0, 0], [0, 12, 0]],
+        x0=[21, 22, 12],
+        tf=8,
+        cycles=4,
+        x_ref=[21, 0, 0],
+        Q=[1, 0, 0],  # discomfort
+        cost_rate=[0, 0.1],  # electricity
+        switch_cost=[0, 0.1],  # wear, at each start
+        min_dwell=[0.5, 1.5],  # the shortest rest, and the shortest run
+        previous_mode=0,  # it has been off for long
+    )
+
+
+def thermostat(
+    problem: swclqr.Problem, until: float = 24, period: float = 0.25
+) -> swclqr.Trajectory:
+    """The heat pump replans every 15 minutes, on a day that grows colder than it expects."""
+    horizon = problem.tf - problem.t0
+    plant = problem.replace(c=problem.c - [0, 0, 0.75])  # stands in for the real house
+    now, plan, modes, delta = problem.replace(t0=0, tf=horizon), None, [], []
+    for step in range(round(until / period)):
+        plan, t = swclqr.solve(now, guess=plan), (step + 1) * period
+        applied = np.diff(plan.t.clip(max=t))  # the durations of the plan, up to the next solve
+        x = swclqr.simulate(plant.replace(x0=now.x0), None, applied).x
+        mode, elapsed = plan.stay(t)  # a run under way goes on, and is not charged again
+        now = problem.replace(x0=x[-1], t0=t, tf=t + horizon, previous_mode=mode, elapsed=elapsed)
+        modes += plan.modes[applied > 0].tolist()
+        delta += applied[applied > 0].tolist()
+    return swclqr.simulate(plant.replace(sequence=modes, cycles=1, t0=0, tf=t), None, delta)
 
 
 def cruise() -> swclqr.Problem:
@@ -253,6 +304,9 @@ EXAMPLES = {
         states=["current", "voltage"],
         modes=["closed", "open", "closed, loaded", "open, loaded"],
     ),
+    "heat_pump": Example(
+        heat_pump, thermostat, states=["room", "radiators", "outside"], modes=["off", "on"]
+    ),
     "cruise": Example(cruise, noisy_loop, states=["position", "speed"], inputs=["force"]),
     "car": Example(
         car,
@@ -267,11 +321,16 @@ EXAMPLES = {
 MOST_LISTED = 10  # stays. A longer schedule is only counted
 
 
+def warm_up() -> None:
+    """Compile or load every kernel, so that the examples' times leave that out."""
+    print("Compiling the kernels: about 10 seconds, unless they are cached.", flush=True)
+    swclqr.solve(swclqr.Problem(0, 1, x0=1, tf=1, cycles=3, x_min=0.8))
+
+
 def run(name: str) -> swclqr.Trajectory:
     """Run one example, and print its result beside the published one."""
     example = EXAMPLES[name]
     print(f"{name}: {example.describe()}", flush=True)
-    swclqr.solve(example.build())  # compiles or loads the kernels, before the clock starts
     start = time.perf_counter()
     result = example.method(example.build())
     print(f"  {result}, in {time.perf_counter() - start:.3f} s")
@@ -303,6 +362,8 @@ def main() -> None:
         for name, example in EXAMPLES.items():
             print(f"{name:10} {example.describe()}")
         print("\nRun some with: python examples.py NAME [NAME ...] [--show] [--save FOLDER]")
+        return
+    warm_up()
     for name in EXAMPLES if "all" in args.names else args.names:
         result, example = run(name), EXAMPLES[name]
         if args.show or args.save:
@@ -310,7 +371,7 @@ def main() -> None:
         if args.save:
             args.save.mkdir(parents=True, exist_ok=True)
             figure.savefig(args.save / f"{name}.png", dpi=110)
-    if args.show and args.names:
+    if args.show:
         import matplotlib.pyplot as plt
 
         plt.show()

@@ -1,5 +1,7 @@
 """Tests that the lesson agrees with solve, and that each example does what it says."""
 
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy.integrate import solve_ivp
+from scipy.optimize import LinearConstraint
 
 import examples
 import swclqr
@@ -26,7 +29,7 @@ def test_the_lesson_solves_example_3():
     "problem",
     [
         geared_cart(cycles=1, E=10, u_min=-1, u_max=1),
-        geared_cart(cycles=1, t0=1, tf=3, u_min=[[0.2], [-1]], cost_rate=[0.5, 0]),
+        geared_cart(cycles=1, t0=1, tf=3, u_min=[[0.2], [-1]]),
         swclqr.Problem([[0, 1], [-1, 0]], np.eye(2), x0=[1, 2], tf=2, cycles=3, u_min=[-9, -0.5]),
     ],
     ids=["the cart", "bounds by mode", "two inputs"],
@@ -43,7 +46,57 @@ def test_the_lesson_skips_a_useless_mode():
     assert_allclose(examples.lesson(swclqr.Problem([1, -1], x0=1, tf=1)).delta, [0, 1], atol=1e-9)
 
 
-def test_the_noisy_loop_rides_its_bound_and_every_step_succeeds(monkeypatch):
+def test_the_lesson_prints_each_phase_and_a_gradient_that_differences_confirm(capsys):
+    problem = geared_cart(cycles=1, E=10, u_min=0.2)
+    examples.lesson(problem)
+    printed = capsys.readouterr().out
+
+    def numbers(label):
+        (text,) = re.findall(rf"(?s){label} +(\[.*?\])\n(?! )", printed)
+        return np.array(re.sub(r"[][]", " ", text).split(), float)
+
+    first = swclqr.simulate(problem, 0.2, problem.tf / 2)
+    for k in range(2):
+        F, S = numbers(f"F_{k} =").reshape(4, 4), numbers(f"S_{k} =").reshape(3, 3)
+        assert_allclose(F @ [*first.x[k], 1, 0.2], [*first.x[k + 1], 1, 0.2], atol=1e-3)
+        assert_allclose(S, first.cost_to_go()[k], rtol=1e-3, atol=1e-3)
+    _, dJ_du, dJ_ddelta = swclqr.cost_and_gradient(problem, first.u, first.delta)
+    for label in "\nby Theorem 2", "\nby differences":
+        assert_allclose(numbers(label), np.append(dJ_ddelta, dJ_du), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"c": [0, 1]},
+        {"N": [0.1, 0]},
+        {"x_ref": [1, 0]},
+        {"r": 1},
+        {"x_max": 9},
+        {"xf_min": 0},
+        {"path": LinearConstraint([1, 0, 1], -9, 9)},
+        {"delta_max": 3},
+        {"min_dwell": 0.1},
+        {"tf_min": 1},
+        {"cost_rate": 1},
+        {"switch_cost": 1},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_the_lesson_refuses_what_the_paper_lacks_by_name(change, capsys):
+    with pytest.raises(ValueError, match=f"problem: .* got one with {next(iter(change))}"):
+        examples.lesson(geared_cart(**change))
+    assert not capsys.readouterr().out
+
+
+def test_the_lesson_refuses_the_car():
+    with pytest.raises(ValueError, match="the paper covers"):
+        examples.lesson(examples.car())
+
+
+@pytest.fixture
+def plans(monkeypatch):
+    """The result of every solve."""
     plans, solve = [], swclqr.solve
 
     def recorded(problem, **options):
@@ -51,6 +104,10 @@ def test_the_noisy_loop_rides_its_bound_and_every_step_succeeds(monkeypatch):
         return plans[-1]
 
     monkeypatch.setattr(swclqr, "solve", recorded)
+    return plans
+
+
+def test_the_noisy_loop_rides_its_bound_and_every_step_succeeds(plans):
     run = examples.noisy_loop(examples.cruise())
     assert len(plans) == 200 and all(plan.success for plan in plans)
     measured = np.array([plan.problem.x0 for plan in plans])
@@ -119,12 +176,45 @@ def test_an_example_runs_from_the_command_line(name, tmp_path, monkeypatch, caps
     assert (tmp_path / f"{name}.png").exists()
 
 
-def test_the_converter_keeps_its_limit_and_its_dwell_time_in_closed_loop():
+def test_the_command_line_announces_compilation_before_the_first_solve(monkeypatch, capsys):
+    printed = []
+    monkeypatch.setattr(swclqr, "solve", lambda _: printed.append(capsys.readouterr().out))
+    monkeypatch.setattr("sys.argv", ["examples.py", "paper_3"])
+    examples.main()
+    assert printed[0].startswith("Compiling")
+
+
+def test_the_heat_pump_keeps_its_run_time_and_its_room_in_closed_loop(plans):
+    run = examples.thermostat(examples.heat_pump())
+    assert all(plan.success for plan in plans)
+    assert_allclose([plan.t[0] for plan in plans], 0.25 * np.arange(96))
+    assert_allclose([plan.x[0] for plan in plans], run.state(0.25 * np.arange(96)), atol=1e-9)
+    finished = run.schedule()[1:-1]  # the first began before t0, and the last goes on
+    rests, runs = ([end - start for mode, start, end in finished if mode == i] for i in (0, 1))
+    assert len(runs) > 3 and min(runs) == approx(1.5, rel=1e-8) and min(rests) > 0.5 - 1e-8
+    assert_allclose(run.state(np.linspace(0, 24, 500))[:, 0], 21, atol=0.6)
+
+
+def test_a_dearer_start_makes_the_heat_pump_start_less_often():
+    problem = examples.heat_pump()
+    cheap, dear = (examples.thermostat(problem.replace(switch_cost=[0, c])) for c in (0, 1))
+    assert len(dear.schedule()) < len(cheap.schedule())
+
+
+@pytest.mark.parametrize("period, until", [(100e-6, 7e-3), (20e-6, 1e-3)])
+def test_the_converter_replans_at_its_period_and_keeps_its_dwell_time(period, until, plans):
+    run = examples.closed_loop(examples.converter(), until, period=period)
+    assert all(plan.success for plan in plans) and run.t[-1] == approx(until)
+    assert_allclose(np.diff([plan.t[0] for plan in plans]), period)
+    switchings = run.t[np.flatnonzero(np.diff(run.modes % 2, prepend=-1))]
+    assert np.diff(switchings).min() > 50e-6 * (1 - 1e-8)
+
+
+def test_the_converter_keeps_its_limit_and_recovers_from_the_load():
     run = examples.closed_loop(examples.converter())
     times = np.linspace(0, run.t[-1], 5001)
     current, voltage = run.state(times).T
-    switchings = run.t[np.flatnonzero(np.diff(run.modes % 2, prepend=-1))]
-    assert current.max() < 4 + 1e-6 and np.diff(switchings).min() > 50e-6 * (1 - 1e-9)
+    assert current.max() < 4 + 1e-6
     assert voltage[times > 6e-3].min() < 23 and np.abs(voltage[times > 9e-3] - 24).max() < 0.4
 
 
