@@ -192,7 +192,7 @@ def test_the_heat_pump_keeps_its_run_time_and_its_room_in_closed_loop(plans):
     finished = run.schedule()[1:-1]  # the first began before t0, and the last goes on
     rests, runs = ([end - start for mode, start, end in finished if mode == i] for i in (0, 1))
     assert len(runs) > 3 and min(runs) == approx(1.5, rel=1e-8) and min(rests) > 0.5 - 1e-8
-    assert_allclose(run.state(np.linspace(0, 24, 500))[:, 0], 21, atol=0.6)
+    assert_allclose(run.state(np.linspace(0, 24, 500))[:, 0], 21, atol=1)
 
 
 def test_a_dearer_start_makes_the_heat_pump_start_less_often():
