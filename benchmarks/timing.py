@@ -1,4 +1,4 @@
-"""Ways to time things on a machine whose speed drifts."""
+"""Ways to time things on a machine whose speed drifts, and to report them."""
 
 import multiprocessing
 import os
@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -95,6 +95,22 @@ def geometric_mean(values: Any) -> float:
 def show(seconds: float) -> str:
     """Format a time to three digits."""
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
+
+
+def figure(value: float) -> str:
+    """Format a number to three digits, without an exponent."""
+    return f"{value:,.0f}" if value >= 999.5 else f"{value:.3g}"
+
+
+def listing(names: Iterable[str]) -> str:
+    """Return names as code in brackets, to follow their count. No names give no text."""
+    text = ", ".join(f"`{name}`" for name in names)
+    return text and f" ({text})"
+
+
+def span(seeds: range) -> str:
+    """Name the first seed and the last."""
+    return f"{seeds[0]:,} to {seeds[-1]:,}"
 
 
 def table(head: list[str], rows: list[list[str]]) -> str:
