@@ -6,7 +6,6 @@ from functools import partial
 
 from timing import race, show, table
 
-import examples
 import swclqr
 from tests.problems import bryson_denham
 from tests.truth import verdict
@@ -24,15 +23,9 @@ def fixed_grid(K: int) -> swclqr.Problem:
     return bryson_denham().replace(cycles=K, delta_min=1 / K, delta_max=1 / K)
 
 
-def example_1(K: int) -> swclqr.Problem:
-    """Example 1, which bounds only its inputs."""
-    return examples.paper_1().replace(cycles=K // 10)
-
-
 CASES: dict[str, tuple[Build, int, int]] = {
-    "Fixed grid, active state bound": (fixed_grid, 1000, 10_000),
-    "Free phases, active state bound": (free_phases, 50, 500),
-    "Example 1": (example_1, 50, 500),
+    "Fixed grid": (fixed_grid, 1000, 10_000),
+    "Free durations": (free_phases, 50, 500),
 }
 
 
@@ -50,30 +43,17 @@ def traced(problem: swclqr.Problem) -> tuple[swclqr.Solution, int]:
         tracemalloc.stop()
 
 
-def growth_rows(name: str, build: Build, few: int, many: int) -> list[list[str]]:
-    """Return a row for each size, with its ratios to the smaller."""
+def growth_row(name: str, build: Build, few: int, many: int) -> list[str]:
+    """Return the time and the memory at the larger size, with their ratios to the smaller."""
     problems = build(few), build(many)
-    solutions, peaks = zip(*map(traced, problems), strict=True)
-    times = race(*(partial(build_and_solve, problem) for problem in problems), seconds=1, rounds=3)
-    return [
-        [
-            name,
-            f"{len(solution.delta):,} ({(solution.delta > 0).sum():,})",
-            f"{solution.J:.7g}, {verdict(solution)}",
-            show(seconds),
-            f"{seconds / times[0]:.3g}",
-            f"{peak / 1e6:.3g} MB",
-            f"{peak / peaks[0]:.3g}",
-        ]
-        for solution, seconds, peak in zip(solutions, times, peaks, strict=True)
-    ]
+    solutions, (small, large) = zip(*map(traced, problems), strict=True)
+    quick, slow = race(*(partial(build_and_solve, problem) for problem in problems), rounds=2)
+    flaws = "".join(f" ({each})" for each in map(verdict, solutions) if each != "solved")
+    cells = show(slow), f"{slow / quick:.3g}", f"{large / 1e6:.3g} MB", f"{large / small:.3g}"
+    return [name + flaws, f"{many:,}", *cells]
 
 
 def growth_table() -> str:
     """Measure every case."""
-    rows = [row for name, sizes in CASES.items() for row in growth_rows(name, *sizes)]
-    head = ["Problem", "Phases (in use)", "J", "Time", "Ratio", "Peak memory", "Ratio"]
-    return table(head, rows) + (
-        "\nThe state bound is that of Bryson and Denham's problem. "
-        "Memory is what `tracemalloc` sees in a separate call, numpy's arrays included.\n"
-    )
+    rows = [growth_row(name, *sizes) for name, sizes in CASES.items()]
+    return table(["Problem", "Phases", "Time", "Growth", "Memory", "Growth"], rows)

@@ -1,6 +1,7 @@
 """Warm steps of a receding horizon against cold solves of the same problems."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from timing import show, table, timed
@@ -11,30 +12,36 @@ from tests.problems import REFERENCE
 
 # Each has a problem, the time between steps and the number of steps.
 LOOPS: dict[str, tuple[Callable[[], swclqr.Problem], float, int]] = {
-    "Example 1": (examples.paper_1, 0.02, 30),
+    "paper_1": (examples.paper_1, 0.02, 30),
     "cartpole": (REFERENCE["cartpole"], 0.02, 30),
     "cartpole_bounded": (examples.cartpole, 0.02, 20),
     "converter": (examples.converter, 100e-6, 40),
-    "afti (fixed grid)": (REFERENCE["afti"], 0.05, 30),
+    "afti": (REFERENCE["afti"], 0.05, 30),
 }
 
 
-def step(
-    problem: swclqr.Problem, t: float, x: np.ndarray, guess: swclqr.Solution | None
-) -> swclqr.Solution:
+def next_start(solution: Any, period: float) -> tuple[float, np.ndarray]:
+    """Return the time and the state at which a plan is replaced.
+
+    With a dwell time, a step ends at the first switch, where the next plan's stay begins.
+    """
+    problem = solution.problem
+    t = min(problem.t0 + period, solution.schedule()[0][2] if problem.min_dwell.any() else np.inf)
+    return t, solution.state(t)
+
+
+def step(problem: Any, t: float, x: np.ndarray, guess: Any, version: Any = swclqr) -> Any:
     """Move the horizon so that it starts at time t in state x, and solve."""
     moved = problem.replace(x0=x, t0=t, tf=t + problem.tf - problem.t0)
-    return swclqr.solve(moved, guess=guess)
+    return version.solve(moved, guess=guess)
 
 
 def loop_row(name: str, problem: swclqr.Problem, period: float, steps: int) -> list[str]:
     """Follow the warm plans, and solve each step cold as well."""
-    warm, t = swclqr.solve(problem), problem.t0
+    warm = swclqr.solve(problem)
     times, successes, excesses = [], [], []
     for _ in range(steps):
-        # With a dwell time, a step ends at the first switch, where the next plan's stay begins.
-        t = min(t + period, warm.schedule()[0][2] if problem.min_dwell.any() else np.inf)
-        x = warm.state(t)
+        t, x = next_start(warm, period)
         warm, warm_time = timed(step, problem, t, x, warm)
         cold, cold_time = timed(step, problem, t, x, None)
         times.append([warm_time, cold_time])
@@ -45,19 +52,14 @@ def loop_row(name: str, problem: swclqr.Problem, period: float, steps: int) -> l
     warm_count, cold_count = np.sum(successes, axis=0)
     return [
         name,
-        "yes" if np.isfinite([problem.x_min, problem.x_max]).any() else "no",
-        f"{steps} of {show(period)}",
+        f"{warm_count} ({cold_count}) of {steps}",
         show(warm_time),
-        show(cold_time),
-        f"{cold_time / warm_time:.3g}×",
-        f"{warm_count} ({cold_count})",
-        f"{max(excesses, default=np.nan):+.0e}",
+        f"{cold_time / warm_time:.2g}",
+        f"{max([0, *excesses]):.1%}",
     ]
 
 
 def receding_table() -> str:
     """Measure every loop."""
-    head = ["Problem", "State bounds", "Steps", "Warm", "Cold", "Speed-up"]
-    head += ["Successes (cold)", "Worst J over cold"]
     rows = [loop_row(name, build(), dt, steps) for name, (build, dt, steps) in LOOPS.items()]
-    return table(head, rows) + "\nThe times are means over the steps, and include `replace`.\n"
+    return table(["Problem", "Solved warm (cold)", "Warm step", "Speed-up", "Worst excess"], rows)
