@@ -7,7 +7,7 @@ import osqp
 from peers import van_loan_blocks
 from scipy import sparse
 from scipy.linalg import expm
-from timing import show, table, timed
+from timing import table, timed
 
 import swclqr
 from tests.problems import afti
@@ -83,9 +83,8 @@ def osqp_row(problem: swclqr.Problem, J: float, checks: int, tol: float, rounds:
         f"{tol:.0e}" + ("" if result.info.status == "solved" else f" ({result.info.status})"),
         f"{truth.J / J - 1:+.0e}",
         f"{max(truth.violation, truth.defect):.0e}",
-        *map(show, (sampling, setting_up, solving, ours)),
-        f"{solving / ours:.3g}×",
-        f"{(sampling + setting_up + solving) / ours:.3g}×",
+        f"{solving / ours:.2g}",
+        f"{(sampling + setting_up + solving) / ours:.2g}",
     ]
 
 
@@ -93,10 +92,7 @@ def osqp_table(rounds: int = 25) -> str:
     """Compare on afti."""
     problem = afti()
     solution = swclqr.solve(problem)
-    head = ["Checks a phase", "Tolerance", "Excess J", "Error", "Sampling", "Set-up", "Solve"]
-    head += ["swclqr", "Speed-up on the solve", "On all three"]
-    rows = [osqp_row(problem, solution.J, *setting, rounds) for setting in SETTINGS]
-    return table(head, rows) + (
-        f"\nOSQP solves afti cold, with polishing. swclqr's verdict is {verdict(solution)}, "
-        f"with J = {solution.J:.7g}. A speed-up below 1 means that OSQP is faster.\n"
-    )
+    if (outcome := verdict(solution)) != "solved":
+        raise RuntimeError(f"swclqr's answer for afti is no yardstick: {outcome}")
+    head = ["Checks", "Tolerance", "Excess J", "Error", "Speed-up", "With set-up"]
+    return table(head, [osqp_row(problem, solution.J, *setting, rounds) for setting in SETTINGS])

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from seeded import FAMILIES, case
-from timing import geometric_mean, table, timed
+from seeded import FAMILIES, HELD_OUT, case
+from timing import geometric_mean, span, table, timed
 
 import swclqr
 from tests.truth import verdict
 
-STARTS = 12
+STARTS = 8
 TIME_LIMIT = 10  # seconds for one call
 
 
@@ -45,28 +45,26 @@ def tally(attempts: Iterable[Attempt], cheapest: list[float]) -> list[int]:
 def summary(name: str, pairs: list[tuple[Attempt, Attempt]]) -> list[str]:
     """Return the row for some problems, each tried by default and with many starts."""
     cheapest = [min(one.J, many.J) for one, many in pairs]
-    default, thorough = (tally(attempts, cheapest) for attempts in zip(*pairs, strict=True))
-    ratio = geometric_mean([one.seconds / many.seconds for one, many in pairs])
-    counts = (f"{one} ({many})" for one, many in zip(default, thorough, strict=True))
-    return [name, str(len(pairs)), *counts, f"{ratio:.2f}"]
+    return [name, *map(str, tally((one for one, _ in pairs), cheapest))]
 
 
-def quality_table(seeds: range, starts: int = STARTS) -> str:
+def quality_table(count: int = 15, first_seed: int = HELD_OUT) -> str:
     """Compare on each family, and name the misses on the error stream."""
-    rows, everything = [], []
+    rows, everything, seeds = [], [], range(first_seed, first_seed + count)
     for family in FAMILIES:
-        pairs = [(attempt(family, seed, 1), attempt(family, seed, starts)) for seed in seeds]
+        pairs = [(attempt(family, seed, 1), attempt(family, seed, STARTS)) for seed in seeds]
         for seed, (one, many) in zip(seeds, pairs, strict=True):
             if one.outcome != "solved" or one.J > 1.001 * many.J:
                 miss = f"{one.outcome}, J = {one.J:.7g} against {many.J:.7g}"
                 print(f"{family}, seed {seed}: {miss}", file=sys.stderr)
         rows.append(summary(family, pairs))
         everything += pairs
-    head = ["Family", "Problems", "Solved", "False", "Within 0.1%", "Over 10%", "Share of the time"]
+    head = ["Family", "Solved", "False", "Within 0.1%", "Over 10%"]
+    worst = max([0, *(one.J / many.J - 1 for one, many in everything if one.J < np.inf)])
+    ratio = geometric_mean([many.seconds / one.seconds for one, many in everything])
     cut_short = sum(each.seconds >= TIME_LIMIT for pair in everything for each in pair)
-    return table(head, [*rows, summary("all", everything)]) + (
-        f"\nSeeds {seeds[0]} to {seeds[-1]}. The counts are for the default call, with those for "
-        f"`starts={starts}` in brackets. Costs are compared with the cheaper audited cost of the "
-        "two, which is no proven optimum. The share is the geometric mean of the default call's "
-        f"time over the other's. Calls that reached the limit of {TIME_LIMIT} s: {cut_short}.\n"
+    return table(head, [*rows, summary(f"all {len(everything)}", everything)]) + (
+        f"\nEach family has seeds {span(seeds)}. The worst miss is {worst:.1%} dearer than "
+        f"`starts={STARTS}`, which takes {ratio:.2g} times as long. "
+        f"Calls that reached the limit of {TIME_LIMIT} s: {cut_short}.\n"
     )

@@ -1,35 +1,27 @@
-"""Solve seeded random problems that are known to be feasible, and audit every claimed success.
-
-Usage: python benchmarks/reliability.py [COUNT [FIRST_SEED]]
-"""
+"""Seeded random problems that are known to be feasible, with an audit of every claimed success."""
 
 import sys
-import time
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
+from seeded import HELD_OUT
+from timing import show, span, table, timed
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+import swclqr
+from tests.random_problems import random_problem
+from tests.truth import verdict
 
-from tests.random_problems import outcome
 
-
-def main(count: int = 500, first: int = 0) -> bool:
-    """Print the tally. Return whether it misses: any false success, or under 98% solved."""
+def reliability_table(count: int = 500, first_seed: int = HELD_OUT) -> str:
+    """Tally the default call's outcomes, and name the misses on the error stream."""
     tally: Counter[str] = Counter()
-    seconds = []
-    for seed in range(first, first + count):
-        start = time.perf_counter()
-        result = outcome(seed)
-        seconds.append(time.perf_counter() - start)
-        tally[result] += 1
-        if result != "solved":
-            print(f"seed {seed}: {result}", flush=True)
-    print(f"{tally['solved']} of {count} solved, {tally['false success']} false successes")
-    print(f"with the audit, median {np.median(seconds):.2f} s and longest {max(seconds):.1f} s")
-    return tally["false success"] > 0 or tally["solved"] < 0.98 * count
-
-
-if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    seeds, times = range(first_seed, first_seed + count), []
+    for seed in seeds:
+        solution, seconds = timed(swclqr.solve, random_problem(seed))
+        times.append(seconds)
+        tally[outcome := verdict(solution)] += 1
+        if outcome != "solved":
+            print(f"seed {seed}: {outcome}", file=sys.stderr)
+    counts = (str(tally[outcome]) for outcome in ("solved", "unsolved", "false success"))
+    row = [span(seeds), *counts, show(float(np.median(times))), show(max(times))]
+    return table(["Seeds", "Solved", "Unsolved", "False", "Median time", "Longest"], [row])

@@ -5,9 +5,9 @@ import os
 import platform
 import re
 import sys
+import textwrap
 import time
 import warnings
-from collections.abc import Callable
 from importlib import import_module, metadata
 from pathlib import Path
 from typing import NamedTuple
@@ -21,21 +21,29 @@ class Section(NamedTuple):
     title: str
     module: str
     function: str
-    options: tuple[str, ...] = ()  # those of the command line that the function takes
+    options: tuple[str, ...] = ()  # those of the command line that the function takes, if given
 
 
+SEEDS = "count", "first_seed"
 SECTIONS = {
+    "machine": Section("The hardware and the versions", __name__, "machine"),
+    "reliability": Section(
+        "Random constrained problems", "reliability", "reliability_table", SEEDS
+    ),
+    "quality": Section("One start against many", "quality", "quality_table", SEEDS),
     "reference": Section("Beside other solvers", "side_by_side", "reference_table", ("problems",)),
     "osqp": Section("Beside OSQP on a fixed grid", "against_osqp", "osqp_table"),
-    "sweeps": Section("Scaling beside other solvers", "sweeps", "sweep_table", ("plot",)),
-    "release": Section("Against version 0.1.0", "against_release", "release_tables", ("seeds",)),
+    "sweeps": Section("Scaling beside other solvers", "sweeps", "sweep_summary", ("plot",)),
     "growth": Section("Growth with the phases", "growth", "growth_table"),
     "receding": Section("Warm starts", "receding", "receding_table"),
-    "startup": Section("Start-up", "start_up", "start_up_table"),
-    "ratios": Section("The gradient, workers and threads", "alone", "ratios_table"),
-    "profile": Section("Where the time goes", "shares", "shares_table"),
-    "quality": Section("One start against many", "quality", "quality_table", ("seeds",)),
-    "thermostat": Section("A thermostat against enumeration", "thermostat", "thermostat_table"),
+    "startup": Section("Start-up", "start_up", "start_up_summary"),
+    "ablation": Section("Each mechanism switched off", "ablation", "ablation_table", SEEDS),
+    "release": Section(
+        "Against release 0.2.0 (only if named; needs git)",
+        "against_release",
+        "release_table",
+        (*SEEDS, "rows", "rounds", "skip_slow"),
+    ),
 }
 
 
@@ -51,54 +59,101 @@ def machine() -> str:
         f"Measured on {model[1] if model else platform.machine()} "
         f"(cores: {len(os.sched_getaffinity(0))}), with {', '.join(versions)}, and "
         + (f"`OPENBLAS_NUM_THREADS={threads}`." if threads else "the default BLAS threads.")
+        + "\n"
     )
 
 
-def read_arguments(problems: list[str]) -> argparse.Namespace:
-    """Read the command line."""
-    listing = "\n".join(f"  {name:12}{section.title}" for name, section in SECTIONS.items())
+def wrapped(text: str) -> str:
+    """Break long lines of prose. The rows of tables stay whole."""
+    lines = []
+    for line in text.splitlines():
+        indent = "  " * line.startswith("- ")
+        prose = textwrap.fill(line, 120, subsequent_indent=indent, break_on_hyphens=False)
+        lines.append(line if line.startswith("|") else prose)
+    return "\n".join(lines) + "\n"
+
+
+def place(page: str, name: str) -> tuple[int, int] | None:
+    """Return where the text between a section's markers begins and ends, if it has both."""
+    found = re.search(rf"(?ms)^<!-- {name} -->\n((?:(?!<!-- ).)*)^<!-- end -->$", page)
+    return found.span(1) if found else None
+
+
+def write(path: Path, name: str, text: str) -> None:
+    """Replace the text between a section's markers."""
+    page = path.read_text("utf-8")
+    found = place(page, name)
+    if not found:
+        sys.exit(f"{path} has lost the markers for {name}")
+    path.write_text(f"{page[: found[0]]}\n{text}\n{page[found[1] :]}", "utf-8")
+
+
+def read_arguments() -> argparse.Namespace:
+    """Read the command line, and refuse now what would fail after minutes of measuring."""
+    from against_release import ROWS
+
+    from tests.problems import REFERENCE
+
+    lists = [f"  {name:13}{section.title}" for name, section in SECTIONS.items()]
+    for title, names in {"problems": list(REFERENCE), "rows": list(ROWS)}.items():
+        lists += [f"\n{title}:", textwrap.indent(textwrap.fill(", ".join(names)), "  ")]
     parser = argparse.ArgumentParser(
         description=__doc__,
-        epilog=f"sections:\n{listing}",
+        epilog="\n".join(["sections:", *lists]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("sections", nargs="*", metavar="SECTION", help="all by default")
+    add("sections", nargs="*", metavar="SECTION", help="all but release by default")
     add(
-        "--problems",
-        nargs="+",
-        choices=problems,
-        default=problems,
-        metavar="NAME",
-        help="for reference",
+        "--write", type=Path, metavar="FILE", help="put each between <!-- name --> and <!-- end -->"
     )
-    add("--count", type=int, default=10, help="problems from each family, for release and quality")
-    add("--first-seed", type=int, default=0, help="of those problems")
     add("--plot", type=Path, metavar="FILE", help="where to save the plot of the sweeps")
+    add("--count", type=int, help="seeded problems, in each family where there are families")
+    add("--first-seed", type=int, help="of those problems")
+    add("--problems", nargs="+", choices=list(REFERENCE), metavar="NAME", help="for reference")
+    add("--rows", nargs="+", choices=list(ROWS), metavar="ROW", help="for release")
+    add("--rounds", type=int, help="for release: the fewest alternations in a row (2)")
+    add("--skip-slow", action="store_true", help="for release: do not wait for 0.2.0 to give up")
     args = parser.parse_args()
+    args.sections = args.sections or [name for name in SECTIONS if name != "release"]
     if unknown := [name for name in args.sections if name not in SECTIONS]:
         parser.error(f"no section named {', '.join(unknown)}: choose from {', '.join(SECTIONS)}")
-    if args.count < 1 or args.first_seed < 0:
-        parser.error("--count must be at least 1, and --first-seed at least 0")
-    args.seeds = range(args.first_seed, args.first_seed + args.count)
+    used = {option for name in args.sections for option in SECTIONS[name].options}
+    args.skip_slow = args.skip_slow or None
+    for option, value in vars(args).items():
+        flag, least = "--" + option.replace("_", "-"), int(option != "first_seed")
+        if value is not None and option not in {*used, "sections", "write"}:
+            parser.error(f"{flag} applies to none of these sections")
+        if isinstance(value, int) and value < least:
+            parser.error(f"{flag} must be at least {least}")
+    if args.plot and not args.plot.parent.is_dir():
+        parser.error(f"there is no folder {args.plot.parent}")
+    if args.write:
+        if not args.write.is_file():
+            parser.error(f"there is no file {args.write}")
+        for name in args.sections:
+            if not place(args.write.read_text("utf-8"), name):
+                parser.error(f"{args.write} needs a line <!-- {name} -->, and then <!-- end -->")
     return args
 
 
 def main() -> None:
-    """Measure the named sections, or all of them."""
+    """Measure the named sections."""
     import swclqr
-    from tests.problems import REFERENCE, WARM_UP
+    from tests.problems import WARM_UP
 
-    args = read_arguments(list(REFERENCE))
+    args = read_arguments()
     warnings.simplefilter("ignore", RuntimeWarning)  # the tables report failed solves
-    print(machine(), end="\n\n", flush=True)
+    modules = {name: import_module(SECTIONS[name].module) for name in args.sections}
     for build in WARM_UP:
         swclqr.solve(build())
-    for name in args.sections or SECTIONS:
+    for name, module in modules.items():
         section, start = SECTIONS[name], time.perf_counter()
-        measure: Callable[..., str] = getattr(import_module(section.module), section.function)
-        text = measure(*(getattr(args, option) for option in section.options))
-        print(f"## {section.title}\n\n{text}", flush=True)
+        given = {key: vars(args)[key] for key in section.options if vars(args)[key] is not None}
+        text = wrapped(getattr(module, section.function)(**given))
+        print(f"<!-- {name} -->\n\n{text}\n<!-- end -->", flush=True)
+        if args.write:
+            write(args.write, name, text)
         print(f"{name} took {time.perf_counter() - start:.0f} s\n", file=sys.stderr)
 
 

@@ -6,17 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 import peers
-from timing import capped, geometric_mean, isolated, race, show, table, timed
+from timing import capped, figure, geometric_mean, isolated, listing, race, table, timed
 
 import swclqr
 from tests.problems import FOR_PEERS, INFEASIBLE, OPTIONS, REFERENCE
 from tests.truth import audit, verdict
 
-PEERS = {"ipopt": "IPOPT", "fatrop": "Fatrop", "plain": "expm + SLSQP"}
+PEERS = {"ipopt": "IPOPT", "fatrop": "Fatrop", "plain": "SLSQP"}
 RK4_STEPS = 1, 2, 3, 4, 6, 8, 12
 CAP = 15  # seconds for a peer to build and solve once
-PATIENCE = 5  # seconds after which a peer is not tried with more RK4 steps
-MARKS = {1e-5: "", 1e-3: " *"}  # for how near a rival comes to our answer
+PATIENCE = 4  # seconds after which a peer is not tried with more RK4 steps
+MARKS = {1e-5: "", 1e-3: "†"}  # for how near a rival comes to our answer
+RESCALED = "paper_1_tiny_cost", "paper_1_microseconds"  # a peer's user would undo the scaling
+PROBLEMS = [name for name in REFERENCE if name not in RESCALED]
 
 
 class Run(NamedTuple):
@@ -35,10 +37,16 @@ class Run(NamedTuple):
 
     def describe(self) -> str:
         """Return a table cell."""
-        steps = f", RK4 × {self.steps}" if self.steps else ""
-        cost = "" if abs(self.excess) <= 1e-5 else f"; J {self.excess:+.0e}"
-        error = "" if self.error <= 1e-5 else f"; error {self.error:.0e}"
-        return f"{show(self.solve)} (+ {show(self.build)}{steps}){cost}{error}"
+        miss = "" if self.miss() <= min(MARKS) else f" ({self.miss():.0e})"
+        return figure(1e3 * self.solve) + miss
+
+
+class Comparison(NamedTuple):
+    """The result on one problem."""
+
+    row: list[str]
+    solved: bool  # by swclqr, or rightly given up
+    speed_up: float | None  # if a peer has settled the problem too
 
 
 def build_peer(problem: swclqr.Problem, peer: str, steps: int) -> peers.Solver:
@@ -88,67 +96,53 @@ def best_run(problem: swclqr.Problem, peer: str, J: float) -> Run | None:
     return closest(runs)[0] or min(runs, key=Run.miss, default=None)
 
 
-def duel(name: str, peer: str, steps: int, seconds: float = 1) -> list[float]:
+def duel(name: str, peer: str, steps: int) -> list[float]:
     """Return the times of Problem plus solve and of a peer's solve, from alternating calls."""
     problem, options = REFERENCE[name](), OPTIONS.get(name, {})
     solver = build_peer(problem.replace(**FOR_PEERS.get(name, {})), peer, steps)
-    return race(lambda: swclqr.solve(problem.replace(), **options), solver, seconds=seconds)
+    return race(lambda: swclqr.solve(problem.replace(), **options), solver, seconds=1)
 
 
-def headline(fatrop: Run | None) -> str:
-    """Race for longer on Example 1: against Fatrop at its best, and IPOPT with four RK4 steps."""
-    text = ""
-    for peer, steps in ([("fatrop", fatrop.steps)] if fatrop else []) + [("ipopt", 4)]:
-        ours, theirs = isolated(duel, "paper_1", peer, steps, 3)
-        text += (
-            f"On paper_1, the solve alone of {PEERS[peer]} with RK4 × {steps} "
-            f"takes {theirs / ours:.3g} times as long as swclqr.\n"
-        )
-    return text
-
-
-def compare(name: str) -> tuple[list[str], float | None, dict[str, Run | None]]:
-    """Return a problem's row, its speed-up if both we and a peer settle it, and the peers' runs."""
+def compare(name: str) -> Comparison:
+    """Run every solver on a problem, and then race swclqr against its closest rival."""
     problem = REFERENCE[name]()
     solution, ours = timed(lambda: swclqr.solve(problem.replace(), **OPTIONS.get(name, {})))
     J = audit(solution.problem, solution.u, solution.delta, solution.x).J
     runs = {peer: best_run(problem.replace(**FOR_PEERS.get(name, {})), peer, J) for peer in PEERS}
     done = [run for run in runs.values() if run]
     rival, mark = closest(done)
-    cost, outcome, ratio = f"{J:.7g}", verdict(solution), None
-    summary = "no peer solves it"
-    if name in INFEASIBLE and not solution.success:
-        cost, rival, mark = "infeasible", min(done, key=lambda run: run.solve, default=None), " *"
-    elif outcome != "solved":
-        cost, rival, summary = f"{cost} ({outcome})", None, "swclqr fails"
-    if rival:
+    solved = verdict(solution) == ("unsolved" if name in INFEASIBLE else "solved")
+    if name in INFEASIBLE:
+        rival, mark = min(done, key=lambda run: run.solve, default=None), ""
+    speed_up, summary = None, "–" if solved else "**failed**"
+    if solved and rival:
         ours, theirs = isolated(duel, name, rival.peer, rival.steps)
-        runs[rival.peer], ratio = rival._replace(solve=theirs), theirs / ours
-        summary = f"{ratio:.3g}×{mark}"
-    cells = [run.describe() if run else f"over {CAP} s" for run in runs.values()]
-    return [name, cost, show(ours), *cells, summary], ratio, runs
-
-
-def reference_table(names: Iterable[str] = REFERENCE) -> str:
-    """Compare on the reference problems."""
-    rows, others, notes = [], [], ""
-    for name in names:
-        row, ratio, runs = compare(name)
-        print(*row, sep=" | ", file=sys.stderr)
-        rows.append(row)
-        if name == "paper_1":
-            notes = "\n" + headline(runs["fatrop"])
-        elif ratio:
-            others.append(ratio)
-    text = table(["Problem", "J", "swclqr", *PEERS.values(), "Speed-up"], rows)
-    text += (
-        "\nThe speed-up is against the fastest peer that comes within 1e-5 of our answer. "
-        "A star means within 1e-3 (or giving up, on an infeasible problem). "
-        f"A peer has {CAP} s to build and solve, and gets no more RK4 steps after {PATIENCE} s.\n"
-    )
-    if others:
-        text += (
-            f"\nThe geometric mean of the {len(others)} speed-ups other than paper_1's "
-            f"is {geometric_mean(others):.2g}×.\n"
+        runs[rival.peer], speed_up = rival._replace(solve=theirs), theirs / ours
+        summary = (figure(speed_up) if speed_up >= 1 else f"**{speed_up:.2g}**") + mark
+    elif ours < 1:
+        (ours,) = race(
+            lambda: swclqr.solve(problem.replace(), **OPTIONS.get(name, {})), seconds=0.3
         )
-    return text + notes
+    cells = [run.describe() if run else "timeout" for run in runs.values()]
+    print(name, f"J = {J:.7g}", *done, sep="\n  ", file=sys.stderr)
+    return Comparison([name, figure(1e3 * ours), *cells, summary], solved, speed_up)
+
+
+def reference_table(problems: Iterable[str] = PROBLEMS) -> str:
+    """Compare on the reference problems."""
+    results = {name: compare(name) for name in problems}
+    speed_ups = [each.speed_up for each in results.values() if each.speed_up]
+    alone = sum(each.solved and not each.speed_up for each in results.values())
+    head = ["Problem", "swclqr", *PEERS.values(), "Speed-up"]
+    text = table(head, [each.row for each in results.values()]) + "\n"
+    if speed_ups:
+        text += (
+            f"Over the {len(speed_ups)} problems that both swclqr and a peer settle, the geometric "
+            f"mean of the speed-up is {geometric_mean(speed_ups):.2g}. "
+            f"swclqr is the slower on {sum(each < 1 for each in speed_ups)} of them. "
+        )
+    failed = [name for name, each in results.items() if not each.solved]
+    return text + (
+        f"Of all {len(results)} problems, swclqr alone solves {alone or 'none'}, "
+        f"and it fails on {len(failed) or 'none'}{listing(failed)}.\n"
+    )

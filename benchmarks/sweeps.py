@@ -1,9 +1,10 @@
-"""swclqr and its peers as each dimension of a problem grows."""
+"""swclqr and its peers as the phases and the states of a problem grow."""
 
+import sys
 from pathlib import Path
 
-from side_by_side import PEERS, Run, run_peer
-from timing import isolated, race, show, table
+from side_by_side import PEERS, run_peer
+from timing import isolated, race, show
 
 import swclqr
 from tests.problems import SWEEPS
@@ -11,6 +12,7 @@ from tests.truth import verdict
 
 CAP = 5  # seconds for a peer to build and solve. To exceed them ends its sweep.
 RK4_STEPS = 4
+DIMENSIONS = "phases", "states"
 
 Times = dict[str, list[float]]  # each solver's seconds, for the sizes that it finished
 
@@ -20,35 +22,29 @@ def our_time(problem: swclqr.Problem) -> float:
     return race(lambda: swclqr.solve(problem.replace()), seconds=0.2)[0]
 
 
-def sweep(dimension: str) -> tuple[list[list[str]], Times]:
-    """Return the rows and the times for one dimension."""
+def sweep(dimension: str) -> Times:
+    """Return the times for one dimension."""
     build, sizes = SWEEPS[dimension]
     times: Times = {label: [] for label in ("swclqr", *PEERS.values())}
-    rows = []
     for index, size in enumerate(sizes):
         problem = build(size)
         solution = swclqr.solve(problem)
-        times["swclqr"].append(seconds := our_time(problem))
-        flaw = "" if (outcome := verdict(solution)) == "solved" else f"; {outcome}"
-        row = [f"{size} {dimension}", show(seconds) + flaw]
+        if (outcome := verdict(solution)) != "solved":
+            raise RuntimeError(f"swclqr's time for {size} {dimension} does not count: {outcome}")
+        times["swclqr"].append(our_time(problem))
         for peer, label in PEERS.items():
-            run: Run | None = None
             if len(times[label]) == index:
-                run = isolated(run_peer, problem, peer, RK4_STEPS, solution.J, CAP)
-                row.append(f"{show(run.solve)}; J {run.excess:+.0e}" if run else f"over {CAP} s")
-            else:
-                row.append("not run")
-            if run:
-                times[label].append(run.solve)
-        rows.append(row)
-    return rows, times
+                if run := isolated(run_peer, problem, peer, RK4_STEPS, solution.J, CAP):
+                    times[label].append(run.solve)
+                    print(size, dimension, run, file=sys.stderr)
+    return times
 
 
 def draw(results: dict[str, Times], picture: Path) -> None:
     """Save a plot of the times, with a panel for each dimension."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
     (axes,) = figure.subplots(1, len(results), sharey=True, squeeze=False)
     for ax, (dimension, times) in zip(axes, results.items(), strict=True):
         sizes = SWEEPS[dimension][1]
@@ -65,12 +61,21 @@ def draw(results: dict[str, Times], picture: Path) -> None:
     figure.savefig(picture, dpi=100)
 
 
-def sweep_table(picture: Path | None = None) -> str:
+def summary(dimension: str, times: Times) -> str:
+    """Return a sentence on the largest size, and on how far the peers get."""
+    sizes, (ours, *theirs) = SWEEPS[dimension][1], times.values()
+    reach = max(map(len, theirs))
+    losses = sum(any(t[i] < ours[i] for t in theirs if i < len(t)) for i in range(reach))
+    return (
+        f"- With {sizes[-1]:,} {dimension} swclqr takes {show(ours[-1])}. "
+        f"The peers get as far as {sizes[reach - 1] if reach else 0:,}, "
+        f"and beat it at {losses or 'none'} of the {len(sizes)} sizes.\n"
+    )
+
+
+def sweep_summary(plot: Path | None = None) -> str:
     """Sweep each dimension, and draw the times if a file is named."""
-    rows, results = [], {}
-    for dimension in SWEEPS:
-        new_rows, results[dimension] = sweep(dimension)
-        rows += new_rows
-    if picture:
-        draw(results, picture)
-    return table(["Size", "swclqr", *PEERS.values()], rows)
+    results = {dimension: sweep(dimension) for dimension in DIMENSIONS}
+    if plot:
+        draw(results, plot)
+    return "".join(summary(*each) for each in results.items())
