@@ -1,7 +1,6 @@
 """What the test files share: checked ways to solve, and a few small problems."""
 
-import time
-import timeit
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pytest import approx
 
-from swclqr import Problem, solve
+from swclqr import Problem, simulate, solve
 from tests.oracles import replay
-from tests.truth import audit
+from tests.truth import audit, dwell_shortfall
 
 ROOT = Path(__file__).parent.parent
 INF = np.inf
@@ -26,10 +25,7 @@ def checked(problem, **options):
     assert solution.success and solution.optimality <= 1e-10
     assert max(truth.violation, truth.defect) < 1e-7
     assert solution.J == pytest.approx(truth.J, rel=1e-8, abs=1e-20)
-    assert all(
-        end - start >= problem.min_dwell[mode] * (1 - 1e-9)
-        for mode, start, end in solution.schedule()
-    )
+    assert dwell_shortfall(solution.problem, solution.delta) <= 1e-10
     return solution
 
 
@@ -47,15 +43,14 @@ def confirmed(problem, **options):
     assert (solution.slack >= 0).all() and not solution.slack[delta == 0].any()
     assert (excess <= solution.slack + 1e-6).all()
     needed = delta @ excess[:, is_soft] ** 2 @ problem.soft[is_soft] / 2
-    assert penalty == approx(needed, abs=1e-6 * solution.J + 1e-12)
+    assert penalty == approx(needed, abs=1e-6 * abs(solution.J) + 1e-12)
     assert (problem.xf_min - 1e-6 <= end).all() and (end <= problem.xf_max + 1e-6).all()
     assert (problem.u_min[problem.modes] <= u).all() and (u <= problem.u_max[problem.modes]).all()
     assert (problem.delta_min - 1e-9 <= delta).all() and (delta <= problem.delta_max + 1e-9).all()
     earliest = problem.tf if problem.tf_min is None else problem.tf_min
     assert earliest - 1e-9 <= solution.t[-1] <= problem.tf
     assert solution.t[-1] == approx(problem.t0 + delta.sum())
-    for mode, start, stop in solution.schedule():
-        assert stop - start >= problem.min_dwell[mode] * (1 - 1e-9)
+    assert dwell_shortfall(problem, delta) <= 1e-10
     return solution
 
 
@@ -67,12 +62,22 @@ def failed(problem, match, **options):
     return solution
 
 
-def seconds(problem, **options):
-    """Return the least processor time of three solves, which other processes hardly disturb."""
-    times = timeit.repeat(
-        lambda: solve(problem, **options), timer=time.thread_time, number=1, repeat=3
-    )
-    return min(times)
+def assert_own(solution):
+    """Assert that x, J and violation are those of the solution's own u and delta."""
+    truth = audit(solution.problem, solution.u, solution.delta, solution.x)
+    size = max(np.abs(solution.x).max(), np.abs(solution.u).max(initial=0))
+    replayed, check = simulate(solution.problem, solution.u, solution.delta), solution.check()
+    assert_allclose(solution.x, replayed.x, atol=1e-7 * size)
+    assert solution.J == approx(truth.J, rel=1e-6, abs=1e-12)
+    assert solution.violation == approx(truth.violation * size, rel=1e-3, abs=1e-6 * size)
+    assert (solution.J, solution.violation) == (check.J, check.violation)
+
+
+def attempt(problem, **options):
+    """Solve, whether or not that succeeds."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return solve(problem, **options)
 
 
 def assert_same(a, b):
@@ -134,6 +139,20 @@ def quickest_stop(**changes):
 def everything(**changes):
     arguments = {"tf": 8, "tf_min": 1, "cost_rate": [0.6, 0.3], "xf_ref": [0.2, 0], "soft": 100}
     return speeding_cart(**arguments | {"cycles": 2} | changes)
+
+
+def room(**changes):
+    """A room that settles at 10 degrees with its heater off (mode 0), and at 27.5 with it on."""
+    arguments = {"c": [4, 11], "x0": 17, "tf": 8, "x_ref": 20, "cycles": 4}
+    return Problem([-0.4, -0.4], **arguments | changes)
+
+
+def priced_cart(**changes):
+    """The README's cart, with prices, references by mode, switch costs and a stay under way."""
+    prices = {"q": [[0.3, 0], [0, -0.2]], "r": [[0.1], [-0.1]], "switch_cost": [0.05, 0.02]}
+    references = {"x_ref": [[0, 0], [0.2, 0]], "u_ref": [[0.1], [0]], "xf_ref": [0, 0], "E": 10}
+    stay = {"min_dwell": 0.4, "previous_mode": 1, "elapsed": 0.1}
+    return geared_cart(**prices | references | stay | UNIT_INPUT | {"cycles": 3} | changes)
 
 
 def assert_same_problem(a, b):

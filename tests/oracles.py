@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.integrate import quad_vec, solve_ivp
 from scipy.linalg import cholesky, expm, solve_triangular
-from scipy.optimize import lsq_linear
+from scipy.optimize import linprog, lsq_linear
+
+from tests.truth import cost_of_switches, generator, gramian, references, weight
 
 
 def condensed(problem, samples):
@@ -13,7 +15,6 @@ def condensed(problem, samples):
     """
     (_, n, m), K = problem.B.shape, len(problem.modes)
     one, *inputs = np.split(np.eye(1 + K * m), np.arange(1, K * m + 1, m))
-    nodes, weights = np.polynomial.legendre.leggauss(12)
     x, H, rows = problem.x0[:, None] * one, 0, []
 
     def bound(value, lo, hi):
@@ -21,20 +22,19 @@ def condensed(problem, samples):
         rows.extend((np.nan_to_num(lo)[:, None] * one - value)[np.isfinite(lo)])
 
     for i, u, h in zip(problem.modes, inputs, problem.delta_max, strict=True):
-        Z = np.zeros((n + m, n + m))
-        Z[:n] = np.c_[problem.A[i], problem.B[i]]
-        z = np.vstack([x, u])
-        for node, weight in zip(nodes, weights, strict=True):
-            error = expm(Z * h * (node + 1) / 2)[:n] @ z - problem.x_ref[:, None] * one
-            H = H + h * weight / 2 * (error.T @ problem.Q[i] @ error + u.T @ problem.R[i] @ u)
+        Z, z = generator(problem.A[i], problem.B[i], problem.c[i]), np.vstack([x, u, one])
+        H = H + z.T @ gramian(Z, weight(problem, i), h) @ z
         bound(u, problem.u_min[i], problem.u_max[i])
         step = expm(Z * h / samples)
+        if (problem.x_min != problem.x_min[0]).any() or (problem.x_max != problem.x_max[0]).any():
+            bound(x, problem.x_min[i], problem.x_max[i])  # the phase before had other bounds
         for _ in range(samples):
             z = step @ z
             bound(z[:n], problem.x_min[i], problem.x_max[i])
         x = z[:n]
     bound(x, problem.xf_min, problem.xf_max)
-    error = x - problem.x_ref[:, None] * one
+    error = x - problem.xf_ref[:, None] * one
+    H = H + 2 * cost_of_switches(problem, problem.delta_max) * one.T @ one
     return H + error.T @ problem.E @ error, np.array(rows)
 
 
@@ -45,7 +45,7 @@ def least_cost(problem, samples=1):
     shift = solve_triangular(U, H[1:, 0], trans="T")
     rows = solve_triangular(U, C[:, 1:].T, trans="T").T  # in w = U u + shift
     room = rows @ shift - C[:, 0] + 1e-12  # so that the two rows of a target leave a gap
-    scale = np.sqrt(H[0, 0])
+    scale = np.sqrt(abs(H[0, 0]))
     system = -np.vstack([rows.T, room / scale]) / np.linalg.norm(rows, axis=1)
     w, chosen = np.zeros(len(U)), []
     while (excess := -np.append(w / scale, -1) @ system).max() > 1e-11:
@@ -55,6 +55,14 @@ def least_cost(problem, samples=1):
         fit = part @ lsq_linear(part, np.eye(len(part))[-1], (0, np.inf), "bvls", tol=1e-15).x
         w = scale * fit[:-1] / (1 - fit[-1])
     return (H[0, 0] - shift @ shift + w @ w) / 2
+
+
+def least_price(problem):
+    """Solve a fixed grid with no quadratic cost as a linear programme, bounded at its nodes."""
+    H, C = condensed(problem, 1)
+    result = linprog(H[0, 1:], C[:, 1:], -C[:, 0], bounds=(None, None))
+    assert result.success and np.abs(H[1:, 1:]).max() < 1e-12
+    return H[0, 0] / 2 + result.fun
 
 
 def replay(problem, u, delta):
@@ -67,16 +75,19 @@ def replay(problem, u, delta):
         i = problem.modes[k]
 
         def rates(t, y, i=i, k=k):
-            e, v = y[:-1] - problem.x_ref, u[k] - problem.u_ref
+            x_ref, u_ref = references(problem, i)
+            e, v = y[:-1] - x_ref, u[k] - u_ref
             cost = e @ problem.Q[i] @ e / 2 + e @ problem.N[i] @ v + v @ problem.R[i] @ v / 2
+            price = problem.q[i] @ y[:-1] + problem.r[i] @ u[k]
             velocity = problem.A[i] @ y[:-1] + problem.B[i] @ u[k] + problem.c[i]
-            return np.append(velocity, cost + problem.cost_rate[i])
+            return np.append(velocity, cost + price + problem.cost_rate[i])
 
         times = np.linspace(0, delta[k], 4001)
         accuracy = {"rtol": 1e-12, "atol": 1e-13}
         y = solve_ivp(rates, times[[0, -1]], np.append(x, J), "DOP853", times, **accuracy).y.T
         beyond = np.maximum(problem.x_min[i] - y[:, :-1], y[:, :-1] - problem.x_max[i])
         x, J, excess[k] = y[-1, :-1], y[-1, -1], beyond.max(axis=0).clip(0)
+    J += cost_of_switches(problem, delta)
     return J + (x - problem.xf_ref) @ problem.E @ (x - problem.xf_ref) / 2, x, excess
 
 

@@ -51,51 +51,90 @@ def excess(values: Any, lo: Any, hi: Any) -> float:
     return float(np.maximum(lo - values, values - hi).max(initial=0))
 
 
+def references(problem: Problem, mode: int) -> tuple[Any, Any]:
+    """Return x_ref and u_ref in one mode."""
+    x_ref, u_ref = (ref[mode] if ref.ndim == 2 else ref for ref in (problem.x_ref, problem.u_ref))
+    return x_ref, u_ref
+
+
+def weight(problem: Problem, i: int) -> Any:
+    """Return W, for a running cost of ½ zᵀWz in mode i, with z = [x; u; 1]."""
+    centre = np.concatenate(references(problem, i))
+    offset = np.c_[np.eye(len(centre)), -centre]
+    W = np.block([[problem.Q[i], problem.N[i]], [problem.N[i].T, problem.R[i]]])
+    W, prices = offset.T @ W @ offset, np.r_[problem.q[i], problem.r[i], problem.cost_rate[i]]
+    W[-1] += prices
+    W[:, -1] += prices
+    return W
+
+
+def stays(problem: Problem, delta: Any) -> list[list[Any]]:
+    """Return each stay as [mode, length]. The one under way before t0, if any, comes first."""
+    found: list[list[Any]] = []
+    if problem.previous_mode is not None:
+        found.append([problem.previous_mode, problem.elapsed])
+    for k in np.flatnonzero(delta):
+        if not found or found[-1][0] != problem.modes[k]:
+            found.append([problem.modes[k], 0.0])
+        found[-1][1] += delta[k]
+    return found
+
+
+def cost_of_switches(problem: Problem, delta: Any) -> float:
+    """Return what the stays pay for beginning."""
+    return float(sum(problem.switch_cost[mode] for mode, _ in stays(problem, delta)[1:]))
+
+
 def audit(problem: Problem, u: Any, delta: Any, x: Any) -> Audit:
     """Replay a schedule in open loop.
 
     An unstable plant would lose every digit that way, so each time errors have grown
     thirty-fold, the replay restarts from the reported state x and the jump counts as a defect.
     """
-    (M, n, m), T = problem.B.shape, problem.tf - problem.t0
+    (M, n, _), T = problem.B.shape, problem.tf - problem.t0
     if not all(np.isfinite(part).all() for part in (u, delta, x)) or not delta.sum() < 2 * T:
         return Audit(np.inf, np.inf, np.inf)
-    offset = np.c_[np.eye(n + m), -np.r_[problem.x_ref, problem.u_ref]]
+    is_soft = np.isfinite(problem.soft)
     paths = problem.path if isinstance(problem.path, tuple) else [problem.path] * M
     state, growth, J, worst, defect = problem.x0, np.eye(n), 0.0, 0.0, 0.0
     for k in np.flatnonzero(delta):
         i, z = problem.modes[k], np.r_[state, u[k], 1]
         Z = generator(problem.A[i], problem.B[i], problem.c[i])
-        W = np.block([[problem.Q[i], problem.N[i]], [problem.N[i].T, problem.R[i]]])
-        J += z @ gramian(Z, offset.T @ W @ offset, delta[k]) @ z / 2
+        J += z @ gramian(Z, weight(problem, i), delta[k]) @ z / 2
         worst = max(worst, excess(u[k], problem.u_min[i], problem.u_max[i]))
         if paths[i] or np.isfinite([problem.x_min[i], problem.x_max[i]]).any():
             dense = samples(Z, z, delta[k])
-            worst = max(worst, excess(dense[:, :n], problem.x_min[i], problem.x_max[i]))
+            beyond = np.maximum(problem.x_min[i] - dense[:, :n], dense[:, :n] - problem.x_max[i])
+            beyond = beyond.max(axis=0, initial=0)
+            J += problem.soft[is_soft] @ beyond[is_soft] ** 2 * delta[k] / 2
+            worst = beyond[~is_soft].max(initial=worst)
             if paths[i]:
                 worst = max(worst, excess(dense[:, :-1] @ paths[i].A.T, paths[i].lb, paths[i].ub))
         F = expm(Z * delta[k])
         state, growth = F[:n] @ z, F[:n, :n] @ growth
         if np.abs(growth).max() > 30:
             state, growth, defect = x[k + 1], np.eye(n), max(defect, np.abs(state - x[k + 1]).max())
-    J += (state - problem.x_ref) @ problem.E @ (state - problem.x_ref) / 2
+    J += (state - problem.xf_ref) @ problem.E @ (state - problem.xf_ref) / 2
+    J += cost_of_switches(problem, delta)
     worst = max(worst, excess(state, problem.xf_min, problem.xf_max))
     if problem.terminal:
         worst = max(
             worst, excess(problem.terminal.A @ state, problem.terminal.lb, problem.terminal.ub)
         )
     size = max(np.abs(x).max(), np.abs(u[delta > 0]).max(initial=0)) or 1.0
-    timing = max(abs(delta.sum() - T), excess(delta, problem.delta_min, problem.delta_max)) / T
+    shortest = T if problem.tf_min is None else problem.tf_min - problem.t0
+    miss = excess(delta.sum(), shortest, T)
+    timing = max(miss, excess(delta, problem.delta_min, problem.delta_max)) / T
     return Audit(float(J), max(worst / size, timing), defect / size)
 
 
 def dwell_shortfall(problem: Problem, delta: Any) -> float:
     """Return the most by which a stay falls short of min_dwell, as a share of the horizon."""
-    used = delta > 0
-    modes = problem.modes[used]
-    starts = np.flatnonzero(np.diff(modes, prepend=-1))
-    stays = np.add.reduceat(delta[used], starts)
-    return excess(stays, problem.min_dwell[modes[starts]], np.inf) / (problem.tf - problem.t0)
+    T, found = problem.tf - problem.t0, stays(problem, delta)
+    short = [problem.min_dwell[mode] - length for mode, length in found]
+    if problem.previous_mode is not None and len(found) == 1:  # it may outlast the horizon
+        short = [min(short[0], T - delta.sum())]
+    return max([0.0, *short]) / T
 
 
 def verdict(solution: Solution) -> str:
@@ -104,5 +143,5 @@ def verdict(solution: Solution) -> str:
         return "unsolved"
     truth = audit(solution.problem, solution.u, solution.delta, solution.x)
     errors = truth.violation, truth.defect, dwell_shortfall(solution.problem, solution.delta)
-    holds = np.max(errors) <= 1e-7 and abs(solution.J - truth.J) <= 1e-7 * truth.J
+    holds = np.max(errors) <= 1e-7 and abs(solution.J - truth.J) <= 1e-7 * abs(truth.J)
     return "solved" if holds else "false success"
