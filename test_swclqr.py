@@ -3,15 +3,27 @@
 They need swclqr.py beside them, and no other file.
 """
 
+import ast
+import inspect
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
 import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from scipy.linalg import block_diag
+from scipy.optimize import LinearConstraint, OptimizeResult
 
 import swclqr
-from swclqr import Problem, cost_and_gradient, simulate, solve
+from swclqr import Problem, Trajectory, cost_and_gradient, simulate, solve, solve_paper
+
+SOURCE = Path(swclqr.__file__).read_text("utf-8")
+PART_I = SOURCE[: SOURCE.index("\n# Part II") + 1]
 
 
 def integrate(p, mode, u, span, x):
@@ -202,6 +214,51 @@ def test_splitting_a_phase_leaves_the_cost_unchanged(seed):
     assert J == pytest.approx(simulate(problem, u, delta).J, rel=1e-13)
 
 
+# ---- Proposition 1
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 0), (3, 2), (9, 3)])
+def test_the_numpy_in_the_sweep_s_docstring_is_what_its_loops_compute(n, m):
+    lines = textwrap.dedent(inspect.getdoc(swclqr._sweep).split("::\n\n")[1].split("\n\n")[0])
+    rng, K, p = np.random.default_rng(n), 4, n + 1 + m
+    F, root = np.tile(np.eye(p), (K, 1, 1)), rng.normal(size=(K + 1, p, p))
+    F[:, :n], G, z = (
+        rng.normal(size=(K, n, p)),
+        root @ root.swapaxes(1, 2),
+        rng.normal(size=(K + 1, p)),
+    )
+    z[0, n] = 1
+    shown = dict(np=np, K=K, n=n, p=p, F=F, G=G, z=z.copy(), S=np.zeros((K + 1, n + 1, n + 1)))
+    exec(lines, shown)
+    recursion = swclqr._new_recursion(K, n, p)
+    swclqr._sweep(F, G, np.ones((K, p), bool), z, recursion, np.empty((3, p, p)))
+    assert_allclose(recursion[0], shown["S"], rtol=1e-10)
+    assert_allclose(z, shown["z"], rtol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cost_to_go_is_the_cost_from_any_state_with_the_inputs_held(seed):
+    p, u, delta = random_case(seed, m=seed)
+    trajectory, rng = simulate(p, u, delta), np.random.default_rng(seed)
+    S = trajectory.cost_to_go()
+    assert S.shape == (7, 4, 4)
+    assert_allclose(S, S.swapaxes(1, 2), atol=1e-12 * np.abs(S).max())
+    for first in range(7):
+        for start in trajectory.x[first], rng.normal(size=3):
+            x, J = start, 0
+            for k in first + np.flatnonzero(delta[first:]):
+                _, states, cost = integrate(p, p.modes[k], u[k], (0, delta[k]), x)
+                x, J = states[-1], J + cost
+            J += (x - p.x_ref) @ p.E @ (x - p.x_ref) / 2
+            assert np.r_[start, 1] @ S[first] @ np.r_[start, 1] / 2 == pytest.approx(J, rel=1e-9)
+
+
+def test_cost_to_go_by_hand():
+    # From x, with u = -1 for a time 1: J = ½ (x² - x + 1/3 + 1) + ½ · 2 (x - 1)².
+    S = simulate(Problem(0, 1, x0=5, tf=1, E=2), [[-1]], [1]).cost_to_go()
+    assert_allclose(S, [[[3, -2.5], [-2.5, 10 / 3]], [[2, 0], [0, 0]]], atol=1e-14)
+
+
 # ---- Minima in closed form
 
 
@@ -329,3 +386,215 @@ def test_example_2_hops_once():
     assert (stance, flight) == (0, 1) and solution.J <= 25_210
     assert_allclose(solution.state([lift_off, 1])[:, 0], [0.5, 0.7], atol=1e-7)
     assert (solution.u[:, 1:] == [0.5, 9.81]).all()
+
+
+# ---- solve_paper
+
+
+def as_in_the_paper(p, clock=1):
+    """Return the arguments of solve_paper for a problem, with its times multiplied by clock."""
+    rates = {name: getattr(p, name) / clock for name in "ABQR"}
+    limits = {"u_min": p.u_min, "u_max": p.u_max}
+    return rates | limits | {"E": p.E, "x0": p.x0, "tf": p.tf * clock, "sequence": p.modes}
+
+
+@pytest.mark.parametrize("clock", [1, 1e-6])
+def test_solve_paper_on_example_1_in_seconds_and_microseconds(clock):
+    p = paper_1()
+    result = solve_paper(**as_in_the_paper(p, clock))
+    assert isinstance(result, OptimizeResult) and result.success
+    assert result.fun == pytest.approx(28.27934, abs=1e-5)
+    assert result.u.shape == (50, 2) and np.abs(result.u).max() <= 1
+    assert result.delta.shape == (50,) and result.delta.min() >= 0
+    assert result.delta.sum() == pytest.approx(2 * clock, rel=1e-9)
+    assert simulate(p, result.u, result.delta / clock).J == pytest.approx(result.fun, rel=1e-12)
+
+
+def test_solve_paper_on_example_3_which_has_no_inputs():
+    result = solve_paper(paper_3().A, None, 1, None, 0, [1, 1], 1, [0, 1] * 3)
+    assert result.success and result.u.shape == (6, 0)
+    assert_allclose(result.delta.cumsum(), [0.100, 0.297, 0.433, 0.642, 0.767, 1], atol=6e-4)
+    assert 2 * result.fun == pytest.approx(4.504794, abs=1e-6)
+
+
+def test_solve_paper_on_the_scalar_case_by_hand():
+    scalar = [[[0]]], [[[1]]], 1, 1, 0, [1], 1, [0]
+    result = solve_paper(*scalar)
+    assert_allclose([result.u[0, 0], result.fun], [-3 / 8, 13 / 32], rtol=1e-6)
+    assert solve_paper(*scalar, u_min=-0.25).u[0, 0] == pytest.approx(-0.25)
+    assert solve_paper(*scalar, u_min=1, u_max=2).fun == pytest.approx(5 / 3)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("A", np.eye(3)),
+        ("A", np.zeros((10, 3, 2))),
+        ("A", "text"),
+        ("A", np.full((10, 3, 3), np.inf)),
+    ]
+    + [("B", np.zeros((9, 3, 2))), ("B", np.zeros((10, 2, 2))), ("Q", np.eye(2)), ("Q", np.nan)]
+    + [("R", np.eye(3)), ("R", None), ("E", np.ones(3)), ("x0", [1, 2]), ("x0", [1, [2], 3])]
+    + [("x0", [1, np.inf, 3]), ("tf", 0), ("tf", np.inf), ("tf", [1, 2]), ("sequence", [])]
+    + [("sequence", [10]), ("sequence", [-1]), ("sequence", [0.5]), ("sequence", [[0, 1]])]
+    + [("u_min", np.zeros(3)), ("u_min", 2), ("u_max", np.ones((2, 10)))],
+)
+def test_solve_paper_names_a_bad_argument(name, value):
+    with pytest.raises(ValueError, match=f"^{name}: expected"):
+        solve_paper(**as_in_the_paper(paper_1()) | {name: value})
+
+
+def test_part_i_is_short_and_runs_alone(tmp_path):
+    assert len(PART_I.splitlines()) <= 650
+    call = f"solve_paper({paper_3().A.tolist()}, None, 1, None, 0, [1, 1], 1, [0, 1] * 3)"
+    script = tmp_path / "part_i.py"
+    script.write_text(f"{PART_I}print(round(2 * {call}.fun, 5))\n", "utf-8")
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}  # the other tests run these compiled
+    run = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
+    assert run.stdout.split() == ["4.50479"], run.stderr
+
+
+# ---- The check
+
+
+def by_hand(**changes):
+    """A cart speeds up for 1 s in mode 0, and brakes for 2 s in mode 1. It turns at t = 12."""
+    A = [[[0, 1], [0, 0]]] * 2
+    problem = Problem(A, [0, 1], **{"x0": [0, 0], "t0": 10, "tf": 13, "Q": [0, 1]} | changes)
+    x = np.array([[0, 0], [0.5, 1], [0.5, -1]])
+    return Trajectory(problem, np.nan, np.array([[1.0], [-1.0]]), np.array([1.0, 2.0]), x)
+
+
+def test_check_passes_a_trajectory_that_touches_every_bound():
+    limits = dict(u_min=-1, u_max=1, x_min=[0, -1], x_max=1, xf_min=[0.5, -1], xf_max=[0.5, -1])
+    check = by_hand(**limits, delta_min=1, delta_max=2, min_dwell=[1, 2]).check()
+    assert check._fields == ("feasible", "J", "violation", "constraint", "time")
+    assert check.feasible is True and check.violation < 1e-14 and check.J == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("changes", "constraint", "violation", "time"),
+    [
+        ({"x0": [0, 0.25]}, "x0", 0.25, 10),
+        ({"c": [[0, 0], [0.1, 0]]}, "dynamics", 0.2, 13),
+        ({"tf": 13.5}, "tf", 0.5, 13),
+        ({"tf": 12.5}, "tf", 0.5, 13),
+        ({"tf": 15, "tf_min": 13.25}, "tf", 0.25, 13),
+        ({"delta_min": 1.25}, "delta_min", 0.25, 10),
+        ({"delta_max": 1.75}, "delta_max", 0.25, 11),
+        ({"min_dwell": [0, 2.5]}, "min_dwell", 0.5, 11),
+        ({"min_dwell": [1.5, 0]}, "min_dwell", 0.5, 10),
+        ({"min_dwell": [1.5, 0], "previous_mode": 0, "elapsed": 0.25}, "min_dwell", 0.25, 10),
+        ({"min_dwell": [0, 1], "previous_mode": 1, "elapsed": 0.25}, "min_dwell", 0.75, 10),
+        ({"u_min": -0.5}, "u_min[0]", 0.5, 11),
+        ({"u_max": [[0.75], [-1]]}, "u_max[0]", 0.25, 10),
+        ({"x_max": [0.9, None]}, "x_max[0]", 0.1, 12),
+        ({"x_max": [[0.4, None], [1, None]]}, "x_max[0]", 0.1, 11),
+        ({"x_min": [None, -0.5]}, "x_min[1]", 0.5, 13),
+        ({"xf_min": [0.75, None]}, "xf_min[0]", 0.25, 13),
+        ({"xf_max": [None, -1.5]}, "xf_max[1]", 0.5, 13),
+        ({"path": LinearConstraint([[1, 0, -1]], ub=1.75)}, "path.ub[0]", 0.25, 12),
+        ({"path": [None, LinearConstraint([[0, 1, 1]], lb=-1)]}, "path[1].lb[0]", 1, 13),
+        ({"terminal": LinearConstraint([[1, 0], [1, 1]], lb=0)}, "terminal.lb[1]", 0.5, 13),
+        ({"u_min": -0.9, "x_max": [0.6, None], "xf_min": [0.55, None]}, "x_max[0]", 0.4, 12),
+    ],
+)
+def test_check_names_each_kind_of_violation(changes, constraint, violation, time):
+    check = by_hand(**changes).check()
+    assert check.feasible is False and check.constraint.startswith(constraint)
+    assert check.violation == pytest.approx(violation, rel=1e-9)
+    assert check.time == pytest.approx(time, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("changes", "more"),
+    [
+        ({"x_max": [0.9, None], "soft": 100}, 100 * 0.1**2 * 2 / 2),
+        ({"E": [4, 0], "xf_ref": [1.5, 0]}, 2),
+        ({"cost_rate": [1, 10]}, 21),
+        ({"q": [0, 2], "r": [[1], [3]]}, 1 + 1 - 6),
+        ({"x_ref": [[0, 1], [0, 0]], "u_ref": [[1], [-1]]}, -1.5),
+        ({"switch_cost": [5, 7]}, 7),
+        ({"switch_cost": [5, 7], "previous_mode": 0}, 7),
+        ({"switch_cost": [5, 7], "previous_mode": 1}, 12),
+        ({"min_dwell": [1.5, 0], "previous_mode": 0, "elapsed": 0.5}, 0),
+        ({"tf": 15, "tf_min": 11}, 0),
+    ],
+)
+def test_check_adds_up_each_term_of_the_cost(changes, more):
+    check = by_hand(**changes).check()
+    assert check.feasible and check.J == pytest.approx(2 + more, abs=1e-9)
+
+
+@pytest.mark.parametrize("example", [paper_1, paper_2, paper_3])
+def test_check_fails_after_a_small_shift(example):
+    solution = solve(example())
+    assert solution.check()[:3] == (True, solution.J, solution.violation)
+    used = np.flatnonzero(solution.delta)
+    for name, shift, rows in ("u", 1e-3, used), ("delta", 1e-4, used), ("x", 1e-4, [0, *used + 1]):
+        array = getattr(solution, name)
+        for index in np.ndindex(array.shape):
+            if name == "u" and not solution.problem.B[solution.modes[index[0]], :, index[1]].any():
+                continue  # in flight the force moves nothing
+            for step in (shift, -shift, np.nan) * (index[0] in rows):
+                kept, array[index] = array[index], array[index] + step
+                assert not solution.check().feasible, (name, index, step)
+                array[index] = kept
+    assert solution.check().feasible
+
+
+def test_check_reads_nothing_but_problem_u_delta_and_x():
+    solution = solve(paper_2())
+    bare = Trajectory.__new__(Trajectory)
+    vars(bare).update({name: getattr(solution, name) for name in ("problem", "u", "delta", "x")})
+    assert bare.check() == solution.check()
+
+
+def test_check_keeps_the_digits_of_an_unstable_plant():
+    # An input of -x/3 holds x at rest. In open loop, its rounding error would grow by exp(100).
+    problem = Problem(1, 3, x0=0.7, tf=100, R=0, u_min=-1, u_max=1, cycles=100, x_max=0.7)
+    u, x = np.full((100, 1), -0.7 / 3), np.full((101, 1), 0.7)
+    check = Trajectory(problem, 0, u, np.ones(100), x).check()
+    assert check.feasible and check.J == pytest.approx(100 * 0.49 / 2, rel=1e-12)
+
+
+def test_check_finds_one_high_peak_among_many():
+    # exp(t / 100) sin(50 t) is highest at its last crest.
+    problem = Problem([[0.01, 50], [-50, 0.01]], x0=[0, 1], tf=10, x_max=[1.1, None])
+    crest = (np.arctan(-5000) + 159 * np.pi) / 50
+    check = simulate(problem, None, [10]).check()
+    assert check.violation == pytest.approx(np.exp(crest / 100) * np.sin(50 * crest) - 1.1)
+    assert not check.feasible and check.time == pytest.approx(crest, abs=1e-6)
+
+
+def test_check_is_short_stands_together_and_calls_nothing_of_the_search():
+    # Follow every name that it can reach in the source, since no tracer sees into a kernel.
+    nodes = [node for node in ast.parse(SOURCE).body if node.lineno > len(PART_I.splitlines())]
+    functions = {node.name: node for node in nodes if isinstance(node, ast.FunctionDef)}
+    reached, waiting = set(), {Trajectory.check.__name__}
+    while waiting:
+        reached |= waiting
+        names = (node for name in waiting for node in ast.walk(functions[name]))
+        waiting = {node.id for node in names if isinstance(node, ast.Name)} & {*functions} - reached
+    first = min(functions[name].lineno for name in reached)
+    last = max(functions[name].end_lineno for name in reached)
+    assert len(reached) > 3 and last - first < 400
+    assert sum(functions[name].end_lineno - functions[name].lineno + 1 for name in reached) <= 300
+    assert (
+        len({name for name, node in functions.items() if first <= node.lineno <= last} - reached)
+        == 0
+    )
+
+    trajectory, entered = by_hand(x_max=0.9, soft=[1, None], xf_min=0, min_dwell=1), set()
+
+    def record(frame, event, arg):
+        if event == "call" and frame.f_globals is vars(swclqr):
+            entered.add(frame.f_code.co_firstlineno)
+
+    sys.setprofile(record)
+    try:
+        trajectory.check()
+    finally:
+        sys.setprofile(None)
+    beyond = {line for line in entered if line > len(PART_I.splitlines())}
+    assert beyond and first - 1 <= min(beyond) and max(beyond) <= last
