@@ -19,7 +19,7 @@ def test_no_iterations_leave_the_default_durations():
 
 
 @pytest.mark.parametrize(
-    "options", [{"max_iter": 0}, {"max_iter": 3}, {"time_limit": 0}, {"callback": lambda s: True}]
+    "options", [{"max_iter": 0}, {"max_iter": 1}, {"time_limit": 0}, {"callback": lambda s: True}]
 )
 def test_a_spent_budget_returns_the_best_point_so_far(options):
     problem = examples.paper_1()

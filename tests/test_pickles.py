@@ -1,5 +1,6 @@
 """Tests of pickles, those that earlier releases wrote included."""
 
+import json
 import pickle
 
 import numpy as np
@@ -16,6 +17,7 @@ from tests.helpers import (
     assert_same_problem,
     confirmed,
     everything,
+    priced_cart,
     rest_to_rest,
 )
 from tests.oracles import replay, riccati_gains
@@ -97,5 +99,25 @@ def test_a_pickle_from_0_2_0_opens_whole():
     )
     assert_allclose(solution.gains(), riccati_gains(solution), rtol=1e-6, atol=1e-9)
 
-    assert confirmed(problem, guess=solution).J == approx(solution.J, rel=1e-6)
-    assert 0.95 < confirmed(problem).J / solution.J < 1.001  # a later solver may do better
+    assert solution.check().feasible and solution.check().J == approx(solution.J, rel=1e-7)
+    assert confirmed(problem, guess=solution).J <= solution.J * (1 + 1e-7)
+    assert confirmed(problem).J < 1.001 * solution.J  # a later solver may do better
+
+
+@pytest.mark.parametrize("name", ["release_0_1_0.pickle", "release_0_2_0.pickle"])
+def test_an_old_pickle_has_the_new_defaults_and_methods(name):
+    solution = pickle.loads((ROOT / "tests" / name).read_bytes())
+    problem, start = solution.problem, np.append(solution.x[0], 1)
+    assert problem.previous_mode is None and problem.elapsed == np.inf
+    assert not (problem.q.any() or problem.r.any() or problem.switch_cost.any())
+    assert solution.check().feasible and solution.stay(problem.t0) == (None, np.inf)
+    assert start @ solution.cost_to_go()[0] @ start / 2 == approx(solution.J, rel=1e-9)
+    assert json.loads(json.dumps(solution.as_dict()))["J"] == solution.J
+
+
+def test_pickles_keep_prices_switch_costs_and_the_stay_under_way():
+    solution = solve(priced_cart())
+    copy = pickle.loads(pickle.dumps(solution))
+    assert_same_problem(priced_cart(), copy.problem)
+    assert copy.check() == solution.check() and copy.stay(0.2) == solution.stay(0.2)
+    assert_same(solve(copy.problem), solution)
