@@ -1,10 +1,12 @@
 """Tests of the arguments of every public call: their spellings, defaults and errors."""
 
 import copy
+import datetime
 import inspect
 import itertools
 import pickle
 import tracemalloc
+import types
 import warnings
 
 import numpy as np
@@ -454,3 +456,79 @@ def test_none_in_soft_keeps_that_bound_hard():
 def test_a_bad_value_is_refused_by_name(name, value):
     with pytest.raises(ValueError, match=f"^{name}: expected .*, got "):
         geared_cart(**{name: value})
+
+
+@pytest.mark.parametrize("flag", [bool, np.bool_, np.array])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("soft", True),
+        ("tf_min", True),
+        ("x_max", False),
+        ("min_dwell", True),
+        ("switch_cost", True),
+        ("tf", True),
+    ],
+)
+def test_a_flag_in_place_of_a_number_warns_once_by_name(name, value, flag):
+    with pytest.warns(UserWarning, match=f"^{name}: .*True or False") as caught:
+        problem = geared_cart(**{name: flag(value)})
+        problem.replace(x0=[-2, 0])
+    assert [each.filename for each in caught] == [geared_cart.__code__.co_filename]
+
+
+@pytest.mark.parametrize("x_max", [[5, False], np.array([True, False]), [[5, 1], [5, True]]])
+def test_a_flag_within_a_bound_warns(x_max):
+    with pytest.warns(UserWarning, match="^x_max: "):
+        geared_cart(x_max=x_max)
+
+
+@pytest.mark.parametrize(
+    ("name", "none"),
+    [("x_max", np.inf), ("x_min", -np.inf), ("xf_max", np.inf), ("soft", np.inf), ("min_dwell", 0)],
+)
+def test_a_masked_entry_of_a_bound_is_no_bound(name, none):
+    value = -4 if name == "x_min" else 0.5
+    for given in np.ma.array([value, 7], mask=[False, True]), [value, np.ma.masked]:
+        assert_same_problem(geared_cart(**{name: given}), geared_cart(**{name: [value, none]}))
+
+
+@pytest.mark.parametrize("name", ["x0", "Q", "c", "x_ref", "q", "switch_cost", "sequence"])
+def test_a_masked_entry_elsewhere_is_refused(name):
+    with pytest.raises(ValueError, match=f"^{name}: expected"):
+        geared_cart(**{name: np.ma.array([1, 1], mask=[False, True])})
+    geared_cart(**{name: np.ma.array([1, 1], mask=False)})
+
+
+def test_a_masked_number_is_refused():
+    for name in "tf", "cycles", "previous_mode":
+        with pytest.raises(ValueError, match=f"^{name}: expected"):
+            geared_cart(**{name: np.ma.array(1, mask=True)})
+
+
+@pytest.mark.parametrize(
+    "span", [np.timedelta64(1, "ms"), np.timedelta64(1, "ns"), datetime.timedelta(1)], ids=str
+)
+def test_a_timedelta_is_refused_alone_or_among_numbers(span):
+    mixed = [span, 0.5], (0.5, span), np.array([span, 0.5], object)
+    cases = [("min_dwell", value) for value in (span, [span, span], *mixed)]
+    for name, value in cases + [("tf", span), ("elapsed", span), ("cycles", span)]:
+        with pytest.raises(ValueError, match=f"^{name}: expected"):
+            geared_cart(previous_mode=0, **{name: value})
+
+
+def test_max_phases_takes_equal_limits_for_each_phase():
+    short = geared_cart(cycles=2, delta_min=0.1, delta_max=3)
+    long = short.replace(delta_min=[0.1] * 4, delta_max=np.full(4, 3))
+    assert_same(solve(long, max_phases=6), solve(short, max_phases=6))
+    with pytest.raises(ValueError, match="^max_phases: "):
+        solve(short.replace(delta_min=[0.1, 0.1, 0.1, 0.2]), max_phases=6)
+
+
+def test_a_problem_from_another_copy_is_refused_with_both_names():
+    other = types.ModuleType("vendored")
+    exec(inspect.getsource(swclqr), vars(other))
+    with pytest.raises(
+        ValueError, match="^problem: expected a swclqr.Problem, got vendored.Problem"
+    ):
+        solve(other.Problem(-1, x0=1, tf=1))

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -222,3 +223,66 @@ def test_an_unguarded_script_under_spawn_ends_with_advice(tmp_path):
 def test_spawned_workers_give_the_same_result(monkeypatch):
     monkeypatch.setattr(multiprocessing, "Process", multiprocessing.get_context("spawn").Process)
     assert_same(solve(trap(), starts=4, workers=2), solve(trap(), starts=4))
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs an affinity mask")
+@pytest.mark.parametrize(("cores", "processes"), [({5}, 0), ({1, 4, 6}, 3)])
+def test_all_cores_means_those_that_the_process_may_use(monkeypatch, cores, processes):
+    monkeypatch.setattr(os, "cpu_count", lambda: 8)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: cores)
+    seen = set()
+    solve(
+        trap(),
+        starts=8,
+        workers=-1,
+        callback=lambda s: seen.update(multiprocessing.active_children()),
+    )
+    assert len(seen) == processes
+
+
+@needs_fork
+def test_workers_inside_a_pool_run_the_starts_themselves():
+    alone = solve(trap(), starts=4)
+    with multiprocessing.Pool(1) as pool:
+        pending = pool.apply_async(solve, [trap()], {"starts": 4, "workers": 2})
+        assert_same(pending.get(timeout=120), alone)
+
+
+@needs_fork
+def test_workers_start_beside_a_solving_thread():
+    alone, done = solve(trap(), starts=2), threading.Event()
+
+    def keep_solving():
+        while not done.is_set():
+            solve(examples.paper_3())
+
+    with ThreadPoolExecutor(1) as pool:
+        busy = pool.submit(keep_solving)
+        try:
+            for _ in range(8):
+                assert_same(solve(trap(), starts=2, workers=2), alone)
+        finally:
+            done.set()
+    busy.result()
+
+
+@pytest.mark.parametrize("method", sorted({*multiprocessing.get_all_start_methods()} - {"fork"}))
+def test_starting_the_workers_is_off_the_clock(monkeypatch, method):
+    context, real, late = multiprocessing.get_context(method), time.time, [1000.0]
+
+    def process(**arguments):  # until now this clock ran 1,000 s behind that of the workers
+        late[0] = 0.0
+        return context.Process(**arguments)
+
+    alone = solve(trap(), starts=4, time_limit=500)
+    monkeypatch.setattr(time, "time", lambda: real() - late[0])
+    monkeypatch.setattr(multiprocessing, "Process", process)
+    assert_same(solve(trap(), starts=4, workers=2, time_limit=500), alone)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_the_callback_runs_under_the_user_s_error_state(workers):
+    seen, setting = [], {"divide": "raise", "over": "warn", "under": "raise", "invalid": "print"}
+    with np.errstate(**setting):
+        solve(trap(), starts=2, workers=workers, callback=lambda s: seen.append(np.geterr()))
+        assert seen and all(each == setting for each in [*seen, np.geterr()])
