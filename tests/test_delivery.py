@@ -139,6 +139,7 @@ def test_ctrl_c_stops_a_long_solve(workers):
         [sys.executable, "-c", code], cwd=ROOT, env=CLEAN, start_new_session=True, **pipes
     ) as child:
         try:
+            assert "Compiling" in child.stdout.readline()
             assert "iteration" in child.stdout.readline()
             os.killpg(child.pid, signal.SIGINT)
             assert child.communicate(timeout=30)[1].count("KeyboardInterrupt") == 1

@@ -113,7 +113,7 @@ def test_bounds_on_the_durations_limit_a_free_end():
     assert confirmed(quickest_stop(delta_max=1, cycles=5)).t[-1] == approx(4, rel=1e-6)
     assert confirmed(quickest_stop(delta_min=3, delta_max=3)).t[-1] == 6
     assert confirmed(quickest_stop(min_dwell=7)).t[-1] == approx(7)
-    with pytest.raises(ValueError, match="^delta_max: .*tf_min"):
+    with pytest.raises(ValueError, match="^delta_max: .*at least.*5.0, got 4.0"):
         quickest_stop(tf_min=5, delta_max=2)
 
 

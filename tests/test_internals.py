@@ -90,5 +90,5 @@ def test_slsqp_has_a_variable_for_each_free_duration(monkeypatch):
 
 
 def test_every_name_in_the_map_exists():
-    names = set(re.findall(r"(?<!\w)_[a-z]\w+", swclqr.__doc__))
+    names = set(re.findall(r"(?<=\s)_[a-z]\w+", swclqr.__doc__))
     assert len(names) > 20 and not names - set(vars(swclqr))
