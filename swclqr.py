@@ -68,14 +68,13 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
 from enum import Enum
 from functools import partial
-from itertools import chain, islice
+from itertools import accumulate, chain, islice, product
 from math import inf
 from multiprocessing import connection
 from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex
 
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import blas, lapack
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, minimize, nnls
@@ -131,7 +130,7 @@ def solve_paper(
     """Run the paper's method as it stands, from equal durations and no input.
 
     It minimises J = ½ ∫ (xᵀQx + uᵀRu) dt + ½ x(tf)ᵀE x(tf), subject to Σ δ_k = tf, δ_k ≥ 0 and the
-    bounds on the inputs. `solve` does more, is faster, and checks its answer.
+    bounds on the inputs. Its `success` is only SLSQP's word: `solve` checks its own answer.
 
     Parameters
     ----------
@@ -162,7 +161,7 @@ def solve_paper(
     M, n, m = B.shape
     lowest = np.full((M, m), _plain("u_min", u_min, sizes, "", "m", "Mm"))
     highest = np.full((M, m), _plain("u_max", u_max, sizes, "", "m", "Mm"))
-    _require(0 < tf < inf, "tf", "a positive time", tf)
+    _require(tf > 0, "tf", "a positive time", tf)
     _require(set() < set(order) <= set(range(M)), "sequence", f"modes from 0 to {M - 1}", sequence)
     _require((lowest <= highest).all(), "u_min", "no more than u_max", u_min)
 
@@ -176,7 +175,7 @@ def solve_paper(
     bounds = Bounds(np.append(lowest[modes], np.zeros(K)), np.append(highest[modes], np.ones(K)))
     first = (is_duration / K).clip(bounds.lb, bounds.ub)
 
-    def unpack(v: _Array) -> tuple[_Array, _Array]:
+    def unpack(v: _Array) -> _Arrays:
         return v[: K * m].reshape(K, m), tf * v[K * m :].clip(0)
 
     def cost(v: _Array, unit: float) -> tuple[float, _Array]:
@@ -200,11 +199,11 @@ def _plain(name: str, value: Any, sizes: dict[str, int], *forms: str) -> _Array:
     array = np.array(math.nan)
     with suppress(TypeError, ValueError):
         array = np.array(value, float)
-    _require(not np.isnan(array).any(), name, "an array of numbers", value)
+    may_be_infinite = name.startswith("u_")
+    _require((abs(array) <= (inf if may_be_infinite else 1 / _TINY)).all(), name, "numbers", value)
     for axes in forms:
-        if len(axes) == array.ndim:
-            if array.shape == tuple(map(sizes.setdefault, axes, array.shape)):
-                return array
+        if len(axes) == array.ndim and array.shape == (*map(sizes.setdefault, axes, array.shape),):
+            return array
     shapes = " or ".join(f"({', '.join(axes)})" for axes in forms)
     raise _refusal(name, f"shape {shapes} with {sizes}", f"shape {array.shape}")
 
@@ -270,9 +269,9 @@ def _cost_and_gradient(
     z[0] = model.start
     z[:K, inputs] = u
     F, G = _phases(model, modes, delta)
-    S, costate, gain, pivot = _new_recursion(K, n, p)
+    _, costate, _, _ = recursion = _new_recursion(K, n, p)
     held = np.ones((K, p), bool)
-    _sweep(F, G, held, z, (S, costate, gain, pivot), np.empty((3, p, p)))
+    _sweep(F, G, held, z, recursion, np.empty((3, p, p)))
     dJ_dz, dJ_ddelta = np.empty((K + 1, p)), np.empty(K)
     J = _gradient((model.Z, model.W, modes), F, G, z, costate, dJ_dz, dJ_ddelta)
     return z, J, dJ_dz[:K, inputs], dJ_ddelta
@@ -291,8 +290,8 @@ def _new_recursion(K: int, n: int, p: int) -> _Arrays:
 def _sweep(F: _Array, G: _Array, held: _Array, z: _Array, recursion: _Arrays, work: _Array) -> None:
     """Recur S_k backward (Proposition 1), then propagate the states forward (Algorithm 2).
 
-    z (K + 1, p) brings x̄_0 and the inputs, and receives the states. In the paper every input is
-    held at its value in z, and the loops compute this::
+    G[K] is the terminal cost. z (K + 1, p) brings x̄_0 and the inputs, and receives the states. In
+    the paper every input is held at its value in z, and the loops compute this::
 
         S[K] = G[K, : n + 1, : n + 1]
         for k in reversed(range(K)):
@@ -383,7 +382,7 @@ _PADE_REACH = np.array([4e-8, 5e-4, 0.015, 0.087, 0.26, 0.55, 0.96, 1.3])
 _LEAST_RATE = 1e-9  # for each horizon: stands in for ‖A‖ = 0, to keep the longest step finite
 
 
-def _phases(model: _Model, modes: _Array, delta: _Array) -> tuple[_Array, _Array]:
+def _phases(model: _Model, modes: _Array, delta: _Array) -> _Arrays:
     """Return F (K, p, p) and G (K + 1, p, p), whose last entry is the terminal cost E."""
     K, p = len(modes), len(model.E)
     F, G = np.empty((K, p, p)), np.empty((K + 1, p, p))
@@ -417,10 +416,7 @@ def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> _Shared:
 
 def _powers(X: _Array, count: int) -> _Array:
     """Return X, X², ... as (M, count, p, p), for a stack X (M, p, p)."""
-    powers = [X]
-    while len(powers) < count:
-        powers.append(powers[-1] @ X)
-    return np.array(powers).swapaxes(0, 1)
+    return np.array([*accumulate([X] * count, np.matmul)]).swapaxes(0, 1)
 
 
 @_kernel
@@ -475,10 +471,10 @@ def _pade(terms: _Array, h: float, n: int, F: _Array, G: _Array, work: _Array) -
         sign = -sign
         c = _PADE[degree, d + 1] * power
         lower = terms[d, p : p + n]  # the rows of P and D from n on are those of I
-        _add_matrix(L, c, terms[d, : len(G)])
-        _add_matrix(D, sign * c, lower)
+        _add(L, c, terms[d, : len(G)])
+        _add(D, sign * c, lower)
         if sign < 0:
-            _add_matrix(F, 2 * c, lower)  # P - D
+            _add(F, 2 * c, lower)  # P - D
     _divide(D, n, F, inverse)
     if len(G):
         _product(L[:n], F[:n], X)
@@ -505,12 +501,11 @@ def _divide(D: _Array, n: int, X: _Array, Y: _Array) -> None:
             X[k, j] *= scale
             Y[k, j] *= scale
         for i in range(n):
-            factor = D[i, k]
+            factor = -D[i, k]
             if i != k:
-                for j in range(p):
-                    D[i, j] -= factor * D[k, j]
-                    X[i, j] -= factor * X[k, j]
-                    Y[i, j] -= factor * Y[k, j]
+                _add(D[i], factor, D[k])
+                _add(X[i], factor, X[k])
+                _add(Y[i], factor, Y[k])
 
 
 @_kernel
@@ -548,9 +543,8 @@ def _step_back(G: _Array, F: _Array, S: _Array, H: _Array, work: _Array) -> None
     top, SF, later = F[: len(S)], work[0, : len(S)], work[1]
     _product(S, top, SF)
     _product(top, SF, later)
-    for i in range(len(H)):
-        for j in range(len(H)):
-            H[i, j] = G[i, j] + later[i, j]
+    _copy_corner(G, H)
+    _add(H, 1.0, later)
 
 
 @_kernel
@@ -578,34 +572,27 @@ def _form(H: _Array, z: _Array) -> float:
     """Return ½ zᵀHz, over the size of H, which is symmetric."""
     total = 0.0
     for i in range(len(H)):
-        row = H[i, i] * z[i] / 2
-        for j in range(i):
-            row += H[i, j] * z[j]
-        total += z[i] * row
+        total += z[i] * (H[i, i] * z[i] / 2 + _dot(H[i, :i], z))
     return total
 
 
 @_kernel
 def _apply(A: _Array, x: _Array, y: _Array) -> None:
     """Set y to A x, over the rows of A."""
-    for i in range(A.shape[0]):
-        total = 0.0
-        for j in range(A.shape[1]):
-            total += A[i, j] * x[j]
-        y[i] = total
+    for i in range(len(A)):
+        y[i] = _dot(A[i], x)
 
 
 @_kernel
 def _add_transposed(y: _Array, A: _Array, x: _Array) -> None:
     """Add Aᵀx to y, over the rows of A."""
-    for i in range(A.shape[0]):
-        for j in range(A.shape[1]):
-            y[j] += A[i, j] * x[i]
+    for i in range(len(A)):
+        _add(y, x[i], A[i])
 
 
 @_kernel
-def _add_matrix(Y: _Array, c: float, X: _Array) -> None:
-    """Add c X to Y, over the rows of X."""
+def _add(Y: _Array, c: float, X: _Array) -> None:
+    """Add c X to Y, over the rows of a matrix X or the entries of a vector."""
     y, x = Y.flat, X.flat  # one long loop is faster than many short ones
     for j in range(X.size):
         y[j] += c * x[j]
@@ -641,7 +628,10 @@ def _dot(a: _Array, b: _Array) -> float:
 #     stay       a run of phases in one mode
 #     schedule   a list of phases, as kinds and durations
 #     plan       a schedule with the best inputs for it
-#     value      a plan's cost J plus the penalty on its rows
+#     penalty    what a plan pays for breaking rows. Its softness σ falls until they hold
+#     value      a plan's cost J plus that penalty
+#     unit       the scale of the cost, of which every tolerance is a fraction
+#     incumbent  the best plan measured so far
 
 # ---- The task, and a plan for it -----------------------------------------------------------------
 
@@ -707,7 +697,6 @@ class _Penalty(NamedTuple):
     stale: float  # a value so far below that at which these were set that it needs new ones
     softness: float  # σ of the state rows
     barrier: float  # μ, which the points of the state rows share between them
-    hold_open: float = 0.0  # the weight of a barrier -Σ log δ_k / K, which keeps every phase open
 
 
 class _Layout(NamedTuple):
@@ -721,25 +710,28 @@ class _Layout(NamedTuple):
 
 
 # A point, with what is known of it. Kernels write point.slack, and numpy points["slack"].
+_POINT_NUMBERS = [
+    "theta",  # the fraction of its phase
+    "softness",  # σ
+    "barrier",  # μ
+    "share",  # that μ over the penalty's
+    "compliance",  # about how far the inputs can move r for a unit of the multiplier
+    "weight",  # on its penalty
+    "dweight",  # the weight's first derivative in the duration of the phase
+    "ddweight",  # and its second
+    "r",  # the value of its row
+    "rate",  # the derivative of that in the duration
+    "slack",
+    "multiplier",
+    "stiffness",  # ∂multiplier/∂r
+    "new_slack",  # after Newton's step
+    "new_multiplier",
+]
 _POINT_FIELDS = [
     ("phase", np.int64),  # or K, for the end of the horizon
-    ("theta", float),  # the fraction of that phase
     ("row", np.int64),
+    *((name, float) for name in _POINT_NUMBERS),
     ("is_new_instant", bool),  # whether it is the first point at an instant inside a phase
-    ("softness", float),  # σ
-    ("barrier", float),  # μ
-    ("share", float),  # that μ over the penalty's
-    ("compliance", float),  # about how far the inputs can move r for a unit of the multiplier
-    ("weight", float),  # on its penalty
-    ("dweight", float),  # the weight's first derivative in the duration of the phase
-    ("ddweight", float),  # and its second
-    ("r", float),  # the value of its row
-    ("rate", float),  # and the derivative of that in the duration
-    ("slack", float),
-    ("multiplier", float),
-    ("stiffness", float),  # ∂multiplier/∂r
-    ("new_slack", float),  # after Newton's step
-    ("new_multiplier", float),
 ]
 _POINT = np.dtype((np.record, np.dtype(_POINT_FIELDS, align=True)))
 
@@ -802,24 +794,14 @@ class _Progress:
         self.kicks = _KICKS[0]  # for the next plan
         self.rng = random.Random(0)  # for those
         self.nfev = 0
-        self.work = 0  # a measure of time that is the same on every machine: see _newton_step
+        self.work = 0  # in microseconds, roughly, but counted so as to be the same everywhere
         self.replanned: list[float] = []  # the values of the plans that have been replanned
         self.plans: list[_Plan] = []  # the incumbent, once there is one: the best plan measured
+        self.is_solved = False  # whether that result is a local minimum
         self.guessed = inf, inf  # the rank of the guess as it stands, if it is feasible
         self.results: list[_Result] = []  # the best result, once there is one
         self.report: Callable[[_Plan], bool] | None = None  # gets the incumbent. True stops
         self.stopped_by = ""  # a message, once a limit has refused work
-
-    @property
-    def solved_cost(self) -> float:
-        """The J of the best local minimum so far, or inf."""
-        costs = [plan.J for status, plan, _ in self.results if status is _Status.SOLVED]
-        return min(costs, default=inf)
-
-    @property
-    def is_unsolved(self) -> bool:
-        """Whether there is no local minimum yet."""
-        return self.solved_cost == inf
 
     def allows(self, seconds: float = 0.0) -> bool:
         """Return whether a step that takes so long may begin."""
@@ -843,7 +825,7 @@ class _Task(NamedTuple):
     growth: float  # how many e-folds the most unstable pole makes over the horizon
     least_cost: float  # 0, or -inf if there are prices
     rows: _Rows
-    scanner: Any  # a _Scanner of the state rows, if there are any
+    peaks: Any  # the peak finder for the state rows, if there are any
     menu: _Menu
     tol: float
     progress: _Progress
@@ -854,8 +836,9 @@ class _Task(NamedTuple):
         return len(self.model.E) > self.model.n + 1
 
 
-_Move = Callable[[_Task, _Plan], Iterator[_Plan]]  # yields plans with other phases
-_Start = tuple[_Task, _Plan, list[_Move]]  # a first plan, and the moves to try on it
+_Plans = Iterator[_Plan]
+_Move = Callable[[_Task, _Plan], _Plans]  # yields plans with other phases
+_Starts = Iterator[tuple[_Task, _Plan, list[_Move]]]  # first plans, each with the moves to try
 
 
 def _rank(plan: _Plan) -> _Rank:
@@ -867,25 +850,21 @@ def _rank(plan: _Plan) -> _Rank:
 
 # ---- _search: from first plans to a result -------------------------------------------------------
 
-_COLD = {"softness": 1e-3, "barrier": 1e-3}  # for durations that have far to go
-_RESTART: dict[str, Any] = {"softness": 1e-5, "barrier": 1e-5}  # for those that have stalled
+_COLD: dict[str, Any] = {"softness": 1e-3, "barrier": 1e-3}  # for durations that have far to go
 _WARM = {"softness": 1e-6, "barrier": 1e-7}  # for those that are close already
-_HARD = {
-    "softness": 1e-9,
-    "barrier": 1e-13,
-}  # for those that cannot move, or must not lose their way
+_HARD = {"softness": 1e-9, "barrier": 1e-13}  # for those that cannot move, or must not stray
 _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
 _HORIZONS = 12  # the most to try for a free end
 _SHORTEST_TRY = 0.15  # of the best plan's horizon: the last of those
 _SPARES = 12  # random first plans, for want of a success
 _SPARE_WORK = 3_000_000  # see _Progress.work. A search that has done so much tries no more of them
-_EASING = 1.0, 0.03, 0.001  # the weights of the barrier that keeps phases open
-_SETTLED = 1e-4  # a gain too small for _prepare to rearrange a first plan again
+_EASING = (1.0, 0.5), (0.03, 0.1), (0.001, 0.01)  # a softness, and the least share of a phase
+_SETTLED = 1e-4  # the least gain for which a first plan is rearranged before any descent
 _GROWTH = 8  # e-folds of an unstable mode within one phase that still leave J its digits
 _CAP_SPARE = 1.2  # times the mean duration: the least cap, so that the phases can fill the horizon
 
 
-def _search(task: _Task, starts: Iterator[_Start]) -> _Result:
+def _search(task: _Task, starts: _Starts) -> _Result:
     """Take each first plan to a local minimum, and return the best.
 
     That is a success if there is one. But a feasible plan, once measured, is never given up for a
@@ -895,27 +874,28 @@ def _search(task: _Task, starts: Iterator[_Start]) -> _Result:
     for start in starts:
         results = [_sharpen(*start), *progress.results]
         best = min(results, key=lambda each: (each.status is not _Status.SOLVED, _rank(each.plan)))
-        progress.results = [best]
-        if progress.stopped_by or not (progress.is_unsolved or _can_gain(task, best.plan, _WORTH)):
+        progress.results, progress.is_solved = [best], best.status is _Status.SOLVED
+        if progress.stopped_by or (progress.is_solved and not _can_gain(task, best.plan, _WORTH)):
             break
-    if _is_beaten(task):
-        return _Result(_Status.STALLED, progress.plans[0], task.menu)
-    return best
+    return _Result(_Status.STALLED, progress.plans[0], task.menu) if _is_beaten(task) else best
 
 
 def _is_beaten(task: _Task) -> bool:
-    """Return whether the incumbent or the guess is clearly better than the best result."""
+    """Return whether the incumbent or the guess is better than the best result.
+
+    A gain does not count if it is noise, or what a violation within _HOLDS has bought.
+    """
     progress = task.progress
-    best = progress.results[0].plan
+    best, (incumbent,) = progress.results[0].plan, progress.plans
     violation, J = _rank(best)
-    margin = (_resolution(task, best) + _CUT_NOISE) * best.penalty.unit
-    margin += _INSTANT * task.menu.T * abs(best.slope).sum()  # what a horizon of 0 seems to cost
-    return min(_rank(progress.plans[0]), progress.guessed) < (violation, J - margin)
+    bought = 2 * incumbent.violation**2 / incumbent.penalty.softness
+    margin = (_resolution(task, best) + _CUT_NOISE + bought) * best.penalty.unit
+    return min(_rank(incumbent), progress.guessed) < (violation, J - margin)
 
 
 def _first_plans(
     task: _Task, given: list[_Menu], guesses: list[_Schedule], seed: int | None
-) -> Iterator[_Start]:
+) -> _Starts:
     """Yield the first plans for one of solve's starts. Each may depend on the results so far.
 
     given holds the user's own order, if the task's is free: that is searched first, so that freedom
@@ -927,7 +907,7 @@ def _first_plans(
         yield from _random_plans(_cap(task), 1)
     else:
         yield from _guessed_plans(task, guesses)
-        for order in [*given, menu] if progress.is_unsolved or _is_beaten(task) else []:
+        for order in [*given, menu] if not progress.is_solved or _is_beaten(task) else []:
             limited = _cap(task._replace(menu=order))
             progress.work, progress.replanned = 0, []
             yield from _even_plans(limited)
@@ -937,15 +917,16 @@ def _first_plans(
     for fallback in (menu, menu._replace(dwell=np.zeros(menu.dwell.shape))):
         if not progress.results:  # no first plan fits the caps, or even the dwell times
             yield from _even_plans(task._replace(menu=fallback))
-    if _is_beaten(task):
-        yield from _restarts(task, progress.plans[0])
+    for stage in _HARD, _WARM:  # a descent that has far to go crawls along hard constraints
+        if _is_beaten(task) or progress.results[0].status is _Status.STALLED:
+            yield from _restarts(task, progress.plans[0], stage)
     best = progress.results[0]
-    if not progress.is_unsolved and _rests_on_cap(task, best):
+    if progress.is_solved and _rests_on_cap(task, best):
         yield task, _under(task, best.plan), []  # without the caps
         progress.plans = [progress.results[0].plan]  # if that has failed, it has no say
 
 
-def _guessed_plans(task: _Task, guesses: list[_Schedule]) -> Iterator[_Start]:
+def _guessed_plans(task: _Task, guesses: list[_Schedule]) -> _Starts:
     """Yield the cheapest way to read a guess: under soft constraints, and if need be hard."""
     menu = task.menu
     explores = menu.is_combinatorial and not menu.fixed
@@ -955,22 +936,19 @@ def _guessed_plans(task: _Task, guesses: list[_Schedule]) -> Iterator[_Start]:
         others = [_fresh(task, *schedule, first.penalty) for schedule in schedules[1:]]
         plan = min([first, *others], key=lambda each: each.value)
         yield _cap(task, plan.delta.max()), plan, [_regrade, _replan, _open_phases] * explores
-        if task.progress.solved_cost > plan.J - _BLUR * plan.penalty.barrier * plan.penalty.unit:
-            yield from _restarts(task, plan)  # the soft constraints may have led it astray
+        if _beats_success(task, plan.J - _BLUR * plan.penalty.barrier * plan.penalty.unit):
+            yield from _restarts(task, plan, _HARD)  # the soft constraints may have led it astray
 
 
 def _lay_on_slots(menu: _Menu, modes: _Array, delta: _Array) -> _Schedule:
     """Lay a guess on the slots: as it stands if its modes are theirs, or else each in turn."""
+    used, slots = _used_phases(delta), np.array(menu.slots)
     if menu.is_free:
-        kept = np.sort(
-            np.argsort(-delta, kind="stable")[: min(len(menu.slots), np.count_nonzero(delta) or 1)]
-        )
-        return modes[kept], delta[kept]
-    slots = np.array(menu.slots)
+        return modes[used][: len(slots)], delta[used][: len(slots)]
     offered, laid = menu.mode[slots].tolist(), delta
     if offered != modes.tolist():
         laid, slot = np.zeros(len(slots)), -1
-        for k in np.flatnonzero(delta):
+        for k in used:
             with suppress(ValueError):  # then this phase is left out
                 slot = offered.index(modes[k], slot + 1)
                 laid[slot] = delta[k]
@@ -978,26 +956,26 @@ def _lay_on_slots(menu: _Menu, modes: _Array, delta: _Array) -> _Schedule:
     return slots[kept], laid[kept]
 
 
-def _even_plans(task: _Task) -> Iterator[_Start]:
+def _even_plans(task: _Task) -> _Starts:
     """Yield equal durations. A free end gets ever shorter horizons, until well below the best's."""
     menu, progress, kinds = task.menu, task.progress, _on_offer(task.menu)
     first = kinds[: max(_FIRST_PHASES // len(menu.cycle), 1) * len(menu.cycle)]
-    if _is_allowed(menu, first.tolist()) and menu.hi[first].sum() > 2 * menu.T:
+    if _is_allowed(menu, first) and menu.hi[first].sum() > 2 * menu.T:
         kinds = first
     horizon = menu.T
     for _ in range(_HORIZONS):
         yield from _cold_plans(task, kinds, np.full(len(kinds), horizon / len(kinds)))
-        best = 0.0 if progress.is_unsolved else progress.results[0].plan.delta.sum()
+        best = progress.results[0].plan.delta.sum() if progress.is_solved else 0.0
         if horizon <= max(menu.T_min, best * _SHORTEST_TRY):
             break
         horizon = min(horizon, 1.5 * best or inf) / 2
 
 
-def _random_plans(task: _Task, count: int) -> Iterator[_Start]:
+def _random_plans(task: _Task, count: int) -> _Starts:
     """Yield random durations for a random half or more of the slots, until there is a success."""
     menu, progress = task.menu, task.progress
     for _ in range(count):
-        if menu.fixed or not progress.is_unsolved or progress.work > _SPARE_WORK:
+        if menu.fixed or progress.is_solved or progress.work > _SPARE_WORK:
             break
         rng, kinds = np.random.default_rng(progress.rng.getrandbits(64)), _on_offer(menu)
         if menu.is_free:
@@ -1020,7 +998,7 @@ def _on_offer(menu: _Menu) -> _Array:
     return slots[menu.hi[slots] > 0]
 
 
-def _cold_plans(task: _Task, kinds: _Array, delta: _Array) -> Iterator[_Start]:
+def _cold_plans(task: _Task, kinds: _Array, delta: _Array) -> _Starts:
     """Yield a rough schedule as a first plan, if it can be fitted.
 
     Rearranging it before any descent, for as long as that alone gains, saves long descents.
@@ -1039,20 +1017,24 @@ def _ease(task: _Task, plan: _Plan) -> _Plan:
 
     Otherwise a badly infeasible plan meets them by closing phases, and ends up doing nothing.
     """
-    if not task.rows.state_rows:
-        return plan
-    horizon = plan.delta.sum()
-    held = task._replace(menu=task.menu._replace(T_min=horizon, T=horizon))
-    for weight in _EASING:
-        plan = _descend(held, _under(held, plan, hold_open=weight, softness=weight), weight / 10)
-    return _under(task, plan, hold_open=0.0)
+    menu, horizon = task.menu, plan.delta.sum()
+    for softness, share in _EASING if task.rows.state_rows else []:
+        lo = menu.lo.clip(share * horizon / len(plan.delta), menu.hi)
+        held = task._replace(menu=menu._replace(lo=lo, T_min=horizon, T=horizon))
+        plan = _descend(held, _under(held, plan, softness=softness), softness / 10)
+    return plan._replace(optimality=inf)
 
 
-def _restarts(task: _Task, plan: _Plan) -> Iterator[_Start]:
-    """Yield a plan under hard constraints, if it is then cheaper than the best success."""
-    hard = _under(task, plan, **_HARD, hold_open=0.0)
-    if hard.value < task.progress.solved_cost - _CUT_NOISE / 2 * hard.penalty.unit:
-        yield _cap(task, plan.delta.max()), hard, []
+def _restarts(task: _Task, plan: _Plan, stage: dict[str, Any]) -> _Starts:
+    """Yield a plan under a later stage's penalty, unless the best success is then cheaper."""
+    again = _under(task, plan, **stage)
+    if _beats_success(task, again.value + _CUT_NOISE / 2 * again.penalty.unit):
+        yield _cap(task, plan.delta.max()), again, []
+
+
+def _beats_success(task: _Task, cost: float) -> bool:
+    """Return whether a cost is below that of the best success, if there is any."""
+    return cost < (task.progress.results[0].plan.J if task.progress.is_solved else inf)
 
 
 def _cap(task: _Task, least: float = 0.0) -> _Task:
@@ -1095,19 +1077,15 @@ def _first_plan(task: _Task, kinds: _Array, delta: _Array, stage: dict[str, floa
     then they begin softer after all.
     """
     model, rows, length = task.model, task.rows, delta.sum() or task.menu.T
-    unit = abs(_form(model.W.max(axis=0) * length + model.E, model.start)) or 1.0
+    unit = abs(_form(model.W.max(axis=0) * length + model.E, model.start))
+    unit = unit if unit > _NOTHING**2 else 1.0
     size = abs(rows.a) @ abs(model.start)
-    size[size == 0] = 1.0
-    penalty = _Penalty(
-        unit,
-        length,
-        size,
-        _STALE * unit,
-        **_HARD if task.menu.fixed or not rows.state_rows else stage,
-    )
+    size[size < _NOTHING] = 1.0
+    stage = stage if rows.state_rows and not task.menu.fixed else _HARD
+    penalty = _Penalty(unit, length, size, _STALE * unit, **stage)
     plan = _add_cuts(task, _fresh(task, kinds, delta, penalty))
-    if plan.value == inf and rows.state_rows and not task.progress.is_overdue():
-        plan = _under(task, plan, **_COLD)
+    if plan.value == inf and rows.state_rows:
+        plan = _retry(task, plan, penalty._replace(**_COLD)) or plan
     for _ in range(_SCALING_ROUNDS):
         old, new = plan.penalty, _rescale(task, plan)
         changes = np.log(np.append(new.size / old.size, new.unit / old.unit))
@@ -1145,8 +1123,9 @@ def _rescale(task: _Task, plan: _Plan) -> _Penalty:
     size = np.where(size > 0, size + _NOTHING, old.size)
     unit = cost = _cost_unit(task, plan)
     is_saturated = (points["multiplier"] > points["slack"])[row >= rows.state_rows].any()
-    if task.has_inputs and (r > _BROKEN * size[row]).any() and not is_saturated:
-        unit, size = max(unit, _FIRMER * old.unit), np.maximum(size, old.size)
+    larger = np.maximum(size, old.size)
+    if task.has_inputs and (r > _BROKEN * larger[row]).any() and not is_saturated:
+        unit, size = max(unit, _FIRMER * old.unit), larger
     stale = min(plan.J, plan.value) - cost + _STALE * unit
     return _Penalty(unit, plan.delta.sum() or old.length, size, stale, old.softness, old.barrier)
 
@@ -1155,18 +1134,19 @@ def _cost_unit(task: _Task, plan: _Plan) -> float:
     """Return the scale of the part of the cost that a plan can change.
 
     A rate that every mode would pay, even at the best of the plan's states, is no part of it.
-    Prices can cancel, so each phase counts as positive. Rounding error sets a floor.
+    Prices can cancel, so each phase counts as positive. Rounding error sets a floor. A plan
+    that shows no scale keeps its old one.
     """
     model, n, x, length = task.model, task.model.n, plan.z[:, : task.model.n], plan.delta.sum()
     spent, best = _forms(plan.qp.G, plan.z), task.rows.idle.copy()
-    best[:, :n] = np.minimum(x.max(axis=0), np.maximum(x.min(axis=0), 0))
+    best[:, :n] = x.min(axis=0).clip(0) + x.max(axis=0).clip(max=0)
     rate = _forms(model.W, best).min() * min(task.menu.T_min / (length + _TINY), 1)
     whole = abs(spent).sum()
     spent[:-1] -= rate * plan.delta
     unit = min(abs(spent).sum() + _LEAST_SHARE * whole, whole) + plan.layout.switches
     reach = (model.W.max(axis=0) * length + model.E).diagonal()[:n] @ (x * x).max(axis=0)
     unit += _NOISE_COST * (min(_cancellation(plan), reach) + _NOISE_SIZE * reach)
-    return unit + _NOTHING**2 if unit else plan.penalty.unit
+    return unit + _NOTHING**2 if unit and length else plan.penalty.unit
 
 
 def _keeps_digits(task: _Task, plan: _Plan) -> bool:
@@ -1182,7 +1162,6 @@ def _cancellation(plan: _Plan) -> float:
 
 # ---- _sharpen: from soft constraints to hard ones, and a status ----------------------------------
 
-_RESTARTS = 2  # under softer constraints, of a descent that has stalled
 _SOFTNESS_FALL = 30  # in each stage, until the plan is feasible
 _BARRIER_FALL = 100  # in each stage
 _LEAST_SOFTNESS = 1e-14
@@ -1196,7 +1175,6 @@ def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
 
     The moves are for the first two stages, where a descent is quick, and kicks for the first alone.
     """
-    restarts = _RESTARTS * bool(task.rows.state_rows)
     for _ in range(_MAX_ROUNDS):
         barrier = plan.penalty.barrier
         worth = max(_WORTH, _BLUR * barrier)
@@ -1207,11 +1185,9 @@ def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
         if following is None:
             status, plan = _judge(task, plan)
             if status is _Status.SOLVED and not task.menu.fixed:
-                nearby: list[_Move] = [_leave_saddle, _open_phases]
-                following = _try_moves(task, plan, nearby, _resolution(task, plan), task.tol)
-            elif status is _Status.STALLED and restarts and task.progress.allows():
-                restarts -= 1  # a descent that has far to go crawls along hard constraints
-                following = _retry(task, plan, plan.penalty._replace(**_RESTART))
+                following = _try_moves(
+                    task, plan, [_leave_saddle, _open_phases], _resolution(task, plan), task.tol
+                )
             if following is None:
                 return _Result(status, plan, task.menu)
         plan = following
@@ -1259,10 +1235,7 @@ def _resolution(task: _Task, plan: _Plan) -> float:
 _WORTH = 1e-5  # the least gain for which the search goes on with another list
 _BLUR = 0.3  # of the barrier, which hides smaller gains: it changes with the number of points
 _ROUGH = 0.1  # of a gain: optimality that is good enough to measure it
-_KICKS = (
-    14,
-    42,
-)  # that fail, before a plan counts as the best around: at first, and once one has paid
+_KICKS = 14, 42  # the most to try on a plan: as a rule, and if a kick has found it
 _IDLE_KICK = 0.2  # of a kick is used up by one that the menu has no room for
 _REPLANNING_SHARE = 0.15  # of the kicks
 _KICKING_WORK = 1_000_000  # see _Progress.work. A search that has done so much kicks no more
@@ -1301,25 +1274,24 @@ def _can_gain(task: _Task, plan: _Plan, worth: float) -> bool:
     return task.least_cost < plan.value - worth * plan.penalty.unit < inf
 
 
-def _offer(task: _Task, plan: _Plan, kinds: _Array, delta: _Array) -> Iterator[_Plan]:
+def _offer(task: _Task, plan: _Plan, kinds: _Array, delta: _Array) -> _Plans:
     """Yield the plan for a schedule, under this plan's penalty, if the menu has room for it."""
-    if _is_allowed(task.menu, kinds.tolist()):
+    if _is_allowed(task.menu, kinds):
         fitted = _fit(task.menu, kinds, delta)
         if fitted is not None:
             yield _fresh(task, kinds, fitted, plan.penalty)
 
 
-def _leave_saddle(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+def _leave_saddle(task: _Task, plan: _Plan) -> _Plans:
     """Yield plans a little way along the most concave direction, if there is one."""
     directions, curvature, *_ = plan.quadratic
     if len(curvature) and curvature[0] < _CONCAVE - _HESSIAN_NOISE * abs(curvature[-1]):
         for nudge in (0.1, -0.1, 0.003, -0.003):  # in phases
-            delta = _fit(task.menu, plan.kinds, (plan.delta + nudge * directions[:, 0]).clip(0))
-            if delta is not None:
-                yield _move(task, plan, delta)
+            nudged = plan.delta + nudge * directions[:, 0]
+            yield from _offer(task, plan, plan.kinds, nudged.clip(0))
 
 
-def _kick(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+def _kick(task: _Task, plan: _Plan) -> _Plans:
     """Yield random edits of a plan, and replans with a random trust in its cost to go.
 
     This is iterated local search. It is for costs with many local minima: where the choice is
@@ -1353,7 +1325,7 @@ def _kick(task: _Task, plan: _Plan) -> Iterator[_Plan]:
 def _random_edit(task: _Task, plan: _Plan) -> _Schedule:
     """Return the plan with up to two phases dropped, and up to two put into or beside others."""
     rng, kinds = task.progress.rng, plan.kinds.tolist()
-    delta = [rng.uniform(0.7, 1.3) * duration + _TINY for duration in plan.delta.tolist()]
+    delta = [rng.uniform(0.7, 1.3) * duration + _TINY for duration in plan.delta]
     for _ in range(min(rng.randrange(3), len(kinds) - 1)):
         k = rng.randrange(len(kinds))
         del kinds[k], delta[k]
@@ -1362,7 +1334,7 @@ def _random_edit(task: _Task, plan: _Plan) -> _Schedule:
         begin, end = sorted([rng.random(), rng.random()])
         pieces = slice(rng.random() < 0.25, 2 + (rng.random() > 0.25))  # either side may go
         kinds[k : k + 1] = [kinds[k], rng.choice(task.menu.cycle), kinds[k]][pieces]
-        delta[k : k + 1] = [delta[k] * share for share in (begin, end - begin, 1 - end)][pieces]
+        delta[k : k + 1] = (delta[k] * np.diff([0, begin, end, 1]))[pieces]
     keeps_splits = task.has_inputs and _is_allowed(task.menu, kinds)
     firsts = np.arange(len(kinds)) if keeps_splits else _stay_starts(np.array(kinds))
     return np.take(kinds, firsts), np.add.reduceat(delta, firsts) * (plan.delta.sum() / sum(delta))
@@ -1376,22 +1348,20 @@ _LONE_OPENINGS = 4  # the most to try. Where multipliers are not unique, a promi
 _Vacancy = tuple[int, int]  # the phase before which a new one goes, and the new one's kind
 
 
-def _open_phases(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+def _open_phases(task: _Task, plan: _Plan) -> _Plans:
     """Yield plans with skipped phases opened: all that promise a gain and fit, then each alone."""
-    promising, kinds = _price_vacancies(task, plan), plan.kinds.tolist()
+    promising = _price_vacancies(task, plan)
     taken: list[_Vacancy] = []
     for place, kind in promising:
-        at = place + sum(other < place for other, _ in taken)
-        longer = [*kinds[:at], kind, *kinds[at:]]
-        if place not in dict(taken) and _is_allowed(task.menu, longer):
-            taken.append((place, kind))
-            kinds = longer
+        if place not in dict(taken):
+            longer, _ = _insert(plan.kinds, [*taken, (place, kind)])
+            taken += [(place, kind)] * _is_allowed(task.menu, longer)
     for chosen in [taken] * (len(taken) > 1) + [[each] for each in promising[:_LONE_OPENINGS]]:
-        new_kinds, origin = _insert(plan.kinds, chosen)
+        kinds, origin = _insert(plan.kinds, chosen)
         ajar = _AJAR * plan.penalty.length / len(origin)
-        fitted = _fit(task.menu, new_kinds, np.append(plan.delta, ajar)[origin])
+        fitted = _fit(task.menu, kinds, np.append(plan.delta, ajar)[origin])
         if fitted is not None:
-            yield _edit(task, plan, new_kinds, fitted, origin)
+            yield _edit(task, plan, kinds, fitted, origin)
 
 
 def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
@@ -1402,7 +1372,7 @@ def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
     first take Newton's step: under hard constraints, the least error in them sways the multipliers.
     """
     menu, penalty = task.menu, plan.penalty
-    vacancies = _vacancies(menu, plan.kinds.tolist())
+    vacancies = _vacancies(menu, plan.kinds.tolist(), task.has_inputs or menu.hi.min() < menu.T)
     if not vacancies or plan.quadratic is None:
         return []
     kinds, origin = _insert(plan.kinds, vacancies)
@@ -1416,22 +1386,24 @@ def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
     return [vacancies[q] for q in np.argsort(-promise) if promise[q] > worth]
 
 
-def _vacancies(menu: _Menu, kinds: list[int]) -> list[_Vacancy]:
-    """Return the places and the kinds of the skipped phases that could open from no length."""
+def _vacancies(menu: _Menu, kinds: list[int], splits_pay: bool) -> list[_Vacancy]:
+    """Return the places and the kinds of the skipped phases that could open from no length.
+
+    A stay with a dwell time or a cost cannot, but one that is there already can be split, which
+    pays if it gives an input more freedom, or gets round a longest duration.
+    """
     count = len(menu.slots)
-    if menu.fixed or len(kinds) == count:
-        return []
     earliest = _embedding(menu.slots, menu.required, kinds)
     from_the_end = _embedding(menu.slots[::-1], menu.required[::-1], kinds[::-1])
     latest = [count - 1 - slot for slot in reversed(from_the_end)]
     mode, has_hurdle = menu.mode.tolist(), (menu.dwell + menu.switch_cost > 0).tolist()
-    can_open = set(((menu.lo == 0) & (menu.hi > 0)).nonzero()[0].tolist())
+    can_open = {*np.flatnonzero((menu.lo == 0) & (menu.hi > 0)).tolist()}
     found = []
     for place, (after, before) in enumerate(zip([-1, *earliest], [*latest, count], strict=True)):
-        between = can_open if menu.is_free else can_open & set(menu.slots[after + 1 : before])
+        between = menu.slots[after + 1 : before]
         beside = {mode[kind] for kind in kinds[max(place - 1, 0) : place + 1]}
-        for new in sorted(between):
-            if mode[new] in beside or not has_hurdle[place > 0][new]:
+        for new in sorted(can_open if _ANY in between else can_open.intersection(between)):
+            if splits_pay if mode[new] in beside else not has_hurdle[place > 0][new]:
                 found.append((place, new))
     return found
 
@@ -1442,18 +1414,19 @@ def _insert(kinds: _Array, new: list[_Vacancy]) -> _Arrays:
     return np.insert(kinds, places, new_kinds), np.insert(np.arange(len(kinds)), places, -1)
 
 
-def _embedding(slots: list[int], required: list[bool], kinds: list[int]) -> list[int]:
+def _embedding(slots: list[int], required: list[bool], kinds: ArrayLike) -> list[int]:
     """Return the earliest slot for each phase, or none at all if the phases do not fit."""
-    places: list[int] = []
+    waiting, places = np.flip(kinds).tolist(), []
     for slot, kind in enumerate(slots):
-        if len(places) < len(kinds) and kind in (kinds[len(places)], _ANY):
+        if waiting and kind in (waiting[-1], _ANY):
+            waiting.pop()
             places.append(slot)
         elif required[slot]:
             return []
-    return places if len(places) == len(kinds) else []
+    return [] if waiting else places
 
 
-def _is_allowed(menu: _Menu, kinds: list[int]) -> bool:
+def _is_allowed(menu: _Menu, kinds: ArrayLike) -> bool:
     """Return whether a list of phases is on offer."""
     return bool(_embedding(menu.slots, menu.required, kinds))
 
@@ -1464,7 +1437,7 @@ _EVEN_SHARE = 0.05  # of the cycles stay spread as they were, so that a quiet st
 _MANY_MORE = 1.3  # times as many phases: such a list deserves a descent, even if it starts worse
 
 
-def _regrade(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+def _regrade(task: _Task, plan: _Plan) -> _Plans:
     """Yield all the cycles on offer, spread so that each has the same share of the losses.
 
     A new cycle gives each mode the time that it had in that stretch of the plan. The total of
@@ -1485,7 +1458,7 @@ def _regrade(task: _Task, plan: _Plan) -> Iterator[_Plan]:
     spent = np.zeros((len(cycle), len(share) + 1))  # by each position, up to each old cycle
     spent[position, number + 1] = plan.delta
     old_marks = _running_sum(share)
-    new_marks = np.arange(count + 1) / count * old_marks[-1]
+    new_marks = np.linspace(0, old_marks[-1], count + 1)
     respent = [np.interp(new_marks, old_marks, times) for times in spent.cumsum(axis=1)]
     delta = np.diff(respent).T.ravel()
     for trial in _offer(task, plan, np.array(cycle * count)[delta > 0], delta[delta > 0]):
@@ -1496,14 +1469,11 @@ def _regrade(task: _Task, plan: _Plan) -> Iterator[_Plan]:
 def _holding_losses(task: _Task, plan: _Plan) -> _Array:
     """Return what each phase loses by holding its input, but for a common factor.
 
-    That is about u̇ᵀRu̇ δ³/24, and the jumps to the neighbours in the same mode tell u̇ δ.
+    That is about u̇ᵀRu̇ δ³/24, and the inputs of its neighbours tell u̇ δ.
     """
-    modes, first = plan.layout.modes, task.model.n + 1
-    u, R = plan.z[:-1, first:], task.model.W[modes[1:], first:, first:]
-    jump = (u[1:] - u[:-1]) * (modes[1:] == modes[:-1])[:, None]
-    squares = _forms(R, jump)
-    sizes = np.sqrt(abs(np.concatenate([squares[:1], squares, squares[-1:]])))
-    return plan.delta * (sizes[1:] + sizes[:-1]) ** 2
+    first = task.model.n + 1
+    R = task.model.W[plan.layout.modes, first:, first:]
+    return plan.delta * abs(_forms(R, np.gradient(plan.z[:-1, first:], axis=0)))
 
 
 # ---- A move: replanning, by dynamic programming over a grid of cells -----------------------------
@@ -1518,7 +1488,6 @@ _CELLS_PER_PHASE = 3
 _CELLS = 16, 48  # the fewest in all, and the number from which fewer to a phase will do
 _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fit makes up the rest
-_LARGE_WORK = 5000  # cells × slots × kinds, from which fewer lists survive
 _REPLAN_WORK = 70_000  # the most of that. Later slots are left out
 _SAME_VALUE = 1e-3  # of the unit: plans whose values are so close lead to the same list, as a rule
 
@@ -1534,7 +1503,7 @@ _SURVIVOR_FIELDS = [
 ]
 
 
-def _replan(task: _Task, plan: _Plan) -> Iterator[_Plan]:
+def _replan(task: _Task, plan: _Plan) -> _Plans:
     """Yield the best list of phases that the dynamic programme finds, unless it has been here."""
     tried = task.progress.replanned
     if all(abs(plan.value - value) > _SAME_VALUE * plan.penalty.unit for value in tried):
@@ -1552,7 +1521,7 @@ def _best_schedule(task: _Task, plan: _Plan, trust: float = 1.0, finer: int = 0)
     menu, K = task.menu, len(plan.delta)
     least = math.ceil(min(max(_CELLS_PER_PHASE * K, _CELLS[0]), _CELLS[1]) / K) + finer
     count = min(_REPLAN_WORK // (K * least * len(menu.mode)), len(menu.slots))
-    if not _embedding(menu.slots[:count], menu.required, plan.kinds.tolist()):
+    if not _embedding(menu.slots[:count], menu.required, plan.kinds):
         return []
     fine, span = _refine(task, plan, least)
     survivors = _survivors(task, fine, trust, count, span)
@@ -1577,9 +1546,8 @@ def _refine(task: _Task, plan: _Plan, least: int) -> tuple[_Plan, int]:
     lead = 1 / max(abs(task.poles).max(), 1 / plan.penalty.length)  # the fastest time constant
     marks = np.log1p(_running_sum(plan.delta) / lead)
     counts = np.ceil(np.diff(marks) / math.log(_CELL_GROWTH)).clip(least)
-    counts = np.minimum(counts, (plan.delta / (task.menu.lo[plan.kinds] + _TINY)).clip(1)).astype(
-        int
-    )
+    most = plan.delta / (task.menu.lo[plan.kinds] + _TINY)
+    counts = most.clip(1, counts).astype(int)
     edges = np.interp(np.arange(counts.sum() + 1), _running_sum(counts), marks)
     fine = _fresh(task, plan.kinds.repeat(counts), lead * np.diff(np.expm1(edges)), plan.penalty)
     return fine, 2 * (counts.max() + _CELLS_PER_PHASE)
@@ -1611,14 +1579,11 @@ def _survivors(task: _Task, fine: _Plan, trust: float, count: int, span: int) ->
     places = 2 * len(successor)
     survivors = np.zeros((N + 1, places), (np.record, _SURVIVOR_FIELDS))
     survivors["estimate"].flat[1:] = inf
-    ends = np.zeros((N + 1, places, p))
-    ends[0, 0] = model.start
-    prunes = N * successor.size > _LARGE_WORK and not any(menu.required)
+    ends = np.full((N + 1, places, p), model.start)
     cells = _running_sum(fine.delta), F.reshape(M, N, p, p), G[:-1].reshape(M, N, p, p), S
     kinds = menu.mode, menu.lo, menu.hi, menu.dwell, menu.switch_cost, successor
     limits = rows.a[:R], stiffness, rows.box, rows.held
-    works = np.zeros((6, p, p)), np.empty((3, max(p, R)))
-    _best_paths(cells, kinds, limits, span, prunes, survivors, ends, works)
+    _best_paths(cells, kinds, limits, span, survivors, ends, np.zeros((6, p, p)))
     task.progress.work += 500 + N * successor.size // 2
     return survivors
 
@@ -1629,20 +1594,17 @@ def _best_paths(
     kinds: _Arrays,
     limits: _Arrays,
     span: int,
-    prunes: bool,
     survivors: _Array,
     ends: _Array,
-    works: _Arrays,
+    work: _Array,
 ) -> None:
     """Fill in the survivors, edge by edge, by trying each phase that ends there on each list.
 
-    ends receives the z at which each list ends. If it prunes, a list also dies if one that has
-    used fewer slots is no dearer. That saves time, but S is only an estimate, so variety pays.
+    ends receives the z at which each list ends.
     """
     t, F, G, S = cells
     mode, lo, hi, dwell, switch_cost, successor = kinds
     a, stiffness, box, held = limits
-    work, run = works
     p, n = F.shape[2], S.shape[1] - 1
     H, reduced, gain, z, pivot = work[2], work[3], work[4], work[5, 0], work[5, 1]
     for end in range(1, len(t)):
@@ -1675,54 +1637,25 @@ def _best_paths(
                     total = old.cost + _form(H, z)
                     if not is_same_stay:
                         total += switch_cost[min(start, 1), kind]
-                    lead = new.estimate - total
-                    if lead > 0 and len(a):
-                        total += _run_cells(
-                            F[i, start:end], a, stiffness[i, start:end], lead, z, run
-                        )
+
                     if total < new.estimate:
                         new.estimate, new.since = total, since
                         new.kind, new.edge, new.parent = kind, start, place
                         for j in range(p):
                             ends[end, new_place, j] = z[j]  # where it begins: see below
 
-        lowest = inf
         for place in range(survivors.shape[1]):
             new, y = survivors[end, place], ends[end, place]
-            if not new.estimate < lowest:
-                new.estimate = inf
+            if new.estimate == inf:
                 continue
-            if prunes and place % 2 == 0:
-                lowest = new.estimate
-            for cell in range(new.edge, end):  # only a winner is carried to its end
-                _apply(F[mode[new.kind], cell], y, z)
+            i = mode[new.kind]
+            for cell in range(new.edge, end):  # a winner goes on to its end, and pays for its rows
+                _apply(F[i, cell], y, z)
                 for j in range(n):
                     y[j] = z[j]
+                for row in range(len(a)):
+                    new.estimate += stiffness[i, cell, row] * max(_dot(a[row], y), 0.0) ** 2 / 2
             new.cost = new.estimate - _form(S[end], y)
-
-
-@_kernel
-def _run_cells(
-    F: _Array, a: _Array, stiffness: _Array, most: float, z: _Array, work: _Array
-) -> float:
-    """Return a penalty on the rows a along cells with transitions F, or stop once it exceeds most.
-
-    Each cell counts the worse of its two ends. work is (3, at least p and R).
-    """
-    now, after, before = work[0], work[1], work[2]
-    _apply(a, z, before)
-    penalty = 0.0
-    for cell in range(len(F)):
-        _apply(F[cell], now if cell else z, after)
-        now, after = after, now
-        for row in range(len(a)):
-            r = _dot(a[row], now)
-            worst = max(before[row], r, 0.0)
-            penalty += stiffness[cell, row] * worst * worst / 2
-            before[row] = r
-        if penalty > most:
-            break
-    return penalty
 
 
 # ---- _descend: SLSQP on the durations of one list of phases --------------------------------------
@@ -1734,8 +1667,8 @@ _SLSQP_STEPS = 6  # in one round. After that, a fresh Hessian is worth more than
 _SLSQP_FTOLS = 0.1, 1e-7  # of the predicted decrease. SLSQP may refuse to step at the first
 _SHRINK = 1e-3  # in one round a phase can shrink to this fraction. If it does, it may close
 _FLAT = 1e-8  # a slope or a curvature, in units of the cost, that counts as none
-_HIDDEN = 1e-9  # a change in the cost that rounding can hide, although the slopes still show it
-_SECONDS_PER_CUBE = 1e-9  # times K³: about how long a round of very many phases takes
+_HIDDEN = 1e-9  # the most of the unit that rounding can hide, in a cost that keeps its digits
+_VALUE_NOISE = 1e-13  # of its terms: what rounding does hide
 
 
 class _Quadratic(NamedTuple):
@@ -1757,9 +1690,8 @@ def _descend(task: _Task, plan: _Plan, tol: float, rival: float = inf) -> _Plan:
         plan = _measure(task, plan, 0.0)
     gains = [inf]  # of each round
     while plan.quadratic and plan.optimality > tol and len(gains) < _MAX_ROUNDS:
-        pace = min(
-            _HOPELESS[0] * plan.optimality * plan.penalty.unit, _HOPELESS[1] * max(gains[-2:])
-        )
+        predicted, last = plan.optimality * plan.penalty.unit, max(gains[-2:])
+        pace = min(_HOPELESS[0] * predicted, _HOPELESS[1] * last)
         if plan.value - rival > pace or not task.progress.allows():
             break
         moved = _slsqp(task, plan)
@@ -1775,16 +1707,16 @@ def _measure(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
 
     Keep it as the incumbent if it is the best so far, and report.
     """
-    progress = task.progress
-    progress.work += 500 + len(plan.delta) ** 3 // 1000 * (not task.menu.fixed)
-    plan = _add_cuts(task, _close_phases(task, plan, before))
-    seconds = 0.0 if task.menu.fixed else _SECONDS_PER_CUBE * len(plan.delta) ** 3
-    if plan.value < inf and (seconds < _GRACE or progress.allows(seconds)):
+    progress, plan = task.progress, _add_cuts(task, _close_phases(task, plan, before))
+    work = 500 + len(plan.delta) ** 3 // 1000  # of a round
+    if task.menu.fixed:
+        plan = plan._replace(optimality=0.0)
+    elif plan.value < inf and (work / 1e6 < _GRACE or progress.allows(work / 1e6)):
+        progress.work += work
         plan = _with_quadratic(task, plan)
-    incumbents = progress.plans
-    if not incumbents or (_rank(plan) <= _rank(incumbents[0]) and _keeps_digits(task, plan)):
+    if not progress.plans or (_rank(plan) <= _rank(*progress.plans) and _keeps_digits(task, plan)):
         progress.plans = [plan]
-    if progress.report and not progress.stopped_by and progress.report(progress.plans[0]):
+    if progress.report and not progress.stopped_by and progress.report(*progress.plans):
         progress.stopped_by = "Stopped by the callback."
     return plan
 
@@ -1811,8 +1743,6 @@ def _close_phases(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
 def _with_quadratic(task: _Task, plan: _Plan) -> _Plan:
     """Return the plan with its second-order model, on the limits that its slopes press against."""
     menu, penalty, K = task.menu, plan.penalty, len(plan.delta)
-    if menu.fixed:
-        return plan._replace(optimality=0.0)
     limits = _limits(menu, plan.kinds)
     scale = plan.delta + (plan.delta.sum() or penalty.length) / K
     steps = np.diag(scale)
@@ -1844,7 +1774,7 @@ def _slsqp(task: _Task, start: _Plan) -> _Plan:
     room = (C @ start.delta - least).clip(0) / length
     room[:K] = np.minimum(room[:K], (1 - _SHRINK) * start.delta / length)
     rows = _matmul(C, basis) / length
-    reach = np.sqrt(np.square(rows).sum(axis=1) * 2 * start.optimality)  # of such a step
+    reach = np.linalg.norm(rows, axis=1) * math.sqrt(2 * start.optimality)  # of such a step
     is_near = (reach > _TIGHT * reach.max()) & (3 * reach > room)
     near_rows, near_room = rows[is_near], room[is_near]
     tried = [start]  # each is better than the one before
@@ -1907,7 +1837,7 @@ def _line_search(task: _Task, near: _Plan, far: _Plan) -> _Plan:
 def _change(old: _Plan, new: _Plan) -> float:
     """Return the change in value, in units. One that rounding can hide comes from the slopes."""
     change, unit = new.value - old.value, old.penalty.unit
-    if abs(change) < _HIDDEN * unit:
+    if abs(change) < _HIDDEN * unit and abs(change) < _VALUE_NOISE * (unit + _cancellation(old)):
         change = (old.slope + new.slope) @ (new.delta - old.delta) / 2  # the trapezoid rule
     return change / unit
 
@@ -1920,7 +1850,6 @@ def _matmul(A: _Array, B: _Array) -> _Array:
 # ---- The limits on the durations -----------------------------------------------------------------
 
 _TIGHT = 1e-11  # of the horizon: so near to a limit is on it
-_SHORT_STAY = 0.5  # of its dwell time: a first plan drops a shorter stay rather than stretch it
 
 
 def _limits(menu: _Menu, kinds: _Array) -> _Arrays:
@@ -1955,20 +1884,17 @@ def _pressed(menu: _Menu, limits: _Arrays, delta: _Array, slope: _Array) -> _Arr
 
 def _coarsen(menu: _Menu, kinds: _Array, delta: _Array) -> _Schedule | None:
     """Return phases that keep their limits, after dropping the shortest stays if need be."""
-    while True:
+    while (fitted := _fit(menu, kinds, delta)) is None:
         firsts, dwell = _by_stay(menu, kinds, menu.dwell)
-        lengths = np.add.reduceat(delta, firsts) * max(menu.T_min / (delta.sum() + _TINY), 1)
-        is_optional = menu.is_free | (np.add.reduceat(menu.lo[kinds], firsts) == 0)
-        is_optional[0] &= dwell[0] == inf or menu.dwell[0].max() < inf  # or under way
-        can_go = is_optional & (dwell > 0) & (len(firsts) > 1)
-        filled = np.where(can_go, lengths / (dwell + _TINY), inf)
-        if filled.min() >= _SHORT_STAY and (fitted := _fit(menu, kinds, delta)) is not None:
-            return kinds, fitted
-        if not can_go.any():
+        can_go = (dwell > 0) & (menu.is_free | (np.add.reduceat(menu.lo[kinds], firsts) == 0))
+        can_go[0] &= dwell[0] == inf or menu.dwell.max() < inf  # or else that stay is under way
+        if len(firsts) == 1 or not can_go.any():
             return None
+        filled = np.where(can_go, np.add.reduceat(delta, firsts) / dwell, inf)
         shortest = np.flatnonzero(filled <= (1 + _TIGHT) * filled.min())[-1]
-        stay = np.arange(firsts[shortest], np.append(firsts, len(kinds))[shortest + 1])
+        stay = np.split(np.arange(len(kinds)), firsts[1:])[shortest]
         kinds, delta = np.delete(kinds, stay), np.delete(delta, stay)
+    return kinds, fitted
 
 
 def _fit(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
@@ -1993,10 +1919,10 @@ def _fit(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
 
 def _fill(shares: _Array, lo: _Array, hi: _Array, total: float) -> _Array:
     """Return the multiple of shares that, cut to its bounds, comes nearest to having this sum."""
-    hi = np.minimum(hi, np.maximum(lo, total))
-    factors = np.sort(np.concatenate([lo / shares, hi / shares]))  # at which a bound takes hold
-    sums = np.minimum(np.maximum(factors[:, None] * shares, lo), hi).sum(axis=1)
-    return np.minimum(np.maximum(np.interp(total, sums, factors) * shares, lo), hi)
+    hi = hi.clip(max=lo.clip(total))
+    factors = np.sort(np.append(lo / shares, hi / shares))  # at which a bound takes hold
+    sums = (factors[:, None] * shares).clip(lo, hi).sum(axis=1)
+    return (np.interp(total, sums, factors) * shares).clip(lo, hi)
 
 
 def _by_stay(menu: _Menu, kinds: _Array, table: _Array) -> _Arrays:
@@ -2028,61 +1954,39 @@ def _hessian(task: _Task, plan: _Plan) -> _Array:
 
     That is a Schur complement: the Hessian with the inputs held, less what they win back.
     """
-    model, layout, qp = task.model, plan.layout, plan.qp
-    K, p = layout.held.shape
-    dynamics = model.Z, model.W, layout.modes
-    second = curvature, _, _ = np.empty(K), np.zeros((K, p)), np.empty((K, p))
-    _second_derivatives(dynamics, qp.F, qp.recursion, plan.z, second, qp.work[0])
-    _add_penalty_curvature(dynamics, qp.points, qp.C, plan.z, second, np.zeros((2, K + 1, p)))
-    if plan.penalty.hold_open:
-        curvature += plan.penalty.hold_open * plan.penalty.unit / K / plan.delta**2
-    hessian, won_back = np.zeros((K, K)), np.zeros((K * (p - model.n - 1), K))
-    phases = qp.F, plan.delta, layout.held
-    _link_phases(phases, qp.recursion, second, hessian, won_back, np.zeros((2, p, K)))
+    model, qp, (K, p) = task.model, plan.qp, plan.layout.held.shape
+    dynamics = model.Z, model.W, plan.layout.modes
+    hessian, _ = second = np.zeros((K, K)), np.zeros((K, p))
+    won_back, moves = np.zeros((K * (p - model.n - 1), K)), ~qp.held & (plan.delta > 0)[:, None]
+    _penalty_curvature(dynamics, plan.points, qp.C, plan.z, second, np.zeros((2, K + 1, p)))
+    _link_phases(
+        dynamics,
+        (qp.F, plan.z, moves),
+        qp.recursion,
+        second,
+        won_back,
+        np.zeros((2, p, K)),
+        qp.work,
+    )
     return hessian - _matmul(won_back.T, won_back)
 
 
 @_kernel
-def _second_derivatives(
-    dynamics: _Arrays, F: _Array, recursion: _Arrays, z: _Array, second: _Arrays, work: _Array
-) -> None:
-    """Differentiate each slope ½ yᵀWy + λᵀZy, where y = F_k z_k and λ follows y through S_k+1.
-
-    Set its derivative in δ_k, the curvature (K,); its gradient in z_k, the coupling (K, p), which
-    comes as zeros; and the velocity Z y (K, p), at which δ_k moves the next phase's start.
-    """
-    Z, W, modes = dynamics
-    S, costate, _, _ = recursion
-    curvature, coupling, velocity = second
-    y, in_y = work[0], work[1]
-    n = S.shape[1] - 1
-    for k in range(len(modes)):
-        _apply(F[k], z[k], y)
-        _apply(Z[modes[k]], y, velocity[k])
-        _apply(W[modes[k]], y, in_y)  # the slope's gradient in y is W y + Zᵀλ + S Z y
-        _add_transposed(in_y, Z[modes[k], :n], costate[k + 1])
-        _add_transposed(in_y, S[k + 1, :n], velocity[k])
-        curvature[k] = _dot(velocity[k], in_y)
-        _add_transposed(coupling[k], F[k], in_y)
-
-
-@_kernel
-def _add_penalty_curvature(
+def _penalty_curvature(
     dynamics: _Arrays, points: _Array, C: _Array, z: _Array, second: _Arrays, work: _Array
 ) -> None:
-    """Add the derivatives of _add_penalty's slopes to the curvature and the coupling.
+    """Add the derivatives of _add_penalty's slopes to the Hessian's diagonal and the coupling.
 
     work (2, K + 1, p) comes as zeros. It gathers each phase's Σ w y θ C and Σ w y θ² C.
     """
     Z, _, modes = dynamics
-    curvature, coupling, _ = second
+    hessian, coupling = second
     K = len(modes)
-    for q in range(len(points)):
-        point = points[q]
+    for q, point in enumerate(points):
         k, w, dw, y, rate = point.phase, point.weight, point.dweight, point.multiplier, point.rate
         if k < K:
-            curvature[k] += (2 * dw * y + w * point.stiffness * rate) * rate
-            curvature[k] += point.ddweight * _psi(point)
+            hessian[k, k] += (2 * dw * y + w * point.stiffness * rate) * rate
+            hessian[k, k] += point.ddweight * _psi(point)
             _add(coupling[k], dw * y + w * point.stiffness * rate, C[q])
             _add(work[0, k], w * y * point.theta, C[q])
             _add(work[1, k], w * y * point.theta * point.theta, C[q])
@@ -2091,49 +1995,54 @@ def _add_penalty_curvature(
         _add_transposed(coupling[k], Z[modes[k]], work[0, k])
         _apply(Z[modes[k]], z[k], velocity)
         _apply(Z[modes[k]], velocity, acceleration)
-        curvature[k] += _dot(work[1, k], acceleration)  # from ∂²r/∂δ²
+        hessian[k, k] += _dot(work[1, k], acceleration)  # from ∂²r/∂δ²
 
 
 @_kernel
 def _link_phases(
+    dynamics: _Arrays,
     phases: _Arrays,
     recursion: _Arrays,
     second: _Arrays,
-    hessian: _Array,
     won_back: _Array,
+    columns: _Array,
     work: _Array,
 ) -> None:
-    """Carry each phase's coupling back through the sweep, all K at once, as columns.
+    """Differentiate each slope ½ yᵀWy + λᵀZy, where y = F_k z_k and λ follows y through S_k+1.
 
-    hessian[k, l] receives the effect of δ_k on the slope of a later phase l, through the states.
+    Its gradient in z_k is the coupling, which the sweep then carries back, all K at once, as
+    columns. δ_k moves y at the velocity Z y, and so changes its own slope and every later one.
     won_back (K m, K) receives a square root of what the inputs that can move win back.
     """
-    F, delta, held = phases
-    S, _, gain, pivot = recursion
-    curvature, coupling, velocity = second
-    K, p, n = len(F), F.shape[1], S.shape[1] - 1
-    later, now = work[0], work[1]  # (p, K): each slope's gradient in z_k+1, and in z_k
+    Z, W, modes = dynamics
+    F, z, moves = phases
+    S, costate, gain, pivot = recursion
+    hessian, coupling = second
+    K, p, n = len(F), z.shape[1], S.shape[1] - 1
+    y, in_y, velocity = work[0, 0], work[1, 0], work[2, 0]
+    later, now = columns[0], columns[1]  # (p, K): each slope's gradient in z_k+1, and in z_k
     for k in range(K - 1, -1, -1):
-        _add_transposed(hessian[k], later[:n], velocity[k])
-        hessian[k, k] = curvature[k]
+        _apply(F[k], z[k], y)
+        _apply(Z[modes[k]], y, velocity)
+        _apply(W[modes[k]], y, in_y)  # the slope's gradient in y is W y + Zᵀλ + S Z y
+        _add_transposed(in_y, Z[modes[k], :n], costate[k + 1])
+        _add_transposed(in_y, S[k + 1, :n], velocity)
+        _add_transposed(coupling[k], F[k], in_y)
+
+        hessian[k, k] += _dot(velocity, in_y)
+        _add_transposed(hessian[k], later[:n], velocity)
         for other in range(k + 1, K):
             hessian[other, k] = hessian[k, other]
+
         _product(F[k, :n], later[:n], now)
         for a in range(p):
             now[a, k] = coupling[k, a]
         for j in range(p - 1, n, -1):
-            if delta[k] > 0 and not held[k, j]:
+            if moves[k, j]:
                 _add(won_back[(j - n - 1) * K + k], 1 / math.sqrt(pivot[k, j]), now[j])
                 for a in range(j):
                     _add(now[a], gain[k, j, a], now[j])
         later, now = now, later
-
-
-@_kernel
-def _add(y: _Array, c: float, x: _Array) -> None:
-    """Add c x to y, over the length of x."""
-    for j in range(len(x)):
-        y[j] += c * x[j]
 
 
 # ---- Points and cuts -----------------------------------------------------------------------------
@@ -2153,9 +2062,7 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
     if not R or plan.value == inf:
         return plan._replace(violation=0.0)
     for rounds_left in range(_CUT_ROUNDS, -1, -1):
-        excess, where, violation = _peaks(
-            task.scanner, plan.layout.modes, plan.delta, plan.z, plan.qp.F
-        )
+        excess, where, violation = task.peaks(plan.layout.modes, plan.delta, plan.z, plan.qp.F)
         plan = plan._replace(violation=max(float(violation.max()), 0.0))
         is_state = plan.points["row"] < R
         phase, row, theta, r = (
@@ -2281,10 +2188,6 @@ def _evaluate(
     dynamics = model.Z, model.W, modes
     J = _gradient(dynamics, F, G, z, costate, gradient, slope) + layout.switches
     value = J + _add_penalty(dynamics, points, C, z, slope, gradient)
-    if penalty.hold_open:
-        pressure = penalty.hold_open * penalty.unit / K
-        value -= pressure * np.log(times / penalty.length).sum()
-        slope -= pressure / times
     if not solved or not math.isfinite(value + _dot(slope, times)):
         value = inf
     return _Plan(layout, layout.kinds, delta, points, penalty, z, J, value, slope, qp)
@@ -2309,10 +2212,9 @@ def _impose(
     delta, F, inside = phases
     unit, T, softness, barrier, compliance = scales
     on_path, instant = 0, -1
-    for q in range(len(points)):
-        on_path += points[q].row < state_rows and points[q].phase < len(delta)
-    for q in range(len(points)):
-        point = points[q]
+    for point in points:
+        on_path += point.row < state_rows and point.phase < len(delta)
+    for q, point in enumerate(points):
         k, row = point.phase, point.row
         point.softness, point.compliance = softness, compliance
         point.share, point.weight = 1.0, unit
@@ -2329,11 +2231,11 @@ def _impose(
         point.barrier = barrier * point.share
 
         instant += point.is_new_instant
-        for j in range(a.shape[1]):
+        for j, entry in enumerate(a[row]):
             if point.theta == 0:
-                C[q, j] = a[row, j]
-            elif a[row, j]:  # a bound has only two such entries
-                _add(C[q], a[row, j], F[k, j] if point.theta == 1 else inside[instant, j])
+                C[q, j] = entry
+            elif entry:  # a bound has only two that are not 0
+                _add(C[q], entry, F[k, j] if point.theta == 1 else inside[instant, j])
 
 
 @_kernel
@@ -2348,8 +2250,7 @@ def _add_penalty(
     for k in range(len(modes)):
         _apply(Z[modes[k]], z[k], velocity[k])
     total = 0.0
-    for q in range(len(points)):
-        point = points[q]
+    for q, point in enumerate(points):
         k, psi = point.phase, _psi(point)
         total += point.weight * psi
         if k < len(modes):
@@ -2382,6 +2283,7 @@ def _psi(point: Any) -> float:
 
 _MULTIPLIER_RTOL = 1e-6  # their accuracy. The cost's error is of second order in it
 _MULTIPLIER_ATOL = 1e-9
+_LONG_STEP = 100  # times a row's size: such a step loses digits, which the next restores
 _DIRECT_STEPS = 16  # the most full Newton steps to try from a hint
 _FEW_CHANGES = 3  # points that change sides in one step: so few are no sign of cycling
 _INTERIOR_STEPS = 100
@@ -2448,8 +2350,7 @@ def _step_problem(
     for k in range(K + 1):
         _apply(G[k], z[k], gradient[k])
         _copy_corner(G[k], step_G[k])
-    for q in range(len(points)):
-        point = points[q]
+    for q, point in enumerate(points):
         k, aim = point.phase, max(target * point.share, point.barrier)
         point.r = _dot(C[q], z[k])
         point.stiffness = 1 / (point.softness + point.slack / point.multiplier)
@@ -2477,10 +2378,9 @@ def _take_step(points: _Array, C: _Array, z: _Array, dz: _Array, n: int, target:
     """
     for k in range(len(z)):
         dz[k, n] = 0.0
-    _add_matrix(z, 1.0, dz)
+    _add(z, 1.0, dz)
     has_settled = True
-    for q in range(len(points)):
-        point = points[q]
+    for q, point in enumerate(points):
         aim = max(target * point.share, point.barrier)
         dr = _dot(C[q], dz[point.phase])
         point.r += dr
@@ -2488,17 +2388,16 @@ def _take_step(points: _Array, C: _Array, z: _Array, dz: _Array, n: int, target:
         s = point.new_slack = (aim - point.slack * (y - point.multiplier)) / point.multiplier
         allowed = _MULTIPLIER_ATOL + _MULTIPLIER_RTOL * abs(y)
         has_settled &= abs(s * y - point.barrier) <= allowed * (s + point.softness * y)
+        has_settled &= abs(dr) < _LONG_STEP
     return has_settled
 
 
 @_kernel
 def _start_from(points: _Array, hint: _Array, target: float) -> None:
     """Put each point on s y = μ, or on its share of the target, with y - s as in the hint."""
-    for q in range(len(points)):
-        point = points[q]
-        _place(
-            point, hint[q].multiplier - hint[q].slack, 1.0, max(target * point.share, point.barrier)
-        )
+    for q, point in enumerate(points):
+        aim = max(target * point.share, point.barrier)
+        _place(point, hint[q].multiplier - hint[q].slack, 1.0, aim)
 
 
 @_kernel
@@ -2509,8 +2408,7 @@ def _jump(points: _Array) -> int:
     Return how many points changed sides.
     """
     changes = 0
-    for q in range(len(points)):
-        point = points[q]
+    for point in points:
         was_active = point.multiplier > point.slack
         c = point.softness + point.compliance
         _place(point, c * point.new_multiplier - point.new_slack, c, point.barrier)
@@ -2552,7 +2450,7 @@ def _advance(points: _Array) -> float:
 
 # ---- After the search: finishing a plan, and whether more phases would pay -----------------------
 
-_ON_BOUND = 1e-9  # of an input's mean size, or of its curvature, that is not its bound's
+_ON_BOUND = 1e-9  # of an input's mean size: so near to its bound is on it
 _PROBE_STEPS = 200, 6  # of SLSQP, on more phases: without inputs to make them feasible, and with
 _NOTABLE_GAIN = 0.01  # from more phases
 
@@ -2563,17 +2461,10 @@ def _finish(task: _Task, plan: _Plan) -> _Arrays:
     That moves the states. An unstable plant would blow the difference up, so the inputs that are
     free follow the plan in closed loop.
     """
-    menu, model, rows, modes, delta = (
-        task.menu,
-        task.model,
-        task.rows,
-        plan.layout.modes,
-        plan.delta,
-    )
-    for bound in (menu.lo[plan.kinds], menu.hi[plan.kinds]):
-        delta = np.where(
-            (abs(delta - bound) <= 2 * _TIGHT * delta.sum()) & (bound > 0), bound, delta
-        )
+    model, rows, modes, delta = task.model, task.rows, plan.layout.modes, plan.delta
+    for bound in (task.menu.lo[plan.kinds], task.menu.hi[plan.kinds]):
+        is_on = abs(delta - bound) <= 2 * _TIGHT * delta.sum()
+        delta = np.where(is_on & (bound > 0), bound, delta)
 
     # An input rests on a bound if it is very near or, with no scale to tell by, held by that alone.
     _, _, gain, pivot = plan.qp.recursion
@@ -2629,24 +2520,39 @@ _DEAD = 50  # e-folds, after which a pole has died out
 _CUBIC_ERROR = 0.01  # of a row's change over one step: the most by which its cubic can be off
 
 
-class _Scanner(NamedTuple):
-    """Constraints C z ≤ bounds, with what it takes to follow them through a phase."""
-
-    C: _Array  # (R, p)
-    bounds: _Array  # (M + 1, R), in each mode and, last, at the end. inf is no bound
-    n: int
-    T: float
-    by_mode: _Arrays  # [C; C Z], the poles, and the ladder (M, rungs, p, p) of exp(Z T / 2^j)
-
-
-def _scanner(model: _Model, poles: _Array, T: float, C: _Array, bounds: _Array) -> _Scanner:
-    """Make ready to find peaks. Only a constraint on the state within a phase needs a ladder."""
-    M, p, _ = model.Z.shape
-    moves = np.isfinite(bounds[:-1]) & C[:, : model.n].any(axis=1)
+def _scanner(
+    model: _Model, poles: _Array, T: float, C: _Array, bounds: _Array
+) -> Callable[..., _Arrays]:
+    """Return the peak finder for C z ≤ bounds (M + 1, R): in each mode and, last, at the end."""
+    (M, p, _), n = model.Z.shape, model.n
+    moves = np.isfinite(bounds[:-1]) & C[:, :n].any(axis=1)  # or else there is nothing to scan
     steps = T * 0.5 ** np.arange(_RUNGS * moves.any())
     ladder = _transitions(model.shared, np.arange(M).repeat(len(steps)), np.tile(steps, M))
-    with_rates = np.concatenate([np.tile(C, (M, 1, 1)), C @ model.Z], axis=1)
-    return _Scanner(C, bounds, model.n, T, (with_rates, poles, ladder.reshape(M, -1, p, p)))
+    by_mode = np.hstack([np.tile(C, (M, 1, 1)), C @ model.Z]), poles, ladder.reshape(M, -1, p, p)
+
+    def peaks(modes: _Array, delta: _Array, z: _Array, F: _Array) -> _Arrays:
+        """Return the most by which each row is broken in each phase, and last at the end.
+
+        Each result is (K + 1, R): that excess in its own units, the fraction of the phase at which
+        it comes, and the excess over the row's range, less what x0 excuses.
+        """
+        bound = bounds[np.append(modes, -1)]
+        bound[:-1][delta == 0] = inf
+        starts, ends = z @ C.T, np.concatenate([_images(F, z), z[-1:]]) @ C.T
+        highest, lowest = np.maximum(np.maximum(starts, ends), bound), starts.min(axis=0)
+        where = 1.0 * (ends > starts)
+        if len(ladder):
+            work = np.empty((6, 2 * max(C.shape)))
+            _scan(by_mode, T, modes, np.minimum(delta, T), z, (highest, where, lowest), work)
+        excess = np.where(bound == inf, 0.0, highest - bound)
+        terms = abs(C) @ abs(z).max(axis=0) + abs(bound) + _NOTHING
+        extent = np.maximum(bound - lowest, starts.max(axis=0) - bound)
+        at_x0 = np.maximum(starts[0] - bound, 0) * ~C[:, n + 1 :].any(axis=1)
+        at_x0[-1] = 0.0
+        excused = at_x0 * (at_x0 <= _EXCUSABLE * (terms + _EXCUSABLE * abs(z[0, :n]).max()))
+        return excess, where, (excess - excused) / np.maximum(extent, _NOISE_RANGE * terms)
+
+    return peaks
 
 
 def _transitions(shared: _Shared, modes: _Array, times: _Array) -> _Array:
@@ -2667,30 +2573,6 @@ def _images(F: _Array, z: _Array) -> _Array:
     return np.einsum("kij,kj->ki", F, z[: len(F)])
 
 
-def _peaks(scanner: _Scanner, modes: _Array, delta: _Array, z: _Array, F: _Array) -> _Arrays:
-    """Return the most by which each constraint is broken in each phase, and last at the end.
-
-    Each result is (K + 1, R): that excess in its own units, the fraction of the phase at which it
-    comes, and the excess over the constraint's range, less what x0 excuses.
-    """
-    C, bounds, n, T, by_mode = scanner
-    bound = bounds[np.append(modes, -1)]
-    bound[:-1][delta == 0] = inf
-    starts, ends = z @ C.T, np.concatenate([_images(F, z), z[-1:]]) @ C.T
-    highest, lowest = np.maximum(np.maximum(starts, ends), bound), starts.min(axis=0)
-    where = 1.0 * (ends > starts)
-    if by_mode[-1].size:
-        work = np.empty((6, 2 * max(C.shape)))
-        _scan(by_mode, T, modes, np.minimum(delta, T), z, (highest, where, lowest), work)
-    excess = np.where(bound == inf, 0.0, highest - bound)
-    terms = abs(C) @ abs(z).max(axis=0) + abs(bound)
-    extent = np.maximum(bound - lowest, starts.max(axis=0) - bound)
-    at_x0 = np.maximum(starts[0] - bound, 0) * ~C[:, n + 1 :].any(axis=1)
-    at_x0[-1] = 0.0
-    excused = at_x0 * (at_x0 <= _EXCUSABLE * (terms + _EXCUSABLE * abs(z[0, :n]).max()))
-    return excess, where, (excess - excused) / (np.maximum(extent, _NOISE_RANGE * terms) + _NOTHING)
-
-
 @_kernel
 def _scan(
     by_mode: _Arrays,
@@ -2703,7 +2585,8 @@ def _scan(
 ) -> None:
     """Raise highest (K, R) to each row's maximum in each phase, set where it is, and lower lowest.
 
-    The steps are so short that a cubic through their ends shows each peak.
+    by_mode has [C; C Z], the poles, and a ladder (M, rungs, p, p) of the steps exp(Z T / 2^j). The
+    steps taken are so short that a cubic through their ends shows each peak.
     """
     with_rates, poles, ladder = by_mode
     highest, where, lowest = found
@@ -2832,8 +2715,8 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     names, C, bounds = _inequalities(problem, origin)
     feasible, slack = len(breaches) == 1, np.zeros((len(z), n))
     if names:
-        scanner = _scanner(model, np.linalg.eigvals(problem.A) + 0j, T, C, bounds)
-        excess, where, violation = _peaks(scanner, problem._modes, delta, z, F)
+        peaks = _scanner(model, np.linalg.eigvals(problem.A) + 0j, T, C, bounds)
+        excess, where, violation = peaks(problem._modes, delta, z, F)
         soft, column = np.nonzero(C[:, n + 1 + m :])  # these rows cost a slack, and always hold
         np.maximum.at(z.T, n + 1 + m + column, excess.T[soft])
         slack[:, _soft_states(problem)] = z[:, n + 1 + m :]
@@ -2903,7 +2786,7 @@ def _soft_states(problem: "Problem") -> _Array:
 
 
 def _inequalities(problem: "Problem", origin: _Array) -> tuple[list[str], _Array, _Array]:
-    """Return the constraints as names, C and bounds (see _Scanner), those on the inputs last."""
+    """Return the constraints as names, C and bounds (see _scanner), those on the inputs last."""
     (M, n, m), identity = problem.B.shape, np.eye(len(origin))
     identity[:, n] = origin
     x, u, slack = identity[:n], identity[n + 1 : n + 1 + m], 0 * identity[:n]
@@ -2919,17 +2802,13 @@ def _inequalities(problem: "Problem", origin: _Array) -> tuple[list[str], _Array
             groups.append((f"{name}.lb", modes, -rows.A @ on, -rows.lb))
             groups.append((f"{name}.ub", modes, rows.A @ on, rows.ub))
     groups += [("u_min", every, -u, -problem.u_min), ("u_max", every, u, problem.u_max)]
-    names = [f"{name}[{j}]" for name, _, C, _ in groups for j in range(len(C))]
-    bounds, first = np.full((M + 1, len(names)), inf), 0
-    for _, modes, C, bound in groups:
-        bounds[modes, first : first + len(C)] = bound
-        first += len(C)
-    (used,) = np.isfinite(bounds).any(axis=0).nonzero()
-    return (
-        [names[j] for j in used],
-        np.vstack([C for _, _, C, _ in groups])[used],
-        bounds.take(used, 1),
-    )
+    C, names = np.vstack([group[2] for group in groups]), []
+    bounds = np.full((M + 1, len(C)), inf)
+    for name, modes, rows, bound in groups:
+        bounds[modes, len(names) : len(names) + len(rows)] = bound
+        names += [f"{name}[{j}]" for j in range(len(rows))]
+    used = np.flatnonzero(np.isfinite(bounds).any(axis=0))
+    return [names[j] for j in used], C[used], bounds.take(used, axis=1)
 
 
 # ---- Trajectory and Solution ---------------------------------------------------------------------
@@ -2970,7 +2849,7 @@ class Trajectory:
 
     check = _check
 
-    def _locate(self, t: ArrayLike, side: Any = "right") -> tuple[_Array, _Array]:
+    def _locate(self, t: ArrayLike, side: Any = "right") -> _Arrays:
         """Return the phase that runs at each time, and for how long it has run.
 
         A time that misses the horizon by rounding moves to its end.
@@ -2978,10 +2857,7 @@ class Trajectory:
         given = _real("t", t)
         first, last = self.t[0], self.t[-1]
         times = given.clip(first, last)
-        outside = given[given != times]
-        allowed = (
-            _precision(outside, first, last) * (last - first) + _LAST_DIGIT * abs(self.t).max()
-        )
+        allowed = _precision(given, first, last) * (last - first) + _LAST_DIGIT * abs(self.t).max()
         refused = given[abs(given - times) > _RUNNING_SUM * allowed]
         _require(
             not refused.size,
@@ -3032,14 +2908,14 @@ class Trajectory:
 
     def _recur(self, is_free: Any) -> _Arrays:
         """Return the recursion of a sweep that holds every input but these (K, m)."""
-        problem, (_, n, m) = self.problem, self.problem.B.shape
+        problem = self.problem
         z, delta = _stack(self, problem._origin)
         if isinstance(self, Solution):
-            z[:-1, n + 1 + m :] = self.slack[:, _soft_states(problem)]
-        K, p = len(delta), z.shape[1]
+            z[:-1, problem._inputs.stop :] = self.slack[:, _soft_states(problem)]
+        K, p = z[1:].shape
         held = np.ones((K, p), bool)
-        held[:, n + 1 : n + 1 + m] = np.logical_not(is_free)
-        recursion = _new_recursion(K, n, p)
+        held[:, problem._inputs] ^= is_free
+        recursion = _new_recursion(K, len(problem.x0), p)
         _sweep(
             *_phases(problem._model, problem._modes, delta), held, z, recursion, np.empty((3, p, p))
         )
@@ -3068,9 +2944,9 @@ class Trajectory:
         problem, modes, (_, n, m) = self.problem, self.problem._modes, self.problem.B.shape
         is_inside = (problem.u_min[modes] < self.u) & (self.u < problem.u_max[modes])
         _, _, gain, _ = self._recur(is_inside & (self.delta != 0)[:, None])
-        rows = gain[:, n + 1 : n + 1 + m]  # each input follows the state and the inputs before it
+        rows = gain[:, problem._inputs]  # each input follows the state and the inputs before it
         _check_finite(rows)
-        on_inputs, on_state = rows[:, :, n + 1 : n + 1 + m], rows[:, :, :n]
+        on_inputs, on_state = rows[:, :, problem._inputs], rows[:, :, :n]
         return np.linalg.solve(on_inputs - np.eye(m), on_state) + 0.0  # which turns -0 into 0
 
     def as_dict(self) -> dict[str, Any]:
@@ -3210,13 +3086,13 @@ def _nearly_equal(a: float, b: float) -> bool:
 def _integer(name: str, value: Any, least: int, most: float = inf) -> int:
     """Return value as an int from least to most. 0.3 / 0.1 will do for 3."""
     number = value
-    if isinstance(value, np.ndarray | np.generic) and value.size == 1:
-        number = value.tolist() if np.ma.is_masked(value) else value.item()
+    if isinstance(value, np.ndarray | np.generic) and value.size == 1 and value.dtype.kind != "m":
+        (number,) = value.ravel().tolist()  # which is None if it is masked
     with suppress(TypeError, ValueError, OverflowError):
-        whole = operator.index(number) if hasattr(number, "__index__") else round(number)
-        is_whole = hasattr(number, "__index__") or _nearly_equal(float(number), float(whole))
-        if is_whole and least <= whole <= most and not isinstance(number, bool):
-            return whole
+        if not hasattr(number, "__index__") and _nearly_equal(float(number), float(round(number))):
+            number = round(number)
+        if least <= operator.index(number) <= most and not isinstance(number, bool):
+            return operator.index(number)
     raise _refusal(name, f"an integer from {least} to {most:,}", repr(value))
 
 
@@ -3269,8 +3145,9 @@ def _floats(name: str, value: Any, blank: float) -> _Array:
     if _is_list(value):
         items = leaves = _listed(name, value)
         _require_room(name, 8 * _count_entries(items))
-        while {*map(type, leaves)} == {list}:
-            leaves = list(chain(*leaves))
+        for _ in range(2):
+            if {*map(type, leaves)} == {list}:
+                leaves = [*chain(*leaves)]
         if {*map(type, leaves)} <= {int, float, np.float64}:
             with suppress(ValueError, OverflowError):
                 return np.array(items, float)
@@ -3359,7 +3236,7 @@ def _nonnegative(name: str, times: _Array, horizon: float = 0.0) -> _Array:
     least = times.min()
     is_noise = least >= 0 or least >= -_precision(times) * max(times.max(), horizon)
     _require(is_noise, name, "times of at least 0", least)
-    return np.maximum(times, 0)
+    return times.clip(0)
 
 
 def _uncrossed(low: str, lo: _Array, high: str, hi: _Array) -> _Array:
@@ -3436,42 +3313,45 @@ def _linear(name: str, given: Any, width: int, on: str) -> LinearConstraint | No
 _Arguments = dict[str, Any]  # those of Problem, by name
 
 
-class _Form(NamedTuple):
-    """How Problem reads an array."""
-
-    axes: str  # of its fullest shape: M modes, n states, m inputs and K phases
-    by_mode: bool = False  # whether a first axis M comes before those, which may be left out
-    shaper: Callable[..., _Array] = _shaped
-    blank: float = math.nan  # in a bound, what None stands for
-
-
-_FORMS = {
-    "A": _Form("nn", by_mode=True),
-    "B": _Form("nm", by_mode=True, shaper=_unfilled),
-    "c": _Form("n", by_mode=True),
-    "x0": _Form("n", shaper=_unfilled),
-    "Q": _Form("nn", by_mode=True, shaper=_weight),
-    "R": _Form("mm", by_mode=True, shaper=_weight),
-    "N": _Form("nm", by_mode=True, shaper=_unfilled),
-    "E": _Form("nn", shaper=_weight),
-    "q": _Form("n", by_mode=True),
-    "r": _Form("m", by_mode=True),
-    "x_ref": _Form("n", by_mode=True, shaper=_unstacked),
-    "u_ref": _Form("m", by_mode=True, shaper=_unstacked),
-    "xf_ref": _Form("n"),
-    "cost_rate": _Form("M"),
-    "switch_cost": _Form("M"),
-    "x_min": _Form("n", by_mode=True, blank=-inf),
-    "x_max": _Form("n", by_mode=True, blank=inf),
-    "u_min": _Form("m", by_mode=True, blank=-inf),
-    "u_max": _Form("m", by_mode=True, blank=inf),
-    "xf_min": _Form("n", blank=-inf),
-    "xf_max": _Form("n", blank=inf),
-    "soft": _Form("n", blank=inf),
-    "delta_min": _Form("K", blank=0.0),
-    "delta_max": _Form("K", blank=inf),
-    "min_dwell": _Form("M", blank=0.0),
+# The axes of each array: M modes, n states, m inputs and K phases. * is an M that may be left out.
+_AXES = {
+    "A": "*nn",
+    "B": "*nm",
+    "c": "*n",
+    "x0": "n",
+    "Q": "*nn",
+    "R": "*mm",
+    "N": "*nm",
+    "E": "nn",
+    "q": "*n",
+    "r": "*m",
+    "x_ref": "*n",
+    "u_ref": "*m",
+    "xf_ref": "n",
+    "cost_rate": "M",
+    "switch_cost": "M",
+    "x_min": "*n",
+    "x_max": "*n",
+    "u_min": "*m",
+    "u_max": "*m",
+    "xf_min": "n",
+    "xf_max": "n",
+    "soft": "n",
+    "delta_min": "K",
+    "delta_max": "K",
+    "min_dwell": "M",
 }
+_SHAPERS: dict[str, Any] = {  # where _shaped will not do
+    "B": _unfilled,
+    "N": _unfilled,
+    "x0": _unfilled,
+    "Q": _weight,
+    "R": _weight,
+    "E": _weight,
+    "x_ref": _unstacked,
+    "u_ref": _unstacked,
+}
+_LIMITS = "_min", "_max", "soft", "dwell"  # how their names end. An entry of None is the default
 
 
 def _read_arguments(arguments: _Arguments) -> _Arguments:
@@ -3481,10 +3361,11 @@ def _read_arguments(arguments: _Arguments) -> _Arguments:
     B = given.get("B")
     if _is_list(B):
         B = given["B"] = _listed("B", B)
-    for name, form in _FORMS.items():
+    for name in _AXES:
         value = given.get(name)
         is_left_out = value is None and name in ("B", "xf_ref")
-        given[name] = None if is_left_out else _real(name, value, form.blank)
+        blank = defaults[name] if name.endswith(_LIMITS) else math.nan
+        given[name] = None if is_left_out else _real(name, value, blank)
     if isinstance(B, list) and len(B) > 1 and all(isinstance(b, np.ndarray) for b in B):
         given["B"] = _from_flat_arrays(given)
     return given
@@ -3523,16 +3404,16 @@ def _count_inputs(B: _Array | None, n: int) -> int:
 
 def _count_modes(given: _Arguments, n: int, m: int) -> int:
     """Return M from the first argument that has an entry for each mode, or 0 if none has."""
-    for name, form in _FORMS.items():
-        X = given[name]
-        if form.by_mode and np.ndim(X):
-            shape = tuple({"n": n, "m": m}[axis] for axis in form.axes)
-            if _fits(X.shape, shape):
+    for name, axes in _AXES.items():
+        got = np.shape(given[name])
+        if "*" in axes and got:
+            shape = tuple({"n": n, "m": m}[axis] for axis in axes[1:])
+            if _fits(got, shape):
                 continue
-            if X.ndim > len(shape) and _fits(X.shape[1:], shape):
-                return len(X)
+            if len(got) > len(shape) and _fits(got[1:], shape):
+                return got[0]
             if n == math.prod(shape) == 1:  # with one state, a flat list is by mode
-                return X.size
+                return math.prod(got)
     return 0
 
 
@@ -3738,12 +3619,12 @@ class Problem:
         self.modes = np.tile(self.sequence, self.cycles)
 
         sizes = {"M": M, "n": n, "m": m, "K": K}
-        for name, form in _FORMS.items():
+        for name, axes in _AXES.items():
             array = given[name]
             if array is None:
                 array = np.zeros((n, 0)) if name == "B" else self.x_ref.reshape(-1, n)[0]
-            shape = tuple(map(sizes.get, form.axes))
-            setattr(self, name, form.shaper(name, array, shape, M * form.by_mode))
+            shape = tuple(map(sizes.get, axes.strip("*")))
+            setattr(self, name, _SHAPERS.get(name, _shaped)(name, array, shape, M * ("*" in axes)))
         for low, high in (
             ("u_min", "u_max"),
             ("x_min", "x_max"),
@@ -3751,7 +3632,8 @@ class Problem:
             ("delta_min", "delta_max"),
         ):
             setattr(self, low, _uncrossed(low, getattr(self, low), high, getattr(self, high)))
-        p = n + 1 + m + len(_soft_states(self))
+        self._inputs = slice(n + 1, n + 1 + m)  # in z. The slacks follow
+        p = self._inputs.stop + len(_soft_states(self))
         _require_room("A and soft", _MODE_BYTES * M * p * p)
         _require_room("cycles", 32 * K * p * p)  # four matrices of floats for each phase
 
@@ -3828,19 +3710,15 @@ class Problem:
     def __repr__(self) -> str:
         M, n, m = self.B.shape
         sizes = f"modes={M}, states={n}, inputs={m}, phases={len(self.modes)}"
-        if f"{self.t0:g}" == f"{self.tf:g}":  # a short horizon, late on the clock
-            return f"Problem({sizes}, t0={self.t0}, tf={self.tf})"
-        return f"Problem({sizes}, t0={self.t0:g}, tf={self.tf:g})"
+        return f"Problem({sizes}, t0={self.t0}, tf={self.tf})"
 
 
 def _check_system(name: str, system: Any) -> None:
     """Refuse anything but a continuous-time state-space object."""
-    if not hasattr(system, "A") or not hasattr(system, "B"):
-        expected = "a state-space object with A and B (see control.ss, or to_ss in scipy.signal)"
-        raise _refusal(name, expected, type(system).__name__)
+    expected = "a state-space object with A and B (see control.ss, or to_ss in scipy.signal)"
+    _require(hasattr(system, "A") and hasattr(system, "B"), name, expected, type(system).__name__)
     dt = getattr(system, "dt", None)
-    if dt:
-        raise _refusal(name, "a continuous-time system", f"a discrete-time one with dt={dt}")
+    _require(not dt, name, "a continuous-time system", f"a discrete-time one with dt={dt}")
 
 
 def _check_problem(problem: object) -> None:
@@ -3954,8 +3832,8 @@ def _check_rows(problem: Problem, names: list[str], C: _Array, bounds: _Array) -
 
 def _rows(problem: Problem) -> _Rows:
     """Return every constraint in the solver's form, as distinct rows aᵀz ≤ 0."""
-    (M, n, m), origin = problem.B.shape, problem._origin
-    p, u = len(origin), slice(n + 1, n + 1 + m)
+    (M, n, _), origin = problem.B.shape, problem._origin
+    p, u = len(origin), problem._inputs
     names, C, bounds = _inequalities(problem, origin)
     _check_rows(problem, names, C, bounds[:-1])
     lo, hi = box = np.full((2, M, p), [[[-inf]], [[inf]]])
@@ -3978,17 +3856,9 @@ def _rows(problem: Problem) -> _Rows:
     instants[:-1, 0] &= fades  # the end of the phase before covers the other rows
     instants[:, 1:, state_rows:] = False  # an input is constant
     instants[-1, 1:] = False  # the end of the horizon is one instant
-    slack_weight = abs(a[:, n + 1 + m :]) @ problem.soft[_soft_states(problem)]
+    slack_weight = abs(a[:, u.stop :]) @ problem.soft[_soft_states(problem)]
     return _Rows(
-        a,
-        state_rows,
-        binds,
-        fades,
-        instants,
-        slack_weight,
-        box,
-        lo == hi,
-        np.minimum(lo.clip(0), hi),
+        a, state_rows, binds, fades, instants, slack_weight, box, lo == hi, np.clip(0, lo, hi)
     )
 
 
@@ -4011,108 +3881,94 @@ def _draw(
     trajectory: Trajectory, states: list[str], inputs: list[str], modes: list[str], figure: Any
 ) -> Any:
     """Return the figure: panels of states, then panels of inputs, each tinted by the modes."""
-    needs = "plot() needs matplotlib 3.7 or later{}: pip install matplotlib --upgrade"
+    needs = "plot() needs matplotlib 3.7 or later"
     try:
         import matplotlib.pyplot as plt
+        from matplotlib import __version__ as version
     except ImportError as error:
-        raise ImportError(needs.format("")) from error
-    version = plt.matplotlib.__version__
+        raise ImportError(f"{needs}: pip install matplotlib") from error
     if [*map(int, version.split(".")[:2])] < [3, 7]:
-        raise ImportError(needs.format(f", not {version}"))
-    is_figure = figure is None or isinstance(figure, plt.matplotlib.figure.FigureBase)
-    _require(is_figure, "figure", "a matplotlib Figure or SubFigure", type(figure).__name__)
+        raise ImportError(f"{needs}, not {version}: pip install matplotlib --upgrade")
     n, names = len(states), states + inputs
-    panels = [
-        signals
-        for group in np.split(np.arange(len(names)), [n])
-        for signals in np.array_split(group, _MAX_PANELS)
-        if len(signals)
-    ]
-    figure = figure or plt.figure(figsize=(8, 1.4 + 1.4 * len(panels)), layout="constrained")
+    groups = range(n), range(n, len(names))
+    panels = [part for group in groups for part in np.array_split(group, _MAX_PANELS) if len(part)]
+    if figure is None:
+        figure = plt.figure(figsize=(8, 1.4 + 1.4 * len(panels)), layout="constrained")
+    _require(hasattr(figure, "subfigures"), "figure", "a Figure or a SubFigure", repr(figure))
     axes = figure.subplots(len(panels), sharex=True, squeeze=False, subplot_kw={"xmargin": 0})[:, 0]
 
-    edges = np.unique(trajectory.t)
-    times = np.union1d(np.linspace(edges[0], edges[-1], _SAMPLES), edges)
+    times = np.union1d(np.linspace(*trajectory.t[[0, -1]], _SAMPLES), trajectory.t)
     with np.errstate(all="ignore"):  # a solution that overflowed is drawn as far as it goes
         values = np.hstack([trajectory.state(times), trajectory.input(times)])
     values[abs(values) > 1 / _TINY] = np.nan  # matplotlib would overflow as it places the ticks
     key: dict[str, Any] = {}  # a sample of each kind of guide that is in view
     for ax, signals in zip(axes, panels, strict=True):
-        steps = "default" if signals[0] < n else "steps-post"
-        lines = ax.plot(times, values[:, signals], drawstyle=steps)
+        title, drawstyle = ("state", "default") if signals[0] < n else ("input", "steps-post")
+        lines = ax.plot(times, values[:, signals], drawstyle=drawstyle)
         _legend(ax, lines, [names[j] for j in signals], loc="upper left", bbox_to_anchor=(1, 1))
-        ax.set_ylabel("state" if signals[0] < n else "input")
-        _draw_guides(ax, trajectory, dict(zip(signals, lines, strict=True)), key)
-    axes[-1].set_xlabel("time")
-    axes[-1].ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)
+        ax.set_ylabel(title)
+        key |= _draw_guides(ax, trajectory, signals)
+    ax.set_xlabel("time")
+    ax.ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)
 
-    stays = trajectory.schedule()
-    height, alpha = (1, 0.18) if len(stays) <= _MAX_BANDS else (0.06, 0.8)
-    colours = plt.get_cmap("tab10" if len(set(modes)) <= 10 else "turbo", max(len(set(modes)), 10))
+    stays, distinct = trajectory.schedule(), [*dict.fromkeys(modes)]
+    height, alpha = (1, 0.18) if len(stays) <= _MAX_BANDS else (0.05, 0.8)
     tints = {}
-    for number, name in enumerate(dict.fromkeys(modes) if len(modes) > 1 else []):
+    for number, name in enumerate(distinct * (len(modes) > 1)):
+        colour = (
+            plt.get_cmap("turbo", len(distinct))(number) if len(distinct) > 10 else f"C{number}"
+        )
         bars = [(start, end - start) for mode, start, end in stays if modes[mode] == name]
         for ax in axes if bars else []:
-            style = {
-                "facecolor": colours(number),
-                "alpha": alpha,
-                "transform": ax.get_xaxis_transform(),
-            }
-            tints[name] = ax.broken_barh(bars, (0, height), **style)
+            where = ax.get_xaxis_transform()
+            tints[name] = ax.broken_barh(bars, (0, height), fc=colour, alpha=alpha, transform=where)
 
     if not getattr(trajectory, "success", True):
-        check = trajectory.check()
-        title = "No success"
-        if not check.feasible:
-            title += f": {check.constraint} is violated by {check.violation:.3g}"
-            for ax in axes:
-                key["worst violation"] = ax.axvline(check.time, color="red", clip_on=False)
-        axes[0].set_title(title, color="red")
+        feasible, _, violation, name, when = trajectory.check()
+        breach = f": {name} is violated by {violation:.3g}" * (not feasible)
+        axes[0].set_title("No success" + breach, color="red")
+        for ax in axes if breach else []:
+            key["worst violation"] = ax.axvline(when, color="red", clip_on=False)
     for entries, side in (tints, "upper"), (key, "lower"):
         if entries:
-            _legend(
-                figure, list(entries.values()), list(entries), loc=f"outside {side} center", ncol=6
-            )
+            _legend(figure, entries.values(), [*entries], loc=f"outside {side} center", ncol=6)
     figure.align_ylabels()
     return figure
 
 
-def _draw_guides(
-    ax: Any, trajectory: Trajectory, lines: dict[int, Any], key: dict[str, Any]
-) -> None:
+def _draw_guides(ax: Any, trajectory: Trajectory, signals: _Array) -> dict[str, Any]:
     """Draw the bounds, references and targets of these signals, unless they would flatten them."""
     problem, edges = trajectory.problem, np.unique(trajectory.t)
-    modes = trajectory.mode(edges[:-1]).repeat(2)
-    corners = edges.repeat(2)[1:-1]
-    reference = np.where(problem.Q.diagonal(0, 1, 2) > 0, problem.x_ref, np.nan)
-    final = np.where(problem.E.diagonal() > 0, problem.xf_ref, np.nan)
+    modes, corners, end = trajectory.mode(edges[:-1]).repeat(2), edges.repeat(2)[1:-1], edges[-1:]
+    is_target = problem.xf_min == problem.xf_max
+    is_weighed = np.count_nonzero(problem.Q, axis=1) == 1  # on its own, not in a difference
     guides = [
         ("bound", "--", corners, np.hstack([problem.x_min, problem.u_min])[modes]),
         ("bound", "--", corners, np.hstack([problem.x_max, problem.u_max])[modes]),
-        ("reference", ":", corners, reference[modes]),
-        ("final reference", "o", edges[-1:], final[None]),
-        ("final lower bound", "^", edges[-1:], problem.xf_min[None]),
-        ("final upper bound", "v", edges[-1:], problem.xf_max[None]),
+        ("reference", ":", corners, np.where(is_weighed, problem.x_ref, inf)[modes]),
+        ("final reference", "o", end, np.where([problem.E.diagonal()], problem.xf_ref, inf)),
+        ("target", "X", end, np.where([is_target], problem.xf_min, inf)),
+        ("final bound", "^", end, np.where([is_target], inf, problem.xf_min)),
+        ("final bound", "v", end, np.where([is_target], inf, problem.xf_max)),
     ]
-    bottom, top = ax.get_ylim()
-    for j, line in lines.items():
-        for name, style, times, levels in guides:
-            reach = (top - bottom) * (0.1 if name == "bound" else 20)
-            in_view = (
-                abs(levels[:, j : j + 1] - np.clip(levels[:, j : j + 1], bottom, top)) <= reach
+    (bottom, top), drawn = ax.get_ylim(), {}
+    for (number, j), (name, style, times, table) in product(enumerate(signals), guides):
+        levels = table[:, j : j + 1]  # which is empty for an input, but for its bounds
+        reach = (top - bottom) * (0.1 if name == "bound" else 20)
+        in_view = abs(levels - levels.clip(bottom, top)) <= reach
+        if in_view.any():
+            shown = np.where(in_view, levels, np.nan)
+            (drawn[name],) = ax.plot(
+                times, shown, f"C{number}{style}", mfc="none", lw=1, clip_on=False
             )
-            if in_view.any():
-                shown = np.where(in_view, levels[:, j : j + 1], np.nan)
-                (key[name],) = ax.plot(
-                    times, shown, style, color=line.get_color(), mfc="none", lw=1, clip_on=False
-                )
+    return drawn
 
 
-def _legend(owner: Any, handles: list[Any], names: list[str], **place: Any) -> None:
+def _legend(owner: Any, handles: Iterable[Any], names: list[str], **place: Any) -> None:
     """Add a legend. matplotlib would drop a name that begins with _, and raise on bad mathtext."""
     from matplotlib.mathtext import MathTextParser
 
-    legend = owner.legend(handles, ["name"] * len(names), frameon=False, **place)
+    legend = owner.legend([*handles], ["name"] * len(names), frameon=False, **place)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
         with suppress(ValueError):
@@ -4178,10 +4034,10 @@ def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
     _check_problem(problem)
     K, (_, n, m), origin = len(problem._modes), problem.B.shape, problem._origin
     u, delta = _read_inputs("u", u, K, m), _read_delta("delta", delta, K)
-    inputs = u - origin[n + 1 : n + 1 + m]
+    inputs = u - origin[problem._inputs]
     z, J, dJ_du, dJ_ddelta = _cost_and_gradient(problem._model, problem._modes, inputs, delta)
     _check_finite(J, z)
-    J += float(problem.switch_cost[_stays(problem, delta)[0][1:]].sum())
+    J += problem.switch_cost[_stays(problem, delta)[0][1:]].sum()
     return float(J), u, delta, z[:, :n] + origin[:n], dJ_du.copy(), dJ_ddelta
 
 
@@ -4325,28 +4181,22 @@ def _check_size(problem: Problem) -> None:
 
 def _for_any_order(problem: Problem, max_phases: int) -> Problem:
     """Return the problem with one delta_min and one delta_max, of which max_phases reach tf."""
-    lo, hi = problem._given["delta_min"], problem._given["delta_max"]
-    if np.ptp(lo) or hi.min() < hi.max() or lo.max() >= hi.min():
-        expected = "a delta_min and a delta_max that are two different numbers"
-        raise _refusal("max_phases", expected, "per-phase or fixed durations")
-    shortest, longest = lo.max(), hi.min()
-    miss = problem._shortest - max_phases * float(longest)
+    lo, hi = (np.unique(problem._given[name]).tolist() for name in ("delta_min", "delta_max"))
+    expected = "a delta_min and a delta_max that are two different numbers"
+    _require(len(lo + hi) == 2 and lo < hi, "max_phases", expected, "per-phase or fixed durations")
+    enough = problem._shortest / max_phases
     expected = "enough phases of delta_max to reach tf"
-    _require(problem._forgives(miss, longest), "max_phases", expected, max_phases)
-    if miss > 0:
-        longest = np.nextafter(problem._shortest / max_phases, inf)
-    return problem.replace(delta_min=shortest, delta_max=longest)
+    _require(
+        problem._forgives(max_phases * (enough - hi[0]), hi), "max_phases", expected, max_phases
+    )
+    return problem.replace(delta_min=lo[0], delta_max=max(hi[0], enough))
 
 
 def _read_seeds(starts: Any, seed: Any) -> list[int | None]:
     """Return a seed for each start. That of the first, the guess or the default, is None."""
-    if seed is not None:
-        seed = _integer("seed", seed, 0)
+    rng = random.Random(None if seed is None else _integer("seed", seed, 0))
     count = 1 if starts is None else _integer("starts", starts, 1, _MAX_ITEMS)
-    return [
-        None,
-        *np.random.default_rng(seed).integers(2**63, size=count - 1, dtype=np.int64).tolist(),
-    ]
+    return [None] + [rng.getrandbits(64) for _ in range(count - 1)]
 
 
 def _read_workers(workers: Any, starts: int) -> Any:
@@ -4356,11 +4206,9 @@ def _read_workers(workers: Any, starts: int) -> Any:
     count = 1 if workers is None else _integer("workers", workers, -1)
     _require(count != 0, "workers", "a count, -1 or a map-like callable", 0)
     if count == -1:
-        count = (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        count = os.cpu_count() or 1
+        with suppress(AttributeError):  # only Linux tells which cores this process may use
+            count = len(os.sched_getaffinity(0))
     if min(count, starts) == 1 or multiprocessing.current_process().daemon:  # as in a Pool
         return map
     return min(count, starts)
@@ -4385,13 +4233,7 @@ def _solve_once(problem: Problem, options: _Options, deadline: float, seed: int 
     for rival in rivals:
         progress.guessed = rival.rank
     result = _search(task, _first_plans(task, given, options.guesses, seed))
-    best = min([_solution(problem, task, result.plan), *rivals], key=lambda each: each.rank)
-    _, solution, check = best
-    solution.nit, solution.nfev, solution.optimality = (
-        progress.nit,
-        progress.nfev,
-        result.plan.optimality,
-    )
+    _, solution, check = best = _solution(problem, task, result.plan, *rivals)
     solution.success = (
         result.status is _Status.SOLVED and check.feasible and not progress.stopped_by
     )
@@ -4437,47 +4279,40 @@ def _menu(problem: Problem, max_phases: int | None) -> _Menu:
 
 def _task(problem: Problem, menu: _Menu, tol: float, progress: _Progress) -> _Task:
     """Return a problem as the solver sees it."""
-    model, poles, rows, scanner = problem._model, problem._poles, problem._rows, None
+    model, poles, rows, peaks = problem._model, problem._poles, problem._rows, None
     if R := rows.state_rows:
         bounds = np.where(rows.binds[:, :R], 0.0, inf)
-        scanner = _scanner(model, poles.copy(), menu.T, rows.a[:R], bounds)
+        peaks = _scanner(model, poles.copy(), menu.T, rows.a[:R], bounds)
     return _Task(
         model,
         poles,
         float(poles.real.max()) * menu.T,
         -inf if problem.q.any() or problem.r.any() else 0.0,
         rows,
-        scanner,
+        peaks,
         menu,
         tol,
         progress,
     )
 
 
-def _solution(problem: Problem, task: _Task, plan: _Plan) -> _Checked:
-    """Finish a plan, put it in the user's terms, and only then check it."""
-    menu, (_, n, m), origin = task.menu, problem.B.shape, problem._origin
+def _solution(problem: Problem, task: _Task, plan: _Plan, *rivals: _Checked) -> _Checked:
+    """Finish a plan, put it in the user's terms, and only then check it. A better rival wins."""
+    menu, n, origin, inputs = task.menu, task.model.n, problem._origin, problem._inputs
     times, z = _finish(task, plan)
     if menu.is_free:
         problem = problem.replace(sequence=plan.kinds, cycles=1)
-    places = _embedding(menu.slots, menu.required, plan.kinds.tolist())
+    places = _embedding(menu.slots, menu.required, plan.kinds)
     delta = np.bincount(places, times, len(problem._modes))
     z = z[np.searchsorted(places, np.arange(len(delta) + 1))]  # a skipped phase takes the next node
-    inputs, lo, hi = (
-        slice(n + 1, n + 1 + m),
-        problem.u_min[problem._modes],
-        problem.u_max[problem._modes],
-    )
+    lo, hi = problem.u_min[problem._modes], problem.u_max[problem._modes]
     u, u_ref = z[:-1, inputs] * (delta[:, None] > 0), origin[inputs]
     u = np.where(u <= lo - u_ref, lo, np.where(u >= hi - u_ref, hi, u + u_ref))
     checked = _checked(problem, u, delta, z[:, :n] + origin[:n])
-    solution = checked.solution
-    solution.nit, solution.nfev, solution.optimality = (
-        task.progress.nit,
-        task.progress.nfev,
-        plan.optimality,
-    )
-    return checked
+    _, solution, _ = best = min([checked, *rivals], key=lambda each: each.rank)
+    solution.nit, solution.nfev = task.progress.nit, task.progress.nfev
+    solution.optimality = plan.optimality
+    return best
 
 
 def _checked(problem: Problem, u: _Array, delta: _Array, x: _Array) -> _Checked:
@@ -4550,14 +4385,15 @@ _Run = Callable[[float, int | None], _Outcome]  # runs the start with this deadl
 
 
 def _compile(verbose: bool = False) -> None:
-    """Compile the kernels, or load them from the cache, by a solve that needs them all."""
-    if not all(getattr(kernel, "signatures", True) for kernel in (_scan, _best_paths, _follow)):
+    """Compile the kernels, or load them from the cache, by a solve that needs all but one."""
+    if not all(getattr(kernel, "signatures", True) for kernel in (_scan, _best_paths, _advance)):
         if verbose:
             print(
                 "Compiling the kernels, which takes some seconds unless they are cached.",
                 flush=True,
             )
         solve(Problem(0, 1, x0=1, tf=1, cycles=3, x_min=0.8))
+        _advance(np.zeros(0, _POINT))
 
 
 def _run_start(problem: Problem, options: _Options, deadline: float, seed: int | None) -> _Outcome:
@@ -4613,7 +4449,7 @@ def _in_processes(
             )
             # Their end closes here, so that the pipe breaks if the worker dies. A fork would keep
             # numba's lock for good, if another thread held it.
-            with theirs, global_compiler_lock:
+            with theirs, numba.core.compiler_lock.global_compiler_lock:
                 process.start()
             on_leaving.callback(process.join)
             on_leaving.callback(process.kill)
@@ -4712,10 +4548,8 @@ def _best_start(
             break
     if monitor.error or not results:
         raise monitor.error or errors[0]
-    first_rank = results[0].rank
-    best = min(
-        results, key=lambda r: (r.rank > first_rank, not r.solution.success, r.rank)
-    ).solution
+    first = results[0].rank
+    best = min(results, key=lambda r: (r.rank > first, not r.solution.success, r.rank)).solution
     best.nit = sum(each.solution.nit for each in results)
     best.nfev = sum(each.solution.nfev for each in results)
     return best
@@ -4799,9 +4633,7 @@ def solve(
     seeds = _read_seeds(starts, seed)
     mapper = _read_workers(workers, len(seeds))
     monitor = _Monitor(callback, bool(verbose))
-    reports = mapper is map and bool(
-        callback or verbose
-    )  # in this process, a start does as it goes
+    reports = mapper is map and bool(callback or verbose)  # as they go, if starts run here
     options = _Options(
         _read_guess(problem, guess),
         _as_it_stands(problem, guess, limit),
@@ -4813,9 +4645,8 @@ def solve(
 
     if verbose or seconds < inf or not callable(mapper):  # off the clock, and once for all forks
         _compile(monitor.verbose)
-    with closing(
-        _outcomes(partial(_run_start, problem, options), seconds, seeds, mapper)
-    ) as outcomes:
+    run = partial(_run_start, problem, options)
+    with closing(_outcomes(run, seconds, seeds, mapper)) as outcomes:
         best = _best_start(outcomes, len(seeds), monitor, reports)
     if limit is None:
         best.problem = problem  # not the copy that a worker sent back
