@@ -1824,13 +1824,14 @@ def _line_search(task: _Task, near: _Plan, far: _Plan) -> _Plan:
         back = (_change(near, far) - down) / (up - down)  # from far to where the tangents meet
         if up > -down and 2 * back * up < up - down:
             back *= 2 * up / (up - down)  # to the bottom, if the line turns into a parabola
-        back = back if 0 < back < 1 and up > 0 else 0.7
+        back = min(back, 0.99) if 0 < back < 1 and up > 0 else 0.7  # the bracket must shrink
         trial = _move(task, near, far.delta - back * step)
         if _change(best, trial) < 0:
             best = trial
             if abs(trial.slope @ line) < flat_enough:
                 break
-        near, far = (trial, far) if best is trial and trial.slope @ line < 0 else (near, trial)
+        is_short = trial.slope @ line < 0 and trial.value <= near.value
+        near, far = (trial, far) if is_short else (near, trial)
     return best
 
 
@@ -2802,7 +2803,8 @@ def _inequalities(problem: "Problem", origin: _Array) -> tuple[list[str], _Array
             groups.append((f"{name}.lb", modes, -rows.A @ on, -rows.lb))
             groups.append((f"{name}.ub", modes, rows.A @ on, rows.ub))
     groups += [("u_min", every, -u, -problem.u_min), ("u_max", every, u, problem.u_max)]
-    C, names = np.vstack([group[2] for group in groups]), []
+    C = np.vstack([group[2] for group in groups])
+    names: list[str] = []
     bounds = np.full((M + 1, len(C)), inf)
     for name, modes, rows, bound in groups:
         bounds[modes, len(names) : len(names) + len(rows)] = bound
@@ -3897,7 +3899,7 @@ def _draw(
     _require(hasattr(figure, "subfigures"), "figure", "a Figure or a SubFigure", repr(figure))
     axes = figure.subplots(len(panels), sharex=True, squeeze=False, subplot_kw={"xmargin": 0})[:, 0]
 
-    times = np.union1d(np.linspace(*trajectory.t[[0, -1]], _SAMPLES), trajectory.t)
+    times = np.union1d(np.linspace(trajectory.t[0], trajectory.t[-1], _SAMPLES), trajectory.t)
     with np.errstate(all="ignore"):  # a solution that overflowed is drawn as far as it goes
         values = np.hstack([trajectory.state(times), trajectory.input(times)])
     values[abs(values) > 1 / _TINY] = np.nan  # matplotlib would overflow as it places the ticks

@@ -46,7 +46,7 @@ MECHANISMS: dict[str, tuple[str, Any]] = {
     "line search": ("_line_search", halve),
     "trial horizons": ("_HORIZONS", 1),
     "spare plans": ("_SPARES", 0),
-    "restarts": ("_RESTARTS", 0),
+    "restarts": ("_restarts", lambda task, plan, stage: iter(())),
     "early rearranging": ("_SETTLED", math.inf),
 }
 if missing := {"_move", "_change", *(name for name, _ in MECHANISMS.values())} - set(vars(swclqr)):

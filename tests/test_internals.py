@@ -65,7 +65,7 @@ def test_slope_and_hessian_with_the_inputs_minimised_out(constrained):
     task = swclqr._task(problem, swclqr._menu(problem, None), 1e-10, swclqr._Progress(10_000, INF))
     with np.errstate(all="ignore"):
         plan = swclqr._first_plan(task, np.array(task.menu.slots), delta, swclqr._COLD)
-    plan = swclqr._under(task, plan, softness=0.1, barrier=0.01, hold_open=0.1 * constrained)
+    plan = swclqr._under(task, plan, softness=0.1, barrier=0.01)
     plan = swclqr._move(task, plan, delta)  # the Hessian rests on the point before the last step
     assert (plan.points["multiplier"] > plan.points["slack"]).sum() > 3 * constrained
     pairs = [[swclqr._move(task, plan, delta + e) for e in (h, -h)] for h in 1e-5 * np.eye(6)]

@@ -155,7 +155,7 @@ def test_a_feasible_failure_says_so_and_marks_nothing():
 def test_terminal_targets_and_bounds_are_drawn_at_the_end():
     problem = Problem(**CART, x0=[0, 0], tf=2, cycles=4, xf_min=[1, -0.5], xf_max=[1, INF])
     place, speed, force = solve(problem).plot().axes
-    assert marked(place, "^") == marked(place, "v") == [[[2, 1]]]
+    assert marked(place, "X") == [[[2, 1]]]
     assert marked(speed, "^") == [[[2, -0.5]]] and not marked(speed, "v")
     assert len(force.lines) == 1
 
@@ -163,7 +163,7 @@ def test_terminal_targets_and_bounds_are_drawn_at_the_end():
 def test_a_target_that_a_failure_misses_by_far_is_drawn():
     problem = Problem(0, 1, x0=0, tf=1, u_min=-1, u_max=1, xf_min=5, xf_max=5)
     ax = failed(problem, "No feasible point").plot().axes[0]
-    assert marked(ax, "^") == [[[1, 5]]] and ax.get_ylim()[1] >= 5
+    assert marked(ax, "X") == [[[1, 5]]] and ax.get_ylim()[1] >= 5
 
 
 def test_modes_with_one_name_share_a_colour_and_an_entry():
