@@ -639,6 +639,7 @@ _ANY = -1  # a slot that takes a phase of any kind
 _HOLDS = 5e-9  # a violation that counts as none: half of _FEASIBLE, to leave room for _finish
 _MAX_CANCELLATION = 1e8  # of the cost's terms, over the cost: beyond it J has fewer than 8 digits
 _GRACE = 0.1  # seconds after the deadline, for the evaluations that make a plan's inputs feasible
+_TOO_LATE = "Reached the time limit."
 
 _Schedule = tuple[_Array, _Array]  # kinds and durations, which need not keep their limits yet
 _Rank = tuple[float, float]  # a violation, or 0 if feasible, and then J. The lower is the better
@@ -809,7 +810,7 @@ class _Progress:
             if self.nit >= self.max_iter:
                 self.stopped_by = "Reached the iteration limit."
             elif time.time() + seconds >= self.deadline:
-                self.stopped_by = "Reached the time limit."
+                self.stopped_by = _TOO_LATE
         return not self.stopped_by
 
     def is_overdue(self) -> bool:
@@ -1327,7 +1328,7 @@ def _random_edit(task: _Task, plan: _Plan) -> _Schedule:
     rng, kinds = task.progress.rng, plan.kinds.tolist()
     delta = [rng.uniform(0.7, 1.3) * duration + _TINY for duration in plan.delta]
     for _ in range(min(rng.randrange(3), len(kinds) - 1)):
-        k = rng.randrange(len(kinds))
+        k = np.argmin([duration * rng.random() for duration in delta])  # a short one, as a rule
         del kinds[k], delta[k]
     for _ in range(rng.randrange(3)):
         (k,) = rng.choices(range(len(kinds)), delta)
@@ -4107,6 +4108,7 @@ class _Checked(NamedTuple):
     rank: _Rank
     solution: Solution
     check: Check
+    stopped_by: str = ""  # the limit that has cut its search short
 
 
 class _Options(NamedTuple):
@@ -4235,7 +4237,7 @@ def _solve_once(problem: Problem, options: _Options, deadline: float, seed: int 
     for rival in rivals:
         progress.guessed = rival.rank
     result = _search(task, _first_plans(task, given, options.guesses, seed))
-    _, solution, check = best = _solution(problem, task, result.plan, *rivals)
+    _, solution, check, _ = best = _solution(problem, task, result.plan, *rivals)
     solution.success = (
         result.status is _Status.SOLVED and check.feasible and not progress.stopped_by
     )
@@ -4250,7 +4252,7 @@ def _solve_once(problem: Problem, options: _Options, deadline: float, seed: int 
     else:
         trouble = _trouble(result, check, progress.stopped_by, f"more phases ({more})")
         solution.message = f"{progress.stopped_by} {trouble}".strip()
-    return best
+    return best._replace(stopped_by=progress.stopped_by)
 
 
 def _menu(problem: Problem, max_phases: int | None) -> _Menu:
@@ -4311,7 +4313,7 @@ def _solution(problem: Problem, task: _Task, plan: _Plan, *rivals: _Checked) -> 
     u, u_ref = z[:-1, inputs] * (delta[:, None] > 0), origin[inputs]
     u = np.where(u <= lo - u_ref, lo, np.where(u >= hi - u_ref, hi, u + u_ref))
     checked = _checked(problem, u, delta, z[:, :n] + origin[:n])
-    _, solution, _ = best = min([checked, *rivals], key=lambda each: each.rank)
+    _, solution, *_ = best = min([checked, *rivals], key=lambda each: each.rank)
     solution.nit, solution.nfev = task.progress.nit, task.progress.nfev
     solution.optimality = plan.optimality
     return best
@@ -4382,7 +4384,7 @@ _WORKER_DIED = (
     'script with `if __name__ == "__main__":`, and import swclqr from a file.'
 )
 
-_Outcome = _Checked | Exception
+_Outcome = _Checked | Exception | None  # None for a start that is too late to begin
 _Run = Callable[[float, int | None], _Outcome]  # runs the start with this deadline and this seed
 
 
@@ -4404,7 +4406,7 @@ def _run_start(problem: Problem, options: _Options, deadline: float, seed: int |
     The deadline is by time.time(): the one clock that workers on other machines share.
     """
     if seed is not None and time.time() > deadline:
-        return TimeoutError()
+        return None
     try:
         with np.errstate(all="ignore"):
             return _solve_once(problem, options, deadline, seed)
@@ -4531,27 +4533,33 @@ def _best_start(
 ) -> Solution:
     """Return the best solution, a success if there is one that is no worse than the first start.
 
-    Raise an error only if no start has a result.
+    It is no success if a limit has cut any start short. Raise an error only if none has a result.
     """
     results: list[_Checked] = []
     errors: list[Exception] = []
+    stopped_by = ""
     for number, outcome in enumerate(outcomes, 1):
+        if outcome is None:
+            stopped_by = _TOO_LATE
+            break
         shown: object = outcome
         if isinstance(outcome, Exception):
             errors.append(outcome)
         else:
             results.append(outcome)
-            shown = outcome.solution
+            shown, stopped_by = outcome.solution, stopped_by or outcome.stopped_by
             if not has_reported:
                 monitor(outcome)
         if monitor.verbose:
             print(f"start {number} of {count}: {shown!r}", flush=True)
-        if monitor.stopped or isinstance(outcome, TimeoutError):
+        if monitor.stopped:
             break
     if monitor.error or not results:
         raise monitor.error or errors[0]
     first = results[0].rank
     best = min(results, key=lambda r: (r.rank > first, not r.solution.success, r.rank)).solution
+    if best.success and stopped_by:
+        best.success, best.message = False, stopped_by
     best.nit = sum(each.solution.nit for each in results)
     best.nfev = sum(each.solution.nfev for each in results)
     return best
