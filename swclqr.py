@@ -1236,7 +1236,7 @@ def _resolution(task: _Task, plan: _Plan) -> float:
 _WORTH = 1e-5  # the least gain for which the search goes on with another list
 _BLUR = 0.3  # of the barrier, which hides smaller gains: it changes with the number of points
 _ROUGH = 0.1  # of a gain: optimality that is good enough to measure it
-_KICKS = 14, 42  # the most to try on a plan: as a rule, and if a kick has found it
+_KICKS = 20, 60  # the most to try on a plan: as a rule, and if a kick has found it
 _IDLE_KICK = 0.2  # of a kick is used up by one that the menu has no room for
 _REPLANNING_SHARE = 0.15  # of the kicks
 _KICKING_WORK = 1_000_000  # see _Progress.work. A search that has done so much kicks no more
