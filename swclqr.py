@@ -44,8 +44,8 @@ inputs, so the same sweep can minimise them out. That leaves SLSQP the durations
                 └─ _evaluate        durations → cost and slopes
                    └─ _best_inputs  an interior-point loop of _newton_step, around _sweep
 
-Part III is the interface. It begins with Trajectory.check, which measures every answer afresh: to
-trust a cost and its feasibility, read Part I, that check and the peak finder just before it.
+Part III is the interface. It begins with the peak finder and Trajectory.check, which measure every
+answer afresh: to trust a cost and its feasibility, read Part I and those two.
 
 Examples
 --------
@@ -1074,8 +1074,7 @@ _NOISE_SIZE = 1e-6  # of a row's terms: its least size
 def _first_plan(task: _Task, kinds: _Array, delta: _Array, stage: dict[str, float]) -> _Plan:
     """Evaluate a first plan, and again until the scales of its penalty agree with it.
 
-    They begin as those of x0. Hard constraints can need multipliers too large for _best_inputs, and
-    then they begin softer after all.
+    They begin as those of x0.
     """
     model, rows, length = task.model, task.rows, delta.sum() or task.menu.T
     unit = abs(_form(model.W.max(axis=0) * length + model.E, model.start))
@@ -1085,8 +1084,6 @@ def _first_plan(task: _Task, kinds: _Array, delta: _Array, stage: dict[str, floa
     stage = stage if rows.state_rows and not task.menu.fixed else _HARD
     penalty = _Penalty(unit, length, size, _STALE * unit, **stage)
     plan = _add_cuts(task, _fresh(task, kinds, delta, penalty))
-    if plan.value == inf and rows.state_rows:
-        plan = _retry(task, plan, penalty._replace(**_COLD)) or plan
     for _ in range(_SCALING_ROUNDS):
         old, new = plan.penalty, _rescale(task, plan)
         changes = np.log(np.append(new.size / old.size, new.unit / old.unit))
@@ -1453,8 +1450,6 @@ def _regrade(task: _Task, plan: _Plan) -> _Plans:
         return
     number, position = np.divmod(places, len(cycle))
     share = np.bincount(number, np.cbrt(_holding_losses(task, plan)))  # of each old cycle
-    if len(share) == count and not share.any():
-        return
     share = share + (_EVEN_SHARE * share.mean() or 1.0)
     spent = np.zeros((len(cycle), len(share) + 1))  # by each position, up to each old cycle
     spent[position, number + 1] = plan.delta
@@ -2506,6 +2501,13 @@ def _longer_plan(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
     return longer and _sharpen(task, longer, []).plan
 
 
+# ==================================================================================================
+# Part III: the interface
+# ==================================================================================================
+
+__all__ += ["Check", "Problem", "Solution", "Trajectory"]
+__all__ += ["cost_and_gradient", "expm", "simulate", "solve"]
+
 # ---- The peak finder -----------------------------------------------------------------------------
 #
 # From here to the end of "The check" is all that Trajectory.check runs beyond Part I. The search
@@ -2646,13 +2648,6 @@ def _climb(
             y, ahead, spare, s = ahead, spare, ahead, s + half
     return s, y
 
-
-# ==================================================================================================
-# Part III: the interface
-# ==================================================================================================
-
-__all__ += ["Check", "Problem", "Solution", "Trajectory"]
-__all__ += ["cost_and_gradient", "expm", "simulate", "solve"]
 
 # ---- The check -----------------------------------------------------------------------------------
 
