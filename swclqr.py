@@ -1439,11 +1439,14 @@ def _regrade(task: _Task, plan: _Plan) -> _Plans:
     """Yield all the cycles on offer, spread so that each has the same share of the losses.
 
     A new cycle gives each mode the time that it had in that stretch of the plan. The total of
-    losses that grow as δ³ is least when their cube roots are equal.
+    losses that grow as δ³ is least when their cube roots are equal. A plan that is still rough
+    keeps to the phases of a first plan, since a descent on very many is slow.
     """
     menu, kinds = task.menu, plan.kinds.tolist()
     cycle = sorted(set(kinds)) if menu.is_free else menu.cycle
-    count = len(menu.slots) // len(cycle)
+    is_soft = task.has_inputs and plan.penalty.barrier == _COLD["barrier"]
+    is_rough = is_soft or plan.optimality == inf
+    count = len(menu.slots[: _FIRST_PHASES if is_rough else None]) // len(cycle)
     slots = cycle * (len(kinds) if menu.is_free else count)
     places = _embedding(slots, [False] * len(slots), kinds)
     if len(places) < 2 or count < 2:
