@@ -1164,6 +1164,7 @@ _SOFTNESS_FALL = 30  # in each stage, until the plan is feasible
 _BARRIER_FALL = 100  # in each stage
 _LEAST_SOFTNESS = 1e-14
 _STAGE_TOL = 1e-3  # of the barrier. What a stage leaves undone takes far longer in the next
+_MAX_PENALTY = 10  # units. A descent that cannot get below this is crawling, far from feasible
 _MAX_MULTIPLIER = 1e7  # a row that resists so large a one is taken to be infeasible
 _CUT_NOISE = 5e-7  # of the unit: smaller gains cannot be told from the effect of moving the cuts
 
@@ -1177,7 +1178,8 @@ def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
         barrier = plan.penalty.barrier
         worth = max(_WORTH, _BLUR * barrier)
         plan = _improve(task, plan, moves, worth, _ROUGH * worth)
-        plan = _descend(task, plan, max(_STAGE_TOL * barrier, _ROUGH * task.tol))
+        bearable = plan.J + _MAX_PENALTY * plan.penalty.unit
+        plan = _descend(task, plan, max(_STAGE_TOL * barrier, _ROUGH * task.tol), bearable)
         moves = [move for move in moves if move is not _kick and barrier == _COLD["barrier"]]
         following = _refresh(task, plan) or _harden(task, plan)
         if following is None:
@@ -2359,12 +2361,14 @@ def _step_problem(
         for a in range(p):
             if C[q, a] != 0 and a != n:
                 gradient[k, a] += pull * C[q, a]
-                _add(step_G[k, a], spring * C[q, a], C[q])
+                _add(step_G[k, a], spring * C[q, a], C[q, : a + 1])  # the lower triangle
     for k in range(K + 1):
         gradient[k, n] = 0.0
         for a in range(p):
             step_G[k, a, n] = step_G[k, n, a] = gradient[k, a]
             dz[k, a] = 1.0 if a == n else 0.0
+            for b in range(a):
+                step_G[k, b, a] = step_G[k, a, b]
     for k in range(K):
         for a in range(n):
             step_F[k, a, n] = _dot(F[k, a], z[k]) - z[k + 1, a]
@@ -4360,9 +4364,8 @@ def _gain_from_more_phases(problem: Problem, task: _Task, plan: _Plan) -> int:
     if menu.fixed or _is_allowed(menu, plan.kinds.tolist() + 2 * menu.cycle):
         return 0  # the slots hold nothing back
     doubled = menu._replace(slots=2 * menu.slots, required=2 * menu.required)
-    probe = task._replace(
-        menu=doubled, progress=_Progress(_PROBE_STEPS[task.has_inputs], task.progress.deadline)
-    )
+    progress = _Progress(_PROBE_STEPS[task.has_inputs], task.progress.deadline)
+    probe = task._replace(menu=doubled, tol=_NOTABLE_GAIN, progress=progress)
     longer = _longer_plan(probe, plan, _NOTABLE_GAIN * scale / plan.penalty.unit)
     if longer is None:
         return 0
