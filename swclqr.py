@@ -642,6 +642,7 @@ _GRACE = 0.1  # seconds after the deadline, for the evaluations that make a plan
 _TOO_LATE = "Reached the time limit."
 
 _Schedule = tuple[_Array, _Array]  # kinds and durations, which need not keep their limits yet
+_ByName = dict[str, Any]  # arguments, or a record's fields
 _Rank = tuple[float, float]  # a violation, or 0 if feasible, and then J. The lower is the better
 
 
@@ -797,10 +798,10 @@ class _Progress:
         self.nfev = 0
         self.work = 0  # in microseconds, roughly, but counted so as to be the same everywhere
         self.replanned: list[float] = []  # the values of the plans that have been replanned
-        self.plans: list[_Plan] = []  # the incumbent, once there is one: the best plan measured
-        self.is_solved = False  # whether that result is a local minimum
         self.guessed = inf, inf  # the rank of the guess as it stands, if it is feasible
-        self.results: list[_Result] = []  # the best result, once there is one
+        self.incumbent: Any = None  # the best _Plan measured, once there is one
+        self.best: Any = None  # the best _Result, once there is one
+        self.is_solved = False  # whether that is a local minimum
         self.report: Callable[[_Plan], bool] | None = None  # gets the incumbent. True stops
         self.stopped_by = ""  # a message, once a limit has refused work
 
@@ -851,7 +852,7 @@ def _rank(plan: _Plan) -> _Rank:
 
 # ---- _search: from first plans to a result -------------------------------------------------------
 
-_COLD: dict[str, Any] = {"softness": 1e-3, "barrier": 1e-3}  # for durations that have far to go
+_COLD: _ByName = {"softness": 1e-3, "barrier": 1e-3}  # for durations that have far to go
 _WARM = {"softness": 1e-6, "barrier": 1e-7}  # for those that are close already
 _HARD = {"softness": 1e-9, "barrier": 1e-13}  # for those that cannot move, or must not stray
 _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
@@ -873,12 +874,13 @@ def _search(task: _Task, starts: _Starts) -> _Result:
     """
     progress = task.progress
     for start in starts:
-        results = [_sharpen(*start), *progress.results]
+        results = filter(None, [_sharpen(*start), progress.best])
         best = min(results, key=lambda each: (each.status is not _Status.SOLVED, _rank(each.plan)))
-        progress.results, progress.is_solved = [best], best.status is _Status.SOLVED
+        progress.best = best
+        progress.is_solved = best.status is _Status.SOLVED
         if progress.stopped_by or (progress.is_solved and not _can_gain(task, best.plan, _WORTH)):
             break
-    return _Result(_Status.STALLED, progress.plans[0], task.menu) if _is_beaten(task) else best
+    return _Result(_Status.STALLED, progress.incumbent, task.menu) if _is_beaten(task) else best
 
 
 def _is_beaten(task: _Task) -> bool:
@@ -887,7 +889,7 @@ def _is_beaten(task: _Task) -> bool:
     A gain does not count if it is noise, or what a violation within _HOLDS has bought.
     """
     progress = task.progress
-    best, (incumbent,) = progress.results[0].plan, progress.plans
+    best, incumbent = progress.best.plan, progress.incumbent
     violation, J = _rank(best)
     bought = 2 * incumbent.violation**2 / incumbent.penalty.softness
     margin = (_resolution(task, best) + _CUT_NOISE + bought) * best.penalty.unit
@@ -913,18 +915,17 @@ def _first_plans(
             progress.work, progress.replanned = 0, []
             yield from _even_plans(limited)
             yield from _random_plans(limited, _SPARES)
-            if order is not menu:
-                yield from _guessed_plans(task, [(p.kinds, p.delta) for p in progress.plans])
+            if order is not menu and (found := progress.incumbent):
+                yield from _guessed_plans(task, [(found.kinds, found.delta)])
     for fallback in (menu, menu._replace(dwell=np.zeros(menu.dwell.shape))):
-        if not progress.results:  # no first plan fits the caps, or even the dwell times
+        if not progress.best:  # no first plan fits the caps, or even the dwell times
             yield from _even_plans(task._replace(menu=fallback))
     for stage in _HARD, _WARM:  # a descent that has far to go crawls along hard constraints
-        if _is_beaten(task) or progress.results[0].status is _Status.STALLED:
-            yield from _restarts(task, progress.plans[0], stage)
-    best = progress.results[0]
-    if progress.is_solved and _rests_on_cap(task, best):
-        yield task, _under(task, best.plan), []  # without the caps
-        progress.plans = [progress.results[0].plan]  # if that has failed, it has no say
+        if _is_beaten(task) or progress.best.status is _Status.STALLED:
+            yield from _restarts(task, progress.incumbent, stage)
+    if progress.is_solved and _rests_on_cap(task, progress.best):
+        yield task, _under(task, progress.best.plan), []  # without the caps
+        progress.incumbent = progress.best.plan  # if that has failed, it has no say
 
 
 def _guessed_plans(task: _Task, guesses: list[_Schedule]) -> _Starts:
@@ -966,7 +967,7 @@ def _even_plans(task: _Task) -> _Starts:
     horizon = menu.T
     for _ in range(_HORIZONS):
         yield from _cold_plans(task, kinds, np.full(len(kinds), horizon / len(kinds)))
-        best = progress.results[0].plan.delta.sum() if progress.is_solved else 0.0
+        best = progress.best.plan.delta.sum() if progress.is_solved else 0.0
         if horizon <= max(menu.T_min, best * _SHORTEST_TRY):
             break
         horizon = min(horizon, 1.5 * best or inf) / 2
@@ -985,9 +986,8 @@ def _random_plans(task: _Task, count: int) -> _Starts:
         chosen = kinds[(rng.random(len(kinds)) < chance) | (menu.lo[kinds] > 0)]
         if menu.hi[chosen].sum() > menu.T:
             kinds = chosen
-        # The later phases may be far longer, and a free end may be far earlier.
-        delta = rng.exponential(np.geomspace(1, rng.choice([1, 1, 10, 100]), len(kinds)))
-        yield from _cold_plans(task, kinds, delta * (menu.T / delta.sum() / 30 ** rng.random()))
+        horizon = menu.T / 30 ** rng.random()  # a free end may be far earlier
+        yield from _cold_plans(task, kinds, horizon * rng.dirichlet(np.ones(len(kinds))))
 
 
 def _on_offer(menu: _Menu) -> _Array:
@@ -1026,7 +1026,7 @@ def _ease(task: _Task, plan: _Plan) -> _Plan:
     return plan._replace(optimality=inf)
 
 
-def _restarts(task: _Task, plan: _Plan, stage: dict[str, Any]) -> _Starts:
+def _restarts(task: _Task, plan: _Plan, stage: _ByName) -> _Starts:
     """Yield a plan under a later stage's penalty, unless the best success is then cheaper."""
     again = _under(task, plan, **stage)
     if _beats_success(task, again.value + _CUT_NOISE / 2 * again.penalty.unit):
@@ -1035,7 +1035,7 @@ def _restarts(task: _Task, plan: _Plan, stage: dict[str, Any]) -> _Starts:
 
 def _beats_success(task: _Task, cost: float) -> bool:
     """Return whether a cost is below that of the best success, if there is any."""
-    return cost < (task.progress.results[0].plan.J if task.progress.is_solved else inf)
+    return cost < (task.progress.best.plan.J if task.progress.is_solved else inf)
 
 
 def _cap(task: _Task, least: float = 0.0) -> _Task:
@@ -1071,7 +1071,7 @@ _NOISE_COST = 1e-7  # of the cost's terms: the same
 _NOISE_SIZE = 1e-6  # of a row's terms: its least size
 
 
-def _first_plan(task: _Task, kinds: _Array, delta: _Array, stage: dict[str, float]) -> _Plan:
+def _first_plan(task: _Task, kinds: _Array, delta: _Array, stage: _ByName) -> _Plan:
     """Evaluate a first plan, and again until the scales of its penalty agree with it.
 
     They begin as those of x0.
@@ -1715,9 +1715,10 @@ def _measure(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
     elif plan.value < inf and (work / 1e6 < _GRACE or progress.allows(work / 1e6)):
         progress.work += work
         plan = _with_quadratic(task, plan)
-    if not progress.plans or (_rank(plan) <= _rank(*progress.plans) and _keeps_digits(task, plan)):
-        progress.plans = [plan]
-    if progress.report and not progress.stopped_by and progress.report(*progress.plans):
+    old = progress.incumbent
+    if not old or (_rank(plan) <= _rank(old) and _keeps_digits(task, plan)):
+        progress.incumbent = plan
+    if progress.report and not progress.stopped_by and progress.report(progress.incumbent):
         progress.stopped_by = "Stopped by the callback."
     return plan
 
@@ -2772,7 +2773,7 @@ def _translate(problem: "Problem") -> tuple[_Model, _Array]:
     Z, W, E, start = _blocks(problem.A, problem.B, problem.Q, problem.R, problem.E, problem.x0, p)
     Z[:, x, n] = problem.c + Z[:, x] @ origin
     W[:, x, u], W[:, u, x] = problem.N, problem.N.swapaxes(1, 2)
-    W[:, n + 1 + m :, n + 1 + m :] = np.diag(soft)
+    W[:, u.stop :, u.stop :] = np.diag(soft)
     offset = origin - references  # so mode i pays ½ (z + offset)ᵀW (z + offset), and its prices
     pull = _images(W, offset)
     W[:, n] = W[:, :, n] = pull + prices
@@ -3033,7 +3034,7 @@ class Solution(Trajectory):
     nit: int
     nfev: int
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: _ByName) -> None:
         self.slack = np.zeros(state["x"][1:].shape)  # what a pickle without soft bounds may lack
         self.__dict__.update(state)
 
@@ -3315,9 +3316,6 @@ def _linear(name: str, given: Any, width: int, on: str) -> LinearConstraint | No
 
 # ---- Problem: its arguments ----------------------------------------------------------------------
 
-_Arguments = dict[str, Any]  # those of Problem, by name
-
-
 # The axes of each array: M modes, n states, m inputs and K phases. * is an M that may be left out.
 _AXES = {
     "A": "*nn",
@@ -3346,7 +3344,7 @@ _AXES = {
     "delta_max": "K",
     "min_dwell": "M",
 }
-_SHAPERS: dict[str, Any] = {  # where _shaped will not do
+_SHAPERS: _ByName = {  # where _shaped will not do
     "B": _unfilled,
     "N": _unfilled,
     "x0": _unfilled,
@@ -3359,7 +3357,7 @@ _SHAPERS: dict[str, Any] = {  # where _shaped will not do
 _LIMITS = "_min", "_max", "soft", "dwell"  # how their names end. An entry of None is the default
 
 
-def _read_arguments(arguments: _Arguments) -> _Arguments:
+def _read_arguments(arguments: _ByName) -> _ByName:
     """Return the arguments of Problem with their defaults, and each array copied but not shaped."""
     defaults = Problem.__init__.__kwdefaults__ or {}
     given = defaults | {name: value for name, value in arguments.items() if value is not None}
@@ -3376,7 +3374,7 @@ def _read_arguments(arguments: _Arguments) -> _Arguments:
     return given
 
 
-def _from_flat_arrays(given: _Arguments) -> _Array:
+def _from_flat_arrays(given: _ByName) -> _Array:
     """Return B from a list of arrays. Flat ones are its rows or, if they cannot be, its modes."""
     B, n = given["B"], _count_states(given)
     if B.shape[1:] != (n,):
@@ -3391,7 +3389,7 @@ def _from_flat_arrays(given: _Arguments) -> _Array:
     return B
 
 
-def _count_states(given: _Arguments) -> int:
+def _count_states(given: _ByName) -> int:
     """Return n. With one state, A may be a number, or a list with one for each mode."""
     A = given["A"]
     _require(A.size, "A", "shape (n, n) or (M, n, n)", f"shape {A.shape}")
@@ -3407,7 +3405,7 @@ def _count_inputs(B: _Array | None, n: int) -> int:
     return 1 if B.ndim < 2 or B.shape == (1, n) else B.shape[-1]
 
 
-def _count_modes(given: _Arguments, n: int, m: int) -> int:
+def _count_modes(given: _ByName, n: int, m: int) -> int:
     """Return M from the first argument that has an entry for each mode, or 0 if none has."""
     for name, axes in _AXES.items():
         got = np.shape(given[name])
@@ -3586,7 +3584,7 @@ class Problem:
 
         def __getattr__(self, name: str) -> _Array: ...
 
-    def _read_horizon(self, given: _Arguments) -> None:
+    def _read_horizon(self, given: _ByName) -> None:
         """Set the times, and from them the longest and the shortest horizon."""
         self.t0 = given["t0"] = _number("t0", given["t0"])
         self.tf = given["tf"] = _number("tf", given.get("tf"))
@@ -3608,7 +3606,7 @@ class Problem:
         miss -= self._rounding
         return miss <= 0 or miss <= _precision(self.t0, self.tf, times) * self._longest
 
-    def _read_arrays(self, given: _Arguments) -> None:
+    def _read_arrays(self, given: _ByName) -> None:
         """Set the phases, the arrays in their fullest shapes, and the linear constraints."""
         n = _count_states(given)
         m = _count_inputs(given["B"], n)
@@ -3645,7 +3643,7 @@ class Problem:
         self.path = given["path"] = _read_path(given["path"], M, n + m)
         self.terminal = given["terminal"] = _linear("terminal", given["terminal"], n, "x(tf)")
 
-    def _read_stay(self, given: _Arguments) -> None:
+    def _read_stay(self, given: _ByName) -> None:
         """Set the stay under way, and _rest: for how long the plan must go on with it."""
         mode, elapsed = given["previous_mode"], _number("elapsed", given["elapsed"], inf)
         self.elapsed = given["elapsed"] = float(
@@ -3705,10 +3703,10 @@ class Problem:
     def __delattr__(self, name: str) -> None:
         raise AttributeError("a Problem is immutable")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> _ByName:
         return {"format": 1, "arguments": self._given}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: _ByName) -> None:
         _require(state["format"] == 1, "pickle", "format 1", f"{state['format']}: upgrade swclqr")
         Problem.__init__(self, **state["arguments"])
 
@@ -3906,7 +3904,7 @@ def _draw(
     with np.errstate(all="ignore"):  # a solution that overflowed is drawn as far as it goes
         values = np.hstack([trajectory.state(times), trajectory.input(times)])
     values[abs(values) > 1 / _TINY] = np.nan  # matplotlib would overflow as it places the ticks
-    key: dict[str, Any] = {}  # a sample of each kind of guide that is in view
+    key: _ByName = {}  # a sample of each kind of guide that is in view
     for ax, signals in zip(axes, panels, strict=True):
         title, drawstyle = ("state", "default") if signals[0] < n else ("input", "steps-post")
         lines = ax.plot(times, values[:, signals], drawstyle=drawstyle)
@@ -3941,7 +3939,7 @@ def _draw(
     return figure
 
 
-def _draw_guides(ax: Any, trajectory: Trajectory, signals: _Array) -> dict[str, Any]:
+def _draw_guides(ax: Any, trajectory: Trajectory, signals: _Array) -> _ByName:
     """Draw the bounds, references and targets of these signals, unless they would flatten them."""
     problem, edges = trajectory.problem, np.unique(trajectory.t)
     modes, corners, end = trajectory.mode(edges[:-1]).repeat(2), edges.repeat(2)[1:-1], edges[-1:]
