@@ -759,6 +759,7 @@ class _Plan(NamedTuple):
     delta: _Array  # (K,)
     points: _Array  # (P,), a _POINT for each
     penalty: _Penalty
+    unit: float  # the penalty's
     z: _Array  # (K + 1, p)
     J: float
     value: float  # J plus the penalty, or inf if the evaluation failed
@@ -892,7 +893,7 @@ def _is_beaten(task: _Task) -> bool:
     best, incumbent = progress.best.plan, progress.incumbent
     violation, J = _rank(best)
     bought = 2 * incumbent.violation**2 / incumbent.penalty.softness
-    margin = (_resolution(task, best) + _CUT_NOISE + bought) * best.penalty.unit
+    margin = (_resolution(task, best) + _CUT_NOISE + bought) * best.unit
     return min(_rank(incumbent), progress.guessed) < (violation, J - margin)
 
 
@@ -938,7 +939,7 @@ def _guessed_plans(task: _Task, guesses: list[_Schedule]) -> _Starts:
         others = [_fresh(task, *schedule, first.penalty) for schedule in schedules[1:]]
         plan = min([first, *others], key=lambda each: each.value)
         yield _cap(task, plan.delta.max()), plan, [_regrade, _replan, _open_phases] * explores
-        if _beats_success(task, plan.J - _BLUR * plan.penalty.barrier * plan.penalty.unit):
+        if _beats_success(task, plan.J - _BLUR * plan.penalty.barrier * plan.unit):
             yield from _restarts(task, plan, _HARD)  # the soft constraints may have led it astray
 
 
@@ -1014,12 +1015,12 @@ def _cold_plans(task: _Task, kinds: _Array, delta: _Array) -> _Starts:
 
 
 def _ease(task: _Task, plan: _Plan) -> _Plan:
-    """Bring a first plan toward any state constraints, with its end held and every phase open.
+    """Bring a first plan toward any hard state constraints, with its end held and each phase open.
 
     Otherwise a badly infeasible plan meets them by closing phases, and ends up doing nothing.
     """
-    menu, horizon = task.menu, plan.delta.sum()
-    for softness, share in _EASING if task.rows.state_rows else []:
+    menu, rows, horizon = task.menu, task.rows, plan.delta.sum()
+    for softness, share in [] if rows.slack_weight[: rows.state_rows].all() else _EASING:
         lo = menu.lo.clip(share * horizon / len(plan.delta), menu.hi)
         held = task._replace(menu=menu._replace(lo=lo, T_min=horizon, T=horizon))
         plan = _descend(held, _under(held, plan, softness=softness), softness / 10)
@@ -1029,7 +1030,7 @@ def _ease(task: _Task, plan: _Plan) -> _Plan:
 def _restarts(task: _Task, plan: _Plan, stage: _ByName) -> _Starts:
     """Yield a plan under a later stage's penalty, unless the best success is then cheaper."""
     again = _under(task, plan, **stage)
-    if _beats_success(task, again.value + _CUT_NOISE / 2 * again.penalty.unit):
+    if _beats_success(task, again.value + _CUT_NOISE / 2 * again.unit):
         yield _cap(task, plan.delta.max()), again, []
 
 
@@ -1144,7 +1145,7 @@ def _cost_unit(task: _Task, plan: _Plan) -> float:
     unit = min(abs(spent).sum() + _LEAST_SHARE * whole, whole) + plan.layout.switches
     reach = (model.W.max(axis=0) * length + model.E).diagonal()[:n] @ (x * x).max(axis=0)
     unit += _NOISE_COST * (min(_cancellation(plan), reach) + _NOISE_SIZE * reach)
-    return unit + _NOTHING**2 if unit and length else plan.penalty.unit
+    return unit + _NOTHING**2 if unit and length else plan.unit
 
 
 def _keeps_digits(task: _Task, plan: _Plan) -> bool:
@@ -1178,7 +1179,7 @@ def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
         barrier = plan.penalty.barrier
         worth = max(_WORTH, _BLUR * barrier)
         plan = _improve(task, plan, moves, worth, _ROUGH * worth)
-        bearable = plan.J + _MAX_PENALTY * plan.penalty.unit
+        bearable = plan.J + _MAX_PENALTY * plan.unit
         plan = _descend(task, plan, max(_STAGE_TOL * barrier, _ROUGH * task.tol), bearable)
         moves = [move for move in moves if move is not _kick and barrier == _COLD["barrier"]]
         following = _refresh(task, plan) or _harden(task, plan)
@@ -1219,7 +1220,7 @@ def _judge(task: _Task, plan: _Plan) -> tuple[_Status, _Plan]:
     _newton_step(task, plan.qp, plan.z.copy(), 0.0)
     _, _, gain, pivot = plan.qp.recursion
     from_inputs = (pivot * gain[:, :, task.model.n] ** 2).sum() / 2  # ½ pivot × each step²
-    optimality = float(plan.optimality * plan.penalty.unit + from_inputs) / _cost_unit(task, plan)
+    optimality = float(plan.optimality * plan.unit + from_inputs) / _cost_unit(task, plan)
     is_minimum = optimality <= task.tol and plan.penalty.barrier < 2 * _HARD["barrier"]
     return _Status.SOLVED if is_minimum else _Status.STALLED, plan._replace(optimality=optimality)
 
@@ -1227,7 +1228,7 @@ def _judge(task: _Task, plan: _Plan) -> tuple[_Status, _Plan]:
 def _resolution(task: _Task, plan: _Plan) -> float:
     """Return the least gain, in units, that is more than tol, rounding or a slight violation."""
     noise = _LAST_DIGIT * _cancellation(plan) + abs(plan.value - plan.J)
-    return max(task.tol, 2 * noise / plan.penalty.unit + _CUT_NOISE * bool(task.rows.state_rows))
+    return max(task.tol, 2 * noise / plan.unit + _CUT_NOISE * bool(task.rows.state_rows))
 
 
 # ---- _improve: which phases to use ---------------------------------------------------------------
@@ -1258,7 +1259,7 @@ def _try_moves(
     task: _Task, plan: _Plan, moves: list[_Move], worth: float, tol: float
 ) -> _Plan | None:
     """Descend from each move's plans in turn, and return the first that gains worth, if any."""
-    rival = plan.value - worth * plan.penalty.unit
+    rival = plan.value - worth * plan.unit
     for move in moves if _can_gain(task, plan, worth) and not task.progress.stopped_by else []:
         for trial in move(task, plan):
             if not task.progress.allows():
@@ -1271,7 +1272,7 @@ def _try_moves(
 
 def _can_gain(task: _Task, plan: _Plan, worth: float) -> bool:
     """Return whether a plan has a value, and one from which there is so much to gain."""
-    return task.least_cost < plan.value - worth * plan.penalty.unit < inf
+    return task.least_cost < plan.value - worth * plan.unit < inf
 
 
 def _offer(task: _Task, plan: _Plan, kinds: _Array, delta: _Array) -> _Plans:
@@ -1327,8 +1328,8 @@ def _random_edit(task: _Task, plan: _Plan) -> _Schedule:
     rng, kinds = task.progress.rng, plan.kinds.tolist()
     delta = [rng.uniform(0.7, 1.3) * duration + _TINY for duration in plan.delta]
     for _ in range(min(rng.randrange(3), len(kinds) - 1)):
-        k = np.argmin([duration * rng.random() for duration in delta])  # a short one, as a rule
-        del kinds[k], delta[k]
+        short = np.argmin([duration * rng.random() for duration in delta])  # as a rule
+        del kinds[short], delta[short]
     for _ in range(rng.randrange(3)):
         (k,) = rng.choices(range(len(kinds)), delta)
         begin, end = sorted([rng.random(), rng.random()])
@@ -1507,7 +1508,7 @@ _SURVIVOR_FIELDS = [
 def _replan(task: _Task, plan: _Plan) -> _Plans:
     """Yield the best list of phases that the dynamic programme finds, unless it has been here."""
     tried = task.progress.replanned
-    if all(abs(plan.value - value) > _SAME_VALUE * plan.penalty.unit for value in tried):
+    if all(abs(plan.value - value) > _SAME_VALUE * plan.unit for value in tried):
         tried.append(plan.value)
         for kinds, delta in _best_schedule(task, plan):
             yield from _offer(task, plan, kinds, delta)
@@ -1691,7 +1692,7 @@ def _descend(task: _Task, plan: _Plan, tol: float, rival: float = inf) -> _Plan:
         plan = _measure(task, plan, 0.0)
     gains = [inf]  # of each round
     while plan.quadratic and plan.optimality > tol and len(gains) < _MAX_ROUNDS:
-        predicted, last = plan.optimality * plan.penalty.unit, max(gains[-2:])
+        predicted, last = plan.optimality * plan.unit, max(gains[-2:])
         pace = min(_HOPELESS[0] * predicted, _HOPELESS[1] * last)
         if plan.value - rival > pace or not task.progress.allows():
             break
@@ -1771,7 +1772,7 @@ def _slsqp(task: _Task, start: _Plan) -> _Plan:
     so in the quadratic's basis its first step is Newton's, within the limits.
     """
     progress, K = task.progress, len(start.delta)
-    unit, length, basis = start.penalty.unit, start.penalty.length, start.quadratic.basis
+    unit, length, basis = start.unit, start.penalty.length, start.quadratic.basis
     C, least = start.quadratic.limits
     room = (C @ start.delta - least).clip(0) / length
     room[:K] = np.minimum(room[:K], (1 - _SHRINK) * start.delta / length)
@@ -1818,7 +1819,7 @@ def _line_search(task: _Task, near: _Plan, far: _Plan) -> _Plan:
     A point that takes hold bends the value sharply. SLSQP's own backtracking would stop short of
     the bend, again and again. This ends within it, so that the next Hessian shows it.
     """
-    best, line, unit = near, far.delta - near.delta, near.penalty.unit
+    best, line, unit = near, far.delta - near.delta, near.unit
     flat_enough = -near.slope @ line / 2
     for _ in range(_LINE_STEPS):
         step = far.delta - near.delta
@@ -1839,7 +1840,7 @@ def _line_search(task: _Task, near: _Plan, far: _Plan) -> _Plan:
 
 def _change(old: _Plan, new: _Plan) -> float:
     """Return the change in value, in units. One that rounding can hide comes from the slopes."""
-    change, unit = new.value - old.value, old.penalty.unit
+    change, unit = new.value - old.value, old.unit
     if abs(change) < _HIDDEN * unit and abs(change) < _VALUE_NOISE * (unit + _cancellation(old)):
         change = (old.slope + new.slope) @ (new.delta - old.delta) / 2  # the trapezoid rule
     return change / unit
@@ -2193,7 +2194,7 @@ def _evaluate(
     value = J + _add_penalty(dynamics, points, C, z, slope, gradient)
     if not solved or not math.isfinite(value + _dot(slope, times)):
         value = inf
-    return _Plan(layout, layout.kinds, delta, points, penalty, z, J, value, slope, qp)
+    return _Plan(layout, layout.kinds, delta, points, penalty, penalty.unit, z, J, value, slope, qp)
 
 
 @_kernel
@@ -2722,9 +2723,10 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     if names:
         peaks = _scanner(model, np.linalg.eigvals(problem.A) + 0j, T, C, bounds)
         excess, where, violation = peaks(problem._modes, delta, z, F)
+        slacks = z[:, n + 1 + m :]  # a view
         soft, column = np.nonzero(C[:, n + 1 + m :])  # these rows cost a slack, and always hold
-        np.maximum.at(z.T, n + 1 + m + column, excess.T[soft])
-        slack[:, _soft_states(problem)] = z[:, n + 1 + m :]
+        np.maximum.at(slacks.T, column, excess.T[soft])
+        slack[:, _soft_states(problem)] = slacks
         excess[:, soft] = violation[:, soft] = 0.0
         feasible &= bool((violation <= _FEASIBLE).all())
         holds = excess <= 0 if feasible else violation <= _FEASIBLE  # so a slight one shows too
@@ -4358,13 +4360,13 @@ def _gain_from_more_phases(problem: Problem, task: _Task, plan: _Plan) -> int:
 
     That plan has passed the check. The look is brief, so 0 proves nothing.
     """
-    menu, scale = task.menu, max(abs(plan.J), plan.penalty.unit)
+    menu, scale = task.menu, max(abs(plan.J), plan.unit)
     if menu.fixed or _is_allowed(menu, plan.kinds.tolist() + 2 * menu.cycle):
         return 0  # the slots hold nothing back
     doubled = menu._replace(slots=2 * menu.slots, required=2 * menu.required)
     progress = _Progress(_PROBE_STEPS[task.has_inputs], task.progress.deadline)
     probe = task._replace(menu=doubled, tol=_NOTABLE_GAIN, progress=progress)
-    longer = _longer_plan(probe, plan, _NOTABLE_GAIN * scale / plan.penalty.unit)
+    longer = _longer_plan(probe, plan, _NOTABLE_GAIN * scale / plan.unit)
     if longer is None:
         return 0
     if not menu.is_free:
@@ -4383,7 +4385,7 @@ _WORKER_DIED = (
     'script with `if __name__ == "__main__":`, and import swclqr from a file.'
 )
 
-_Outcome = _Checked | Exception | None  # None for a start that is too late to begin
+_Outcome = _Checked | Exception
 _Run = Callable[[float, int | None], _Outcome]  # runs the start with this deadline and this seed
 
 
@@ -4405,7 +4407,7 @@ def _run_start(problem: Problem, options: _Options, deadline: float, seed: int |
     The deadline is by time.time(): the one clock that workers on other machines share.
     """
     if seed is not None and time.time() > deadline:
-        return None
+        return TimeoutError()
     try:
         with np.errstate(all="ignore"):
             return _solve_once(problem, options, deadline, seed)
@@ -4538,9 +4540,6 @@ def _best_start(
     errors: list[Exception] = []
     stopped_by = ""
     for number, outcome in enumerate(outcomes, 1):
-        if outcome is None:
-            stopped_by = _TOO_LATE
-            break
         shown: object = outcome
         if isinstance(outcome, Exception):
             errors.append(outcome)
@@ -4551,6 +4550,9 @@ def _best_start(
                 monitor(outcome)
         if monitor.verbose:
             print(f"start {number} of {count}: {shown!r}", flush=True)
+        if isinstance(outcome, TimeoutError):
+            stopped_by = _TOO_LATE
+            break
         if monitor.stopped:
             break
     if monitor.error or not results:

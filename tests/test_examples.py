@@ -184,14 +184,16 @@ def test_the_command_line_announces_compilation_before_the_first_solve(monkeypat
     assert printed[0].startswith("Compiling")
 
 
-def test_the_heat_pump_keeps_its_run_time_and_its_room_in_closed_loop(plans):
-    run = examples.thermostat(examples.heat_pump())
+@pytest.mark.parametrize("changes", [{}, {"switch_cost": 0}], ids=["dear starts", "free starts"])
+def test_the_heat_pump_keeps_its_run_time_and_its_room_in_closed_loop(plans, changes):
+    run = examples.thermostat(examples.heat_pump().replace(**changes))
     assert all(plan.success for plan in plans)
     assert_allclose([plan.t[0] for plan in plans], 0.25 * np.arange(96))
     assert_allclose([plan.x[0] for plan in plans], run.state(0.25 * np.arange(96)), atol=1e-9)
     finished = run.schedule()[1:-1]  # the first began before t0, and the last goes on
     rests, runs = ([end - start for mode, start, end in finished if mode == i] for i in (0, 1))
-    assert len(runs) > 3 and min(runs) == approx(1.5, rel=1e-8) and min(rests) > 0.5 - 1e-8
+    assert len(runs) > 3 and min(runs) > 1.5 - 1e-8 and min(rests) > 0.5 - 1e-8
+    assert not changes or min(runs) == approx(1.5, rel=1e-8)  # only the run time holds it on
     assert_allclose(run.state(np.linspace(0, 24, 500))[:, 0], 21, atol=1)
 
 

@@ -283,6 +283,12 @@ def test_a_cost_of_zero_or_less_changes_no_plan(wanted, limits):
     assert solution.success and solution.J == approx(wanted, abs=1e-5)
 
 
+def test_a_free_end_comes_at_once_if_the_prices_cannot_pay_for_the_error():
+    cost = {"x_ref": [-1.1, 0.8], "R": 0, "r": -1.4, "u_min": -1, "u_max": 1}
+    problem = Problem([[1.2, -0.1], [0.6, -0.2]], [0.6, 0.5], x0=[-0.7, -1], tf=3, tf_min=0, **cost)
+    assert checked(problem).J == approx(0, abs=1e-12)
+
+
 def test_a_battery_with_nothing_to_earn_costs_zero():
     solution = solve(battery([2, 2, 2, 2], xf_min=1))
     assert solution.success and solution.J == approx(0, abs=1e-7)
