@@ -185,7 +185,7 @@ def solve_paper(
 
     unit = cost(first, 1.0)[0] or 1.0
     fills_horizon = LinearConstraint(is_duration, 1, 1)
-    options = {"ftol": 1e-12, "maxiter": 5000}
+    options = {"ftol": 1e-11, "maxiter": 5000}
     result = minimize(
         cost, first, unit, "SLSQP", True, bounds=bounds, constraints=fills_horizon, options=options
     )
@@ -1237,7 +1237,7 @@ _WORTH = 1e-5  # the least gain for which the search goes on with another list
 _BLUR = 0.3  # of the barrier, which hides smaller gains: it changes with the number of points
 _ROUGH = 0.1  # of a gain: optimality that is good enough to measure it
 _KICKS = 20, 60  # the most to try on a plan: as a rule, and if a kick has found it
-_IDLE_KICK = 0.2  # of a kick is used up by one that the menu has no room for
+_IDLE_KICK = 0.1  # of a kick is used up by one that is not new, or that the menu has no room for
 _REPLANNING_SHARE = 0.15  # of the kicks
 _KICKING_WORK = 1_000_000  # see _Progress.work. A search that has done so much kicks no more
 _CONCAVE = -1e-6  # a curvature below this, and below the Hessian's rounding error, is negative
@@ -1306,7 +1306,7 @@ def _kick(task: _Task, plan: _Plan) -> _Plans:
     )
     left: float = progress.kicks if is_rugged and len(menu.mode) > 1 else 0
     progress.kicks = _KICKS[1]
-    tried = [plan.kinds.tolist()] * 2
+    tried = [plan.kinds.tolist()]
     while left > 0 and progress.work < _KICKING_WORK:
         left -= _IDLE_KICK
         if rng.random() < _REPLANNING_SHARE:
@@ -1315,7 +1315,7 @@ def _kick(task: _Task, plan: _Plan) -> _Plans:
         else:
             schedules = [_random_edit(task, plan)]
         for kinds, delta in schedules:
-            if tried.count(kinds.tolist()) < 2:
+            if kinds.tolist() not in tried:
                 tried.append(kinds.tolist())
                 for trial in _offer(task, plan, kinds, delta):
                     left -= 1
