@@ -1372,18 +1372,18 @@ def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
     Hamiltonian, and it pays to open if its own limit δ ≥ 0 cannot explain its slope. The others
     first take Newton's step: under hard constraints, the least error in them sways the multipliers.
     """
-    menu, penalty = task.menu, plan.penalty
+    menu = task.menu
     vacancies = _vacancies(menu, plan.kinds.tolist(), task.has_inputs or menu.hi.min() < menu.T)
     if not vacancies or plan.quadratic is None:
         return []
     kinds, origin = _insert(plan.kinds, vacancies)
     moved = plan.delta + plan.quadratic.step * (plan.optimality < _WORTH)
-    slope = _edit(task, plan, kinds, np.append(moved, 0)[origin], origin).slope / penalty.unit
+    slope = _edit(task, plan, kinds, np.append(moved, 0)[origin], origin).slope / plan.unit
     may_pay = (origin >= 0) | (slope < slope[origin >= 0].max(initial=0))
     delta, promise = np.append(plan.delta, 0)[origin[may_pay]], np.zeros(len(kinds))
     promise[may_pay] = -_pressed(menu, _limits(menu, kinds[may_pay]), delta, slope[may_pay])[1]
-    promise = promise[origin < 0] * penalty.length / len(plan.delta)
-    worth = max(task.tol, _BLUR * penalty.barrier, _CUT_NOISE * bool(task.rows.state_rows))
+    promise = promise[origin < 0] * plan.penalty.length / len(plan.delta)
+    worth = max(task.tol, _BLUR * plan.penalty.barrier, _CUT_NOISE * bool(task.rows.state_rows))
     return [vacancies[q] for q in np.argsort(-promise) if promise[q] > worth]
 
 
@@ -1729,8 +1729,8 @@ def _close_phases(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
 
     It can cost more, since an input with no weight and a far bound does its work in no time.
     """
-    menu, kinds, penalty = task.menu, plan.kinds, plan.penalty
-    is_open = plan.delta > 2 * _SHRINK * before + _TIGHT * penalty.length
+    menu, kinds = task.menu, plan.kinds
+    is_open = plan.delta > 2 * _SHRINK * before + _TIGHT * plan.penalty.length
     is_open |= menu.lo[kinds] > 0
     if is_open.all() or plan.value == inf:
         return plan
@@ -1739,26 +1739,26 @@ def _close_phases(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
     if fitted is None:
         return plan
     closed = _edit(task, plan, kinds[origin], fitted, origin)
-    allowance = (_HIDDEN + penalty.barrier) * penalty.unit  # the barrier is spread anew
+    allowance = (_HIDDEN + plan.penalty.barrier) * plan.unit  # the barrier is spread anew
     return closed if closed.value <= plan.value + allowance else plan
 
 
 def _with_quadratic(task: _Task, plan: _Plan) -> _Plan:
     """Return the plan with its second-order model, on the limits that its slopes press against."""
-    menu, penalty, K = task.menu, plan.penalty, len(plan.delta)
+    menu, K = task.menu, len(plan.delta)
     limits = _limits(menu, plan.kinds)
-    scale = plan.delta + (plan.delta.sum() or penalty.length) / K
+    scale = plan.delta + (plan.delta.sum() or plan.penalty.length) / K
     steps = np.diag(scale)
-    pressed, _ = _pressed(menu, limits, plan.delta, plan.slope / penalty.unit)
+    pressed, _ = _pressed(menu, limits, plan.delta, plan.slope / plan.unit)
     if len(pressed):
         _, values, vectors, _ = lapack.dgesvd(pressed * scale)
         steps = scale[:, None] * vectors[np.count_nonzero(values > _TIGHT * values[0]) :].T
-    hessian = _matmul(steps.T, _matmul(_hessian(task, plan), steps)) / penalty.unit
+    hessian = _matmul(steps.T, _matmul(_hessian(task, plan), steps)) / plan.unit
     curvature, vectors = np.zeros(len(hessian)), np.eye(len(hessian))
     if hessian.size and math.isfinite(hessian.sum()):
         curvature, vectors, _ = lapack.dsyevd(hessian)
     directions = _matmul(steps, vectors)
-    slope = plan.slope @ directions / penalty.unit
+    slope = plan.slope @ directions / plan.unit
     lengths = (abs(curvature) + abs(slope) + _FLAT) ** -0.5  # so no step outruns its phases
     gradient, basis = slope * lengths, directions * lengths
     quadratic = _Quadratic(directions, curvature, basis, -basis @ gradient, limits)
@@ -1772,7 +1772,7 @@ def _slsqp(task: _Task, start: _Plan) -> _Plan:
     so in the quadratic's basis its first step is Newton's, within the limits.
     """
     progress, K = task.progress, len(start.delta)
-    unit, length, basis = start.unit, start.penalty.length, start.quadratic.basis
+    length, basis = start.penalty.length, start.quadratic.basis
     C, least = start.quadratic.limits
     room = (C @ start.delta - least).clip(0) / length
     room[:K] = np.minimum(room[:K], (1 - _SHRINK) * start.delta / length)
@@ -1796,7 +1796,7 @@ def _slsqp(task: _Task, start: _Plan) -> _Plan:
         return _change(start, trial)
 
     def gradient(y: _Array) -> _Array:  # SLSQP asks for it only at the point that it tried last
-        return tried[-1].slope @ basis / unit
+        return tried[-1].slope @ basis / start.unit
 
     limits = {
         "type": "ineq",
@@ -1819,11 +1819,11 @@ def _line_search(task: _Task, near: _Plan, far: _Plan) -> _Plan:
     A point that takes hold bends the value sharply. SLSQP's own backtracking would stop short of
     the bend, again and again. This ends within it, so that the next Hessian shows it.
     """
-    best, line, unit = near, far.delta - near.delta, near.unit
+    best, line = near, far.delta - near.delta
     flat_enough = -near.slope @ line / 2
     for _ in range(_LINE_STEPS):
         step = far.delta - near.delta
-        down, up = near.slope @ step / unit, far.slope @ step / unit
+        down, up = near.slope @ step / near.unit, far.slope @ step / near.unit
         back = (_change(near, far) - down) / (up - down)  # from far to where the tangents meet
         if up > -down and 2 * back * up < up - down:
             back *= 2 * up / (up - down)  # to the bottom, if the line turns into a parabola
@@ -2067,7 +2067,7 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
         return plan._replace(violation=0.0)
     for rounds_left in range(_CUT_ROUNDS, -1, -1):
         excess, where, violation = task.peaks(plan.layout.modes, plan.delta, plan.z, plan.qp.F)
-        plan = plan._replace(violation=max(float(violation.max()), 0.0))
+        plan = plan._replace(violation=violation.max(initial=0))
         is_state = plan.points["row"] < R
         phase, row, theta, r = (
             plan.points[name][is_state] for name in ("phase", "row", "theta", "r")
@@ -2527,6 +2527,7 @@ _NOISE_RANGE = 1e-4  # of its terms: its least range, lest their rounding error 
 _NOTHING = 1e-30  # and the least range of all, for a plant that rests at 0
 _EXCUSABLE = 1e-6  # of its terms: by so much x0 itself may break it, and then so may the plan
 _LAST_DIGIT = 4e-16  # relative: two units in the last place of a float
+_TIME_ROUNDING = 1e-10  # of the horizon: what a sum of many durations can lose
 _RUNGS = 64  # halvings of the horizon, each of which is a step that the scan can take
 _SCAN_ANGLE = 0.4  # radians, or e-folds, of the fastest live pole in one step
 _DEAD = 50  # e-folds, after which a pole has died out
@@ -2660,8 +2661,6 @@ def _climb(
 
 # ---- The check -----------------------------------------------------------------------------------
 
-_TIME_ROUNDING = 1e-10  # of the horizon: what a sum of many durations can lose
-
 
 class Check(NamedTuple):
     """What `Trajectory.check` finds."""
@@ -2674,10 +2673,7 @@ class Check(NamedTuple):
 
 
 def _check(self: "Trajectory") -> Check:
-    """Measure the cost and the feasibility afresh, from `problem`, `u`, `delta` and `x` alone.
-
-    Each phase starts from its own x[k], so that an unstable plant keeps its digits.
-    """
+    """Measure the cost and the feasibility afresh, from `problem`, `u`, `delta` and `x` alone."""
     with np.errstate(all="ignore"):
         return _audit(self)[0]
 
@@ -2699,7 +2695,8 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
             j, k = divmod(amounts.argmax(), amounts.shape[1])
             breaches.append((amounts[j, k], names[j], (when + np.zeros(amounts.shape))[j, k]))
 
-    # Each state must be where the phase before ends, but for rounding in the terms so far.
+    # Each state must be where the phase before ends, but for rounding in the terms so far. That
+    # phase starts from its own x[k], so that an unstable plant keeps its digits.
     gap = abs(z - np.vstack([model.start, _images(F, z)]))[:, :n].T
     terms = np.vstack([abs(model.start), _images(abs(F), abs(z))]) + abs(origin) + _NOTHING
     holds = gap < _FEASIBLE / 10 * np.maximum.accumulate(terms)[:, :n].T
@@ -2744,7 +2741,7 @@ def _stack(trajectory: "Trajectory", origin: _Array) -> _Arrays:
         got = np.shape(getattr(trajectory, name))
         _require(got == shape, name, f"shape {shape}", f"shape {got}")
     z = np.zeros((K + 1, len(origin)))
-    z[:, :n], z[:, n], z[:-1, n + 1 : n + 1 + m] = trajectory.x, 1.0, trajectory.u
+    z[:, :n], z[:, n], z[:-1, trajectory.problem._inputs] = trajectory.x, 1.0, trajectory.u
     return z - origin, np.array(trajectory.delta, float)
 
 
@@ -2796,9 +2793,9 @@ def _inequalities(problem: "Problem", origin: _Array) -> tuple[list[str], _Array
     """Return the constraints as names, C and bounds (see _scanner), those on the inputs last."""
     (M, n, m), identity = problem.B.shape, np.eye(len(origin))
     identity[:, n] = origin
-    x, u, slack = identity[:n], identity[n + 1 : n + 1 + m], 0 * identity[:n]
-    slack[_soft_states(problem)] = identity[n + 1 + m :]
-    every, xu = slice(M), np.vstack([x, u])
+    x, _, u, slacks = np.split(identity, [n, n + 1, n + 1 + m])
+    every, xu, slack = slice(M), np.vstack([x, u]), 0 * x
+    slack[_soft_states(problem)] = slacks
     groups = [("x_min", every, -x - slack, -problem.x_min), ("xf_min", M, -x, -problem.xf_min)]
     groups += [("x_max", every, x - slack, problem.x_max), ("xf_max", M, x, problem.xf_max)]
     linear = [("terminal", M, problem.terminal, x), ("path", every, problem.path, xu)]
@@ -2951,7 +2948,7 @@ class Trajectory:
         """
         problem, modes, (_, n, m) = self.problem, self.problem._modes, self.problem.B.shape
         is_inside = (problem.u_min[modes] < self.u) & (self.u < problem.u_max[modes])
-        _, _, gain, _ = self._recur(is_inside & (self.delta != 0)[:, None])
+        _, _, gain, _ = self._recur(is_inside & (np.c_[self.delta] != 0))
         rows = gain[:, problem._inputs]  # each input follows the state and the inputs before it
         _check_finite(rows)
         on_inputs, on_state = rows[:, :, problem._inputs], rows[:, :, :n]
@@ -3852,6 +3849,7 @@ def _rows(problem: Problem) -> _Rows:
             table.setdefault((is_input, mode == M, *row), []).append(mode)
     a = np.array([key[2:] for key in table], float).reshape(-1, p)
     state_rows = sum(not key[0] for key in table)
+    _require_room("x_min, x_max, u_min and u_max", 8 * M * len(a))
     binds = np.zeros((M + 1, len(a)), bool)
     for r, modes in enumerate(table.values()):
         binds[modes, r] = True
@@ -3959,7 +3957,7 @@ def _draw_guides(ax: Any, trajectory: Trajectory, signals: _Array) -> _ByName:
     (bottom, top), drawn = ax.get_ylim(), {}
     for (number, j), (name, style, times, table) in product(enumerate(signals), guides):
         levels = table[:, j : j + 1]  # which is empty for an input, but for its bounds
-        reach = (top - bottom) * (0.1 if name == "bound" else 20)
+        reach = (top - bottom) * {"bound": 0.1, "target": 1e9}.get(name, 20)
         in_view = abs(levels - levels.clip(bottom, top)) <= reach
         if in_view.any():
             shown = np.where(in_view, levels, np.nan)
@@ -4142,13 +4140,13 @@ def _is_pair(guess: Any, K: int) -> bool:
     """Return whether a guess is (u, delta), rather than two durations, flat or as a column."""
     if not isinstance(guess, tuple | list) or len(guess) != 2 or all(map(np.isscalar, guess)):
         return False
-    return K != 2 or guess[0] is None or sum(map(_count_entries, guess)) != 2
+    return K != 2 or guess[0] is None or [*map(_count_entries, guess)] != [1, 1]
 
 
-def _read_guess(problem: Problem, guess: Any) -> list[_Schedule]:
-    """Check a guess, and return its modes and durations in each way of reading it."""
+def _read_guess(problem: Problem, guess: Any, max_phases: int | None) -> tuple[Any, Any]:
+    """Check a guess. Return its schedule in each way of reading it, and itself as it stands."""
     if guess is None:
-        return []
+        return [], []
     modes, m = problem._modes, problem.B.shape[2]
     if isinstance(guess, Trajectory):
         ours, theirs = problem.B.shape, guess.problem.B.shape
@@ -4159,16 +4157,19 @@ def _read_guess(problem: Problem, guess: Any) -> list[_Schedule]:
         if u is not None and m > 0:
             _read_inputs("guess's u", u, len(modes), m)  # the best inputs follow from delta
         ways = [_read_delta("guess", delta, len(modes))]
+        with suppress(ValueError, OverflowError):  # without its inputs it is no plan
+            guess = simulate(problem, u, *ways)
     is_possible = ways[0].any() or problem._shortest == 0  # a plan may be on its target already
     _require(is_possible, "guess", "durations with a positive sum", "only zeros")
-    return [(modes, way * (way > _DOUBLE_ROUNDING * way.max())) for way in ways if way.any()]
+    schedules = [(modes, way * (way > _DOUBLE_ROUNDING * way.max())) for way in ways if way.any()]
+    return schedules, _as_it_stands(problem, guess, max_phases)
 
 
 def _as_it_stands(problem: Problem, guess: Any, max_phases: int | None) -> list[_Checked]:
     """Return the guess itself in a list, if it is a feasible plan: no result may be dearer."""
     if isinstance(guess, Trajectory) and np.array_equal(guess.problem.x0, problem.x0):
         with suppress(ValueError), np.errstate(all="ignore"):  # its phases may not fit
-            if len(guess.delta) <= (max_phases or 0):
+            if max_phases:
                 problem = problem.replace(sequence=guess.problem.modes, cycles=1)
             checked = _checked(problem, *map(np.array, (guess.u, guess.delta, guess.x)))
             return [checked] * (checked.check.feasible and len(guess.delta) <= (max_phases or inf))
@@ -4215,9 +4216,8 @@ def _read_workers(workers: Any, starts: int) -> Any:
         count = os.cpu_count() or 1
         with suppress(AttributeError):  # only Linux tells which cores this process may use
             count = len(os.sched_getaffinity(0))
-    if min(count, starts) == 1 or multiprocessing.current_process().daemon:  # as in a Pool
-        return map
-    return min(count, starts)
+    count = min(count, starts)
+    return map if count == 1 or multiprocessing.current_process().daemon else count  # as in a Pool
 
 
 # ---- solve: one start, from a Problem to a Solution ----------------------------------------------
@@ -4227,17 +4227,17 @@ def _solve_once(problem: Problem, options: _Options, deadline: float, seed: int 
     """Run one start. seed is None for the first, which is the guess or the default."""
     progress = _Progress(options.max_iter, deadline)
     task = _task(problem, _menu(problem, options.max_phases), options.tol, progress)
+    rivals = options.as_it_stands if seed is None else []
+    for rival in rivals:
+        progress.guessed = rival.rank
     if report := options.report:
-        progress.report = lambda plan: report(_solution(problem, task, plan))
+        progress.report = lambda plan: report(_solution(problem, task, plan, *rivals))
     given = []
     if len(problem._modes) <= (options.max_phases or 0):
         slots, required = problem._modes.tolist(), (problem.delta_min > 0).tolist()
         given = [
             task.menu._replace(slots=slots, required=required, cycle=problem.sequence.tolist())
         ]
-    rivals = options.as_it_stands if seed is None else []
-    for rival in rivals:
-        progress.guessed = rival.rank
     result = _search(task, _first_plans(task, given, options.guesses, seed))
     _, solution, check, _ = best = _solution(problem, task, result.plan, *rivals)
     solution.success = (
@@ -4505,11 +4505,11 @@ class _Monitor:
         self.errstate = np.geterr()  # the user's own, which the solver sets aside
         self.stopped = False
         self.error: Exception | None = None
-        self.best: list[_Checked] = []
+        self.best: Any = None  # the best report
 
     def __call__(self, ranked: _Checked) -> bool:
         """Take a report, and return whether to stop."""
-        self.best = [min([ranked, *self.best], key=lambda each: each.rank)]
+        self.best = min(ranked, self.best or ranked, key=lambda each: each.rank)
         solution = ranked.solution
         if self.verbose:
             print(
@@ -4519,7 +4519,7 @@ class _Monitor:
             )
         try:
             with np.errstate(**self.errstate):
-                answer = self.callback and self.callback(self.best[0].solution)
+                answer = self.callback and self.callback(self.best.solution)
             if isinstance(answer, np.ndarray | np.bool_) and answer.size == 1:
                 answer = answer.item()
             self.stopped = answer is True
@@ -4589,8 +4589,8 @@ def solve(
     problem : Problem
     guess : Trajectory, (u, delta) or delta, optional
         The modes and durations to start from; the best inputs follow from them. A trajectory that
-        began earlier is shifted in time, as a receding horizon needs. One that is feasible as it
-        stands never ends dearer.
+        began earlier is shifted in time, as a receding horizon needs. A guess that is feasible as
+        it stands, with its inputs, never ends dearer.
     tol : float
         The largest `Solution.optimality` that counts as a success.
     max_iter : int
@@ -4646,12 +4646,7 @@ def solve(
     monitor = _Monitor(callback, bool(verbose))
     reports = mapper is map and bool(callback or verbose)  # as they go, if starts run here
     options = _Options(
-        _read_guess(problem, guess),
-        _as_it_stands(problem, guess, limit),
-        tol,
-        steps,
-        limit,
-        monitor if reports else None,
+        *_read_guess(problem, guess, limit), tol, steps, limit, monitor if reports else None
     )
 
     if verbose or seconds < inf or not callable(mapper):  # off the clock, and once for all forks

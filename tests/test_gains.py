@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pytest import approx
 from scipy.linalg import solve_discrete_are
 
-from swclqr import Problem, simulate, solve
+from swclqr import Problem, Trajectory, simulate, solve
 from tests.helpers import INF, UNIT_INPUT, geared_cart, on_grid, quickest_stop, random_schedule
 from tests.oracles import differences, riccati_gains, sampled
 
@@ -69,6 +69,13 @@ def test_state_constraints_references_and_rates_play_no_part_in_the_gains():
 def test_an_input_without_any_cost_has_no_gain():
     """Nothing that this input moves is weighted, so there is nothing to feed back."""
     assert not solve(quickest_stop(cycles=3, x_max=[INF, 1])).gains().any()
+
+
+def test_gains_of_a_trajectory_made_of_lists():
+    solution = solve(geared_cart(E=10, u_min=-1, u_max=1))
+    plain = solution.as_dict()
+    rebuilt = Trajectory(solution.problem, *(plain[name] for name in ("J", "u", "delta", "x")))
+    assert_allclose(rebuilt.gains(), solution.gains())
 
 
 def test_gains_of_an_autonomous_system_are_empty():

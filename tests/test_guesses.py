@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import examples
-from swclqr import simulate, solve
-from tests.helpers import checked, confirmed, everything, geared_cart
+from swclqr import Problem, simulate, solve
+from tests.helpers import checked, confirmed, everything, failed, geared_cart
 
 
 def test_each_form_of_guess():
@@ -48,3 +48,26 @@ def test_a_guess_may_come_from_a_problem_without_the_features_or_miss_the_range(
     for guess in (plain, np.full(4, 1e-3), np.full(4, 100.0)):
         assert 1 < confirmed(everything(), guess=guess).t[-1] < 8
     confirmed(geared_cart(cycles=2), guess=solve(everything()))
+
+
+def test_two_phases_without_inputs_take_their_own_pair():
+    problem = Problem([0, 0], c=[2, -1], x0=0, tf=6)
+    first = solve(problem)
+    assert checked(problem, guess=(first.u, first.delta)).J == approx(first.J, rel=1e-9)
+
+
+@pytest.mark.parametrize("as_pair", [False, True])
+def test_a_feasible_guess_is_kept_with_no_time_and_in_every_report(as_pair):
+    problem, seen = everything(), []
+    first = solve(problem)
+    guess = (first.u, first.delta) if as_pair else first
+    spent = failed(problem, "time limit", guess=guess, time_limit=0)
+    solve(problem, guess=guess, callback=seen.append)
+    assert seen
+    for solution in (spent, *seen):
+        assert solution.check().feasible and solution.J <= first.J * (1 + 1e-12)
+
+
+def test_a_guess_of_no_length_is_kept():
+    problem = Problem(0, 1, x0=0, tf=5, tf_min=0, cost_rate=1, cycles=4)
+    assert failed(problem, "iteration limit", guess=(0, np.zeros(4)), max_iter=0).J == 0

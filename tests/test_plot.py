@@ -160,8 +160,9 @@ def test_terminal_targets_and_bounds_are_drawn_at_the_end():
     assert len(force.lines) == 1
 
 
-def test_a_target_that_a_failure_misses_by_far_is_drawn():
-    problem = Problem(0, 1, x0=0, tf=1, u_min=-1, u_max=1, xf_min=5, xf_max=5)
+@pytest.mark.parametrize("most", [1, 0.01])
+def test_a_target_that_a_failure_misses_by_far_is_drawn(most):
+    problem = Problem(0, 1, x0=0, tf=1, u_min=-most, u_max=most, xf_min=5, xf_max=5)
     ax = failed(problem, "No feasible point").plot().axes[0]
     assert marked(ax, "X") == [[[1, 5]]] and ax.get_ylim()[1] >= 5
 

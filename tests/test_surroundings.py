@@ -112,6 +112,7 @@ for attempt in (
     lambda: Problem(-1, x0=1, tf=1, sequence=range(10**20)),
     lambda: Problem(-1, x0=1, tf=1, cycles=10**20),
     lambda: Problem(-np.eye(4), np.ones((4, 2)), x0=np.ones(4), tf=1, cycles=10**6, **bounds),
+    lambda: Problem([-1] * 30000, 1, x0=1, tf=1, x_min=-np.arange(30000), u_max=np.arange(30000)),
 ):
     try:
         solve(attempt())
@@ -121,7 +122,8 @@ with open("/proc/self/status") as status:
     print(*(line.split()[1] for line in status if line.startswith("VmHWM")))
 """
     *names, kilobytes = python("-c", code, cwd=ROOT, OPENBLAS_NUM_THREADS="1")
-    assert names == ["A_and_soft", "sequence", "cycles", "cycles"] and int(kilobytes) < 1e6
+    assert names == ["A_and_soft", "sequence", "cycles", "cycles", "x_min,_x_max,_u_min_and_u_max"]
+    assert int(kilobytes) < 1e6
 
 
 def test_pasted_code_goes_through_cloudpickle(tmp_path):
