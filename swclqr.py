@@ -3957,7 +3957,7 @@ def _draw_guides(ax: Any, trajectory: Trajectory, signals: _Array) -> _ByName:
     (bottom, top), drawn = ax.get_ylim(), {}
     for (number, j), (name, style, times, table) in product(enumerate(signals), guides):
         levels = table[:, j : j + 1]  # which is empty for an input, but for its bounds
-        reach = (top - bottom) * {"bound": 0.1, "target": 1e9}.get(name, 20)
+        reach = (top - bottom) * {"bound": 0.1, "target": 1e6}.get(name, 20)
         in_view = abs(levels - levels.clip(bottom, top)) <= reach
         if in_view.any():
             shown = np.where(in_view, levels, np.nan)

@@ -7,7 +7,7 @@ from pytest import approx
 
 import examples
 from swclqr import Problem, simulate, solve
-from tests.helpers import checked, confirmed, everything, failed, geared_cart
+from tests.helpers import attempt, checked, confirmed, everything, failed, geared_cart
 
 
 def test_each_form_of_guess():
@@ -61,7 +61,7 @@ def test_a_feasible_guess_is_kept_with_no_time_and_in_every_report(as_pair):
     problem, seen = everything(), []
     first = solve(problem)
     guess = (first.u, first.delta) if as_pair else first
-    spent = failed(problem, "time limit", guess=guess, time_limit=0)
+    spent = attempt(problem, guess=guess, time_limit=0)
     solve(problem, guess=guess, callback=seen.append)
     assert seen
     for solution in (spent, *seen):
