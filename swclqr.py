@@ -887,13 +887,14 @@ def _search(task: _Task, starts: _Starts) -> _Result:
 def _is_beaten(task: _Task) -> bool:
     """Return whether the incumbent or the guess is better than the best result.
 
-    A gain does not count if it is noise, or what a violation within _HOLDS has bought.
+    A gain does not count if it is noise, or what a violation within _HOLDS has bought. The
+    multipliers of the best result are the prices of that.
     """
     progress = task.progress
     best, incumbent = progress.best.plan, progress.incumbent
     violation, J = _rank(best)
-    bought = 2 * incumbent.violation**2 / incumbent.penalty.softness
-    margin = (_resolution(task, best) + _CUT_NOISE + bought) * best.unit
+    bought = 2 * incumbent.violation * best.points["weight"] @ best.points["multiplier"]
+    margin = (_resolution(task, best) + _CUT_NOISE) * best.unit + bought
     return min(_rank(incumbent), progress.guessed) < (violation, J - margin)
 
 

@@ -160,6 +160,14 @@ def test_a_success_on_a_narrow_ridge_survives_as_a_guess():
     assert checked(problem, guess=first).J <= first.J < 1000
 
 
+def test_a_gain_that_only_a_slight_violation_has_bought_spoils_no_success():
+    # The multipliers are so large that a violation of 1e-9 is worth 2e-5 of the cost.
+    box = {"x_min": [0, -1, -12155], "x_max": [6757.7, 17067.2, -1.6]}
+    A, B = [[1, 1, -1], [3, 2, -3], [-2, -3, 0]], [2, 1, 1]
+    first = checked(Problem(A, B, x0=[0, -1, -2], tf=2, cycles=6, R=0.1, **UNIT_INPUT, **box))
+    assert checked(first.problem, guess=first).J <= first.J
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_success_given_as_the_guess_ends_no_dearer(seed):
     first = checked(boxed(seed))
