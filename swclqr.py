@@ -1241,8 +1241,7 @@ _KICKS = 20, 60  # the most to try on a plan: as a rule, and if a kick has found
 _IDLE_KICK = 0.1  # of a kick is used up by one that is not new, or that the menu has no room for
 _REPLANNING_SHARE = 0.15  # of the kicks
 _KICKING_WORK = 1_000_000  # see _Progress.work. A search that has done so much kicks no more
-_CONCAVE = -1e-6  # a curvature below this, and below the Hessian's rounding error, is negative
-_HESSIAN_NOISE = 1e-14  # of its largest eigenvalue
+_CONCAVE = -1e-6  # a curvature below this is negative
 
 
 def _improve(task: _Task, plan: _Plan, moves: list[_Move], worth: float, tol: float) -> _Plan:
@@ -1276,21 +1275,32 @@ def _can_gain(task: _Task, plan: _Plan, worth: float) -> bool:
     return task.least_cost < plan.value - worth * plan.unit < inf
 
 
-def _offer(task: _Task, plan: _Plan, kinds: _Array, delta: _Array) -> _Plans:
-    """Yield the plan for a schedule, under this plan's penalty, if the menu has room for it."""
-    if _is_allowed(task.menu, kinds):
-        fitted = _fit(task.menu, kinds, delta)
-        if fitted is not None:
+def _offer(task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: Any = None) -> _Plans:
+    """Yield the plan for a schedule, under this plan's penalty, if the menu has room for it.
+
+    With an origin (see _edit), phases keep their points.
+    """
+    if _is_allowed(task.menu, kinds) and (fitted := _fit(task.menu, kinds, delta)) is not None:
+        if origin is None:
             yield _fresh(task, kinds, fitted, plan.penalty)
+        else:
+            yield _edit(task, plan, kinds, fitted, origin)
 
 
 def _leave_saddle(task: _Task, plan: _Plan) -> _Plans:
-    """Yield plans a little way along the most concave direction, if there is one."""
-    directions, curvature, *_ = plan.quadratic
-    if len(curvature) and curvature[0] < _CONCAVE - _HESSIAN_NOISE * abs(curvature[-1]):
-        for nudge in (0.1, -0.1, 0.003, -0.003):  # in phases
-            nudged = plan.delta + nudge * directions[:, 0]
-            yield from _offer(task, plan, plan.kinds, nudged.clip(0))
+    """Yield cheaper plans a little way off, which show that a stationary plan is no minimum.
+
+    One way is the most concave direction. The other is far beyond Newton's step. A hard row makes
+    that step too short to promise any gain, even if it leads away from the row.
+    """
+    directions, curvature, _, newton, _ = plan.quadratic
+    steps = [1000 * newton] if task.rows.state_rows else []
+    if len(curvature) and curvature[0] < _CONCAVE:
+        steps += [nudge * directions[:, 0] for nudge in (0.1, -0.1, 0.003, -0.003)]  # in phases
+    for step in steps:
+        for trial in _offer(task, plan, plan.kinds, (plan.delta + step).clip(0), range(len(step))):
+            if trial.value < plan.value:
+                yield trial
 
 
 def _kick(task: _Task, plan: _Plan) -> _Plans:
@@ -1361,9 +1371,7 @@ def _open_phases(task: _Task, plan: _Plan) -> _Plans:
     for chosen in [taken] * (len(taken) > 1) + [[each] for each in promising[:_LONE_OPENINGS]]:
         kinds, origin = _insert(plan.kinds, chosen)
         ajar = _AJAR * plan.penalty.length / len(origin)
-        fitted = _fit(task.menu, kinds, np.append(plan.delta, ajar)[origin])
-        if fitted is not None:
-            yield _edit(task, plan, kinds, fitted, origin)
+        yield from _offer(task, plan, kinds, np.append(plan.delta, ajar)[origin], origin)
 
 
 def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
@@ -1730,16 +1738,13 @@ def _close_phases(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
 
     It can cost more, since an input with no weight and a far bound does its work in no time.
     """
-    menu, kinds = task.menu, plan.kinds
     is_open = plan.delta > 2 * _SHRINK * before + _TIGHT * plan.penalty.length
-    is_open |= menu.lo[kinds] > 0
+    is_open |= task.menu.lo[plan.kinds] > 0
     if is_open.all() or plan.value == inf:
         return plan
     origin = _used_phases(is_open)  # a horizon of no length still has one phase
-    fitted = _fit(menu, kinds[origin], (plan.delta * is_open)[origin])
-    if fitted is None:
-        return plan
-    closed = _edit(task, plan, kinds[origin], fitted, origin)
+    fewer = _offer(task, plan, plan.kinds[origin], (plan.delta * is_open)[origin], origin)
+    closed = next(fewer, plan)
     allowance = (_HIDDEN + plan.penalty.barrier) * plan.unit  # the barrier is spread anew
     return closed if closed.value <= plan.value + allowance else plan
 

@@ -286,6 +286,19 @@ def test_no_cheaper_schedule_lies_beside_a_success(seed):
         assert simulate(problem, u, delta * problem.tf / delta.sum()).J >= solution.J * (1 - 1e-9)
 
 
+def assert_nothing_cheaper_beside(A, B, x0, tf, path, target, guess):
+    """Find the least time from a guess, then force each phase open and search close by."""
+    ends = dict.fromkeys(["xf_min", "xf_max"], [target] + [None] * (len(x0) - 1))
+    least_time = {"tf_min": 0, "Q": 0, "R": 0, "cost_rate": 1}
+    problem = Problem(A, B, x0=x0, tf=tf, cycles=2, path=path, **ends, **least_time, **UNIT_INPUT)
+    solution = checked(problem, guess=guess)
+    step = 1e-3 * solution.delta.sum()
+    for ajar in step * np.eye(4):
+        least = np.maximum(solution.delta - 3 * step, ajar)
+        beside = problem.replace(delta_min=least, delta_max=solution.delta + 3 * step)
+        assert checked(beside, guess=np.maximum(solution.delta, least)).J > (1 - 1e-6) * solution.J
+
+
 def test_a_line_search_does_not_stop_short_of_a_cheaper_schedule():
     A = [
         [[-1.8671888095494997, -1.2029661276011079], [0.16987627805241415, -0.2536450892608585]],
@@ -295,16 +308,32 @@ def test_a_line_search_does_not_stop_short_of_a_cheaper_schedule():
     path = LinearConstraint(
         [[0.08714220345521513, 0.7880204965852151, -0.1162795444247484]], -0.17364630032472556, INF
     )
-    start = {"x0": [-0.5074762275381626, 0.41535787790274775], "tf": 2.1948114568639125}
-    target = dict.fromkeys(["xf_min", "xf_max"], [-0.06041471126497346, None])
-    least_time = {"tf_min": 0, "Q": 0, "R": 0, "cost_rate": 1}
-    problem = Problem(A, B, cycles=2, path=path, **start, **target, **least_time, **UNIT_INPUT)
-    solution = checked(problem, guess=[0.1, 0, 0, 0.7923611049465724])
-    step = 1e-3 * solution.delta.sum()
-    for ajar in step * np.eye(4):
-        least = np.maximum(solution.delta - 3 * step, ajar)
-        beside = problem.replace(delta_min=least, delta_max=solution.delta + 3 * step)
-        assert checked(beside, guess=np.maximum(solution.delta, least)).J > (1 - 1e-6) * solution.J
+    x0, guess = [-0.5074762275381626, 0.41535787790274775], [0.1, 0, 0, 0.7923611049465724]
+    assert_nothing_cheaper_beside(A, B, x0, 2.1948114568639125, path, -0.06041471126497346, guess)
+
+
+def test_a_plan_that_touches_a_hard_row_but_would_leave_it_is_no_minimum():
+    A = [
+        [
+            [-1.9152464982215611, -0.2784866940995342, -0.46367190613014925],
+            [-0.13328996200546123, -0.3614867744778363, 0.23780290439439597],
+            [0.9118571251040709, 1.254071070634728, -1.4591884086872295],
+        ],
+        [
+            [-1.2343164817157493, 0.10319713942303657, -0.025979978295389738],
+            [-0.47161463993111724, -1.3659163039128872, 0.2869541884082137],
+            [0.06636482934358483, -0.16369077435173948, -0.608980626847994],
+        ],
+    ]
+    B = [
+        [[0.8685177068317528], [1.0107608706457614], [1.2188120863617253]],
+        [[-0.8992034972413385], [-2.7098256906570364], [1.947420999829059]],
+    ]
+    row = [-3.065076553318809, 1.6752768214658655, 0.2851221322354211, -0.2922919653311828]
+    path = LinearConstraint([row], -0.2506970689605464, INF)
+    x0 = [-1.2124339794996084, -1.883032060187127, -0.8035220644010386]
+    guess = [0.1, 2.409835252257507, 0, 0.2169432588598885]
+    assert_nothing_cheaper_beside(A, B, x0, 1.9895330429284406, path, -0.1468964036931309, guess)
 
 
 def test_an_optimum_promises_no_gain_from_more_phases():
