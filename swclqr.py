@@ -87,7 +87,7 @@ _Array = NDArray[Any]
 _Arrays = tuple[_Array, ...]  # how a kernel takes a record: numba cannot cache named tuples safely
 
 
-def _kernel(function: Callable[..., Any], allocates: bool = False) -> Callable[..., Any]:
+def _kernel(function: Callable[..., Any], **special: Any) -> Callable[..., Any]:
     """Compile a function at its first call, and cache the result on disk where that is safe.
 
     Kernels use loops and write into arrays that they are given. Array expressions would take many
@@ -95,8 +95,8 @@ def _kernel(function: Callable[..., Any], allocates: bool = False) -> Callable[.
     row that they pass on, which would take as long as the arithmetic on a small matrix.
     """
     known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
-    undocumented = {"_nrt": allocates, "no_cfunc_wrapper": True, "no_rewrites": True}
-    options = {name: value for name, value in undocumented.items() if hasattr(known, name)}
+    wanted = {"_nrt": False, "no_cfunc_wrapper": True} | special  # numba may drop these options
+    options = {name: value for name, value in wanted.items() if hasattr(known, name)}
     jit = partial(numba.njit, function, error_model="numpy", fastmath={"contract"}, **options)
     function.__qualname__ = f"{__name__}.{function.__name__}"  # one cache for each import name
     if getattr(sys.modules.get(__name__), "__file__", None) == function.__code__.co_filename:
@@ -106,6 +106,10 @@ def _kernel(function: Callable[..., Any], allocates: bool = False) -> Callable[.
             kernel._cache._guard_against_spurious_io_errors = partial(suppress, Exception)
             return kernel
     return jit()
+
+
+# numba compiles a kernel again with each caller. One that is inlined is not also compiled alone.
+_inlined = partial(_kernel, inline="always")
 
 
 # ==================================================================================================
@@ -269,9 +273,9 @@ def _cost_and_gradient(
     z[0] = model.start
     z[:K, inputs] = u
     F, G = _phases(model, modes, delta)
-    _, costate, _, _ = recursion = _new_recursion(K, n, p)
+    _, costate, *_ = recursion = _new_recursion(K, n, p)
     held = np.ones((K, p), bool)
-    _sweep(F, G, held, z, recursion, np.empty((3, p, p)))
+    _sweep(F, G, held, z, recursion)
     dJ_dz, dJ_ddelta = np.empty((K + 1, p)), np.empty(K)
     J = _gradient((model.Z, model.W, modes), F, G, z, costate, dJ_dz, dJ_ddelta)
     return z, J, dJ_dz[:K, inputs], dJ_ddelta
@@ -283,11 +287,11 @@ def _new_recursion(K: int, n: int, p: int) -> _Arrays:
     costate = np.empty((K + 1, n + 1))  # λ_k = S_k x̄_k
     gain = np.zeros((K, p, p))  # input z[j] of phase k is gain[k, j] @ z, over the entries before j
     pivot = np.zeros((K, p))  # the curvature of the cost in each input
-    return S, costate, gain, pivot
+    return S, costate, gain, pivot, np.empty((3, p, p))  # the last is workspace
 
 
 @_kernel
-def _sweep(F: _Array, G: _Array, held: _Array, z: _Array, recursion: _Arrays, work: _Array) -> None:
+def _sweep(F: _Array, G: _Array, held: _Array, z: _Array, recursion: _Arrays) -> None:
     """Recur S_k backward (Proposition 1), then propagate the states forward (Algorithm 2).
 
     G[K] is the terminal cost. z (K + 1, p) brings x̄_0 and the inputs, and receives the states. In
@@ -306,12 +310,13 @@ def _sweep(F: _Array, G: _Array, held: _Array, z: _Array, recursion: _Arrays, wo
     The solver goes one step further. An input that is not held (K, p) takes the value that
     minimises the cost, which changes only `hold`, and makes this Riccati's recursion.
     """
-    S, costate, gain, pivot = recursion
+    S, costate, gain, pivot, work = recursion
     K, p, n = len(F), z.shape[1], S.shape[1] - 1
-    H = work[2]
+    H = work[1]
     _copy_corner(G[K], S[K])
     for k in range(K - 1, -1, -1):
-        _step_back(G[k], F[k], S[k + 1], H, work)
+        _pull_back(S[k + 1], F[k], H, work[0])
+        _add(H, 1.0, G[k])
         _eliminate(H, n, held[k], z[k], gain[k], pivot[k])
         _copy_corner(H, S[k])
     for k in range(K):
@@ -429,7 +434,7 @@ def _scale_and_square(
     rather than Van Loan's block, keeps stiff modes accurate. work is (4, p, p).
     """
     terms, reach, n = shared
-    excess = work[2, 0, :n]
+    excess = work[2, 0]
     for k in range(len(modes)):
         mode, t = modes[k], delta[k]
         degree = 2
@@ -441,17 +446,17 @@ def _scale_and_square(
             t /= 2
             squarings += 1
         _pade(terms[mode, :degree], t / longest, n, F[k], G[k], work)
-        for i in range(n):
+        for i in range(len(excess)):
             excess[i] = F[k, i, i]
-        for i in range(F.shape[1]):
             F[k, i, i] += 1
         for _ in range(squarings):  # twice the time: G ← G + FᵀGF and F ← F²
             if len(G[k]):
-                _step_back(G[k], F[k], G[k], G[k], work)
+                _pull_back(G[k], F[k], work[1], work[0])
+                _add(G[k], 1.0, work[1])
             _square(F[k], excess, work)
 
 
-@_kernel
+@_inlined
 def _pade(terms: _Array, h: float, n: int, F: _Array, G: _Array, work: _Array) -> None:
     """Set F - I and G (p, p) for a short step, by Padé's approximant to Van Loan's block.
 
@@ -508,12 +513,12 @@ def _divide(D: _Array, n: int, X: _Array, Y: _Array) -> None:
                 _add(Y[i], factor, Y[k])
 
 
-@_kernel
+@_inlined
 def _square(F: _Array, excess: _Array, work: _Array) -> None:
     """Replace F by F².
 
     Beside a fast mode, a slow one barely moves F from I, and 1 + x would round that away. So
-    excess (n,) carries the diagonal of F - I apart.
+    excess (p,) carries the diagonal of F - I apart.
     """
     transposed, old = work[0], work[1]
     for i in range(len(F)):
@@ -534,17 +539,15 @@ def _square(F: _Array, excess: _Array, work: _Array) -> None:
 _SMALL_PRODUCT = 400  # multiplications. Below this, calling BLAS costs more than the arithmetic
 
 
-@_kernel
-def _step_back(G: _Array, F: _Array, S: _Array, H: _Array, work: _Array) -> None:
-    """Set H to G + FᵀSF: the cost G of a phase, and a cost S that follows its transition F.
+@_inlined
+def _pull_back(S: _Array, F: _Array, H: _Array, work: _Array) -> None:
+    """Set H to FᵀSF: a cost S that follows the transition F, as seen from before it.
 
-    S is symmetric, and may cover the first entries of z only. H may be G or S. work is (2, p, p).
+    S is symmetric, and may cover the first entries of z only. H may be S. work is (p, p).
     """
-    top, SF, later = F[: len(S)], work[0, : len(S)], work[1]
+    top, SF = F[: len(S)], work[: len(S)]
     _product(S, top, SF)
-    _product(top, SF, later)
-    _copy_corner(G, H)
-    _add(H, 1.0, later)
+    _product(top, SF, H)
 
 
 @_kernel
@@ -561,7 +564,7 @@ def _product(A: _Array, B: _Array, C: _Array) -> None:
             C[i, j] = total
 
 
-@partial(_kernel, allocates=True)
+@partial(_kernel, _nrt=True)
 def _large_product(A: _Array, B: _Array, C: _Array) -> None:
     """Set C to AᵀB, by BLAS."""
     np.dot(A.T, B, C)
@@ -569,18 +572,21 @@ def _large_product(A: _Array, B: _Array, C: _Array) -> None:
 
 @_kernel
 def _form(H: _Array, z: _Array) -> float:
-    """Return ½ zᵀHz, over the size of H, which is symmetric."""
+    """Return ½ zᵀHz, over the size of H."""
     total = 0.0
     for i in range(len(H)):
-        total += z[i] * (H[i, i] * z[i] / 2 + _dot(H[i, :i], z))
-    return total
+        total += z[i] * _dot(H[i], z)
+    return total / 2
 
 
 @_kernel
 def _apply(A: _Array, x: _Array, y: _Array) -> None:
     """Set y to A x, over the rows of A."""
     for i in range(len(A)):
-        y[i] = _dot(A[i], x)
+        total = 0.0
+        for j in range(A.shape[1]):
+            total += A[i, j] * x[j]
+        y[i] = total
 
 
 @_kernel
@@ -708,6 +714,7 @@ class _Layout(NamedTuple):
     modes: _Array  # (K,)
     held: _Array  # (K, p)
     z: _Array  # (K + 1, p), with x̄_0, the constants and the held inputs
+    points: _Array  # those that it begins with
     switches: float  # their cost
 
 
@@ -723,8 +730,10 @@ _POINT_NUMBERS = [
     "ddweight",  # and its second
     "r",  # the value of its row
     "rate",  # the derivative of that in the duration
+    "psi",  # its penalty, before the weight
     "slack",
     "multiplier",
+    "aim",  # for their product, in Newton's step
     "stiffness",  # ∂multiplier/∂r
     "new_slack",  # after Newton's step
     "new_multiplier",
@@ -748,7 +757,6 @@ class _Qp(NamedTuple):
     held: _Array
     step: _Arrays  # for _step_problem
     recursion: _Arrays  # of the last step, so its S is a form in [dx; 1]
-    work: _Array
 
 
 class _Plan(NamedTuple):
@@ -1219,7 +1227,7 @@ def _judge(task: _Task, plan: _Plan) -> tuple[_Status, _Plan]:
     if plan.violation > _HOLDS:
         return _Status.INFEASIBLE, plan
     _newton_step(task, plan.qp, plan.z.copy(), 0.0)
-    _, _, gain, pivot = plan.qp.recursion
+    _, _, gain, pivot, _ = plan.qp.recursion
     from_inputs = (pivot * gain[:, :, task.model.n] ** 2).sum() / 2  # ½ pivot × each step²
     optimality = float(plan.optimality * plan.unit + from_inputs) / _cost_unit(task, plan)
     is_minimum = optimality <= task.tol and plan.penalty.barrier < 2 * _HARD["barrier"]
@@ -1426,7 +1434,7 @@ def _insert(kinds: _Array, new: list[_Vacancy]) -> _Arrays:
 
 def _embedding(slots: list[int], required: list[bool], kinds: ArrayLike) -> list[int]:
     """Return the earliest slot for each phase, or none at all if the phases do not fit."""
-    waiting, places = np.flip(kinds).tolist(), []
+    waiting, places = np.asarray(kinds)[::-1].tolist(), []
     for slot, kind in enumerate(slots):
         if waiting and kind in (waiting[-1], _ANY):
             waiting.pop()
@@ -1498,6 +1506,7 @@ def _holding_losses(task: _Task, plan: _Plan) -> _Array:
 _CELLS_PER_PHASE = 3
 _CELLS = 16, 48  # the fewest in all, and the number from which fewer to a phase will do
 _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
+_SPARED_SLOTS = 10  # up to here every list lives on. S is only an estimate, so variety pays
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fit makes up the rest
 _REPLAN_WORK = 70_000  # the most of that. Later slots are left out
 _SAME_VALUE = 1e-3  # of the unit: plans whose values are so close lead to the same list, as a rule
@@ -1535,12 +1544,12 @@ def _best_schedule(task: _Task, plan: _Plan, trust: float = 1.0, finer: int = 0)
     if not _embedding(menu.slots[:count], menu.required, plan.kinds):
         return []
     fine, span = _refine(task, plan, least)
-    survivors = _survivors(task, fine, trust, count, span)
-    least_used = len(bytes(menu.required).rstrip(b"\0"))  # up to the last required slot
-    estimates = survivors["estimate"][-1, 2 * least_used :: 2]
+    first = 2 * len(bytes(menu.required).rstrip(b"\0"))  # the place that fills every required slot
+    survivors = _survivors(task, fine, trust, count, span, max(first, 2 * _SPARED_SLOTS))
+    estimates = survivors["estimate"][-1, first::2]
     if not fine.value + estimates.min(initial=inf) < inf:
         return []
-    place = 2 * (least_used + estimates.argmin())
+    place = first + 2 * estimates.argmin()
     kinds, edges = [], [len(fine.delta)]
     while edges[-1] > 0:
         *_, kind, edge, place = survivors[edges[-1], place].item()
@@ -1564,7 +1573,9 @@ def _refine(task: _Task, plan: _Plan, least: int) -> tuple[_Plan, int]:
     return fine, 2 * (counts.max() + _CELLS_PER_PHASE)
 
 
-def _survivors(task: _Task, fine: _Plan, trust: float, count: int, span: int) -> _Array:
+def _survivors(
+    task: _Task, fine: _Plan, trust: float, count: int, span: int, spared: int
+) -> _Array:
     """Return the survivors (N + 1, places) over the N cells of a refined plan, for count slots."""
     model, rows, menu, penalty = task.model, task.rows, task.menu, fine.penalty
     M, N, n, p, R = len(model.Z), len(fine.delta), model.n, len(model.E), rows.state_rows
@@ -1572,7 +1583,7 @@ def _survivors(task: _Task, fine: _Plan, trust: float, count: int, span: int) ->
 
     # The plan's own S is a form in a step. As a form in x̄ it has the same curvature, and the
     # costate for its slope. A constant at each edge makes no difference.
-    S, costate, _, _ = fine.qp.recursion
+    S, costate, *_ = fine.qp.recursion
     S[:-1] *= trust
     S[:, :n, n] = S[:, n, :n] = costate[:, :n] - _images(S[:, :n, :n], fine.z[:, :n])
     S[:, n, n] = 0.0
@@ -1594,7 +1605,7 @@ def _survivors(task: _Task, fine: _Plan, trust: float, count: int, span: int) ->
     cells = _running_sum(fine.delta), F.reshape(M, N, p, p), G[:-1].reshape(M, N, p, p), S
     kinds = menu.mode, menu.lo, menu.hi, menu.dwell, menu.switch_cost, successor
     limits = rows.a[:R], stiffness, rows.box, rows.held
-    _best_paths(cells, kinds, limits, span, survivors, ends, np.zeros((6, p, p)))
+    _best_paths(cells, kinds, limits, span, spared, survivors, ends, np.zeros((6, p, p)))
     task.progress.work += 500 + N * successor.size // 2
     return survivors
 
@@ -1605,25 +1616,28 @@ def _best_paths(
     kinds: _Arrays,
     limits: _Arrays,
     span: int,
+    spared: int,
     survivors: _Array,
     ends: _Array,
     work: _Array,
 ) -> None:
     """Fill in the survivors, edge by edge, by trying each phase that ends there on each list.
 
-    ends receives the z at which each list ends.
+    ends receives the z at which each list ends. Beyond the spared places, a list also dies if one
+    that has used fewer slots is no dearer.
     """
     t, F, G, S = cells
     mode, lo, hi, dwell, switch_cost, successor = kinds
     a, stiffness, box, held = limits
     p, n = F.shape[2], S.shape[1] - 1
-    H, reduced, gain, z, pivot = work[2], work[3], work[4], work[5, 0], work[5, 1]
+    H, reduced, gain, moved, pivot = work[2], work[3], work[4], work[5, 0], work[5, 1]
     for end in range(1, len(t)):
         for kind in range(len(mode)):
             i = mode[kind]
             for start in range(end - 1, max(end - span, 0) - 1, -1):
                 # The cost of the phase from start to end, and of all after it, is ½ zᵀHz.
-                _step_back(G[i, start], F[i, start], S[end] if start == end - 1 else H, H, work)
+                _pull_back(S[end] if start == end - 1 else H, F[i, start], H, work[0])
+                _add(H, 1.0, G[i, start])
                 length = t[end] - t[start]
                 if length < _NEARLY * lo[kind] or _NEARLY * length > hi[kind]:
                     continue
@@ -1641,8 +1655,7 @@ def _best_paths(
                         continue
                     new_place = 2 * used + (t[end] - since < _NEARLY * shortest)
                     new = survivors[end, new_place]
-                    for j in range(n + 1):
-                        z[j] = ends[start, place, j]
+                    z = ends[start, place]
                     for j in range(n + 1, p):  # the best input, cut to its bounds
                         z[j] = min(max(_dot(gain[j, :j], z), box[0, i, j]), box[1, i, j])
                     total = old.cost + _form(H, z)
@@ -1655,18 +1668,22 @@ def _best_paths(
                         for j in range(p):
                             ends[end, new_place, j] = z[j]  # where it begins: see below
 
+        lowest = inf
         for place in range(survivors.shape[1]):
             new, y = survivors[end, place], ends[end, place]
-            if new.estimate == inf:
+            if new.estimate >= lowest:
+                new.estimate = inf
                 continue
             i = mode[new.kind]
             for cell in range(new.edge, end):  # a winner goes on to its end, and pays for its rows
-                _apply(F[i, cell], y, z)
+                _apply(F[i, cell], y, moved)
                 for j in range(n):
-                    y[j] = z[j]
+                    y[j] = moved[j]
                 for row in range(len(a)):
                     new.estimate += stiffness[i, cell, row] * max(_dot(a[row], y), 0.0) ** 2 / 2
             new.cost = new.estimate - _form(S[end], y)
+            if place >= spared and place % 2 == 0:
+                lowest = min(lowest, new.estimate)
 
 
 # ---- _descend: SLSQP on the durations of one list of phases --------------------------------------
@@ -1868,7 +1885,7 @@ def _limits(menu: _Menu, kinds: _Array) -> _Arrays:
     each, whole, hi = np.eye(len(kinds)), np.ones((1, len(kinds))), menu.hi[kinds]
     stays = np.add.reduceat(each, firsts)[dwell > 0]
     C = np.concatenate([each, -each[hi < menu.T], stays, whole, -whole])
-    least: list[Any] = [menu.lo[kinds], -hi[hi < menu.T], dwell[dwell > 0], [menu.T_min, -menu.T]]
+    least = menu.lo[kinds], -hi[hi < menu.T], dwell[dwell > 0], [menu.T_min, -menu.T]
     return C, np.concatenate(least)
 
 
@@ -1915,15 +1932,16 @@ def _fit(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
     firsts, dwell = _by_stay(menu, kinds, menu.dwell)
     if dwell.sum() > menu.T + menu.rounding:
         return None
-    C, least = _limits(menu, kinds)
     shares = delta + _INSTANT * menu.T
     horizon = min(max(delta.sum(), menu.T_min), menu.T)
     delta = shares * (horizon / shares.sum())
-    if (least - C @ delta).max() > _LAST_DIGIT * horizon:
-        for stay, shortest in zip(map(slice, firsts, [*firsts[1:], None]), dwell, strict=True):
-            if shortest:
-                lo[stay] = _fill(shares[stay], lo[stay], hi[stay], shortest)
-        delta = _fill(shares, lo, hi, horizon)
+    if np.concatenate([lo - delta, delta - hi, dwell - np.add.reduceat(delta, firsts)]).max() <= 0:
+        return delta
+    for stay, shortest in zip(map(slice, firsts, [*firsts[1:], None]), dwell, strict=True):
+        if shortest:
+            lo[stay] = _fill(shares[stay], lo[stay], hi[stay], shortest)
+    delta = _fill(shares, lo, hi, horizon)
+    C, least = _limits(menu, kinds)
     return delta if (least - C @ delta).max() <= menu.rounding else None
 
 
@@ -1953,7 +1971,7 @@ def _used_phases(delta: _Array) -> _Array:
 
 def _running_sum(x: _Array) -> _Array:
     """Return 0, x[0], x[0] + x[1] and so on."""
-    return np.concatenate([[0], x]).cumsum()
+    return np.append(0, x).cumsum()
 
 
 # ---- The exact Hessian in the durations ----------------------------------------------------------
@@ -1969,15 +1987,8 @@ def _hessian(task: _Task, plan: _Plan) -> _Array:
     hessian, _ = second = np.zeros((K, K)), np.zeros((K, p))
     won_back, moves = np.zeros((K * (p - model.n - 1), K)), ~qp.held & (plan.delta > 0)[:, None]
     _penalty_curvature(dynamics, plan.points, qp.C, plan.z, second, np.zeros((2, K + 1, p)))
-    _link_phases(
-        dynamics,
-        (qp.F, plan.z, moves),
-        qp.recursion,
-        second,
-        won_back,
-        np.zeros((2, p, K)),
-        qp.work,
-    )
+    phases = qp.F, plan.z, moves
+    _link_phases(dynamics, phases, qp.recursion, second, won_back, np.zeros((2, p, K)))
     return hessian - _matmul(won_back.T, won_back)
 
 
@@ -1996,7 +2007,7 @@ def _penalty_curvature(
         k, w, dw, y, rate = point.phase, point.weight, point.dweight, point.multiplier, point.rate
         if k < K:
             hessian[k, k] += (2 * dw * y + w * point.stiffness * rate) * rate
-            hessian[k, k] += point.ddweight * _psi(point)
+            hessian[k, k] += point.ddweight * point.psi
             _add(coupling[k], dw * y + w * point.stiffness * rate, C[q])
             _add(work[0, k], w * y * point.theta, C[q])
             _add(work[1, k], w * y * point.theta * point.theta, C[q])
@@ -2016,7 +2027,6 @@ def _link_phases(
     second: _Arrays,
     won_back: _Array,
     columns: _Array,
-    work: _Array,
 ) -> None:
     """Differentiate each slope ½ yᵀWy + λᵀZy, where y = F_k z_k and λ follows y through S_k+1.
 
@@ -2026,7 +2036,7 @@ def _link_phases(
     """
     Z, W, modes = dynamics
     F, z, moves = phases
-    S, costate, gain, pivot = recursion
+    S, costate, gain, pivot, work = recursion
     hessian, coupling = second
     K, p, n = len(F), z.shape[1], S.shape[1] - 1
     y, in_y, velocity = work[0, 0], work[1, 0], work[2, 0]
@@ -2087,7 +2097,7 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
         np.minimum.at(gap, (phase, row), abs(theta - where[phase, row]))
         spots = where[k, j, None] + gap[k, j, None] * [-0.5, 0.0, 0.5]
         cuts = _new_points(k.repeat(3), spots.clip(0, 1).ravel(), j.repeat(3))
-        cut = _move(task, plan._replace(points=np.append(plan.points, cuts)), plan.delta)
+        cut = _evaluate(task, plan.layout, plan.delta, _join(plan.points, cuts), penalty)
         if cut.value == inf:
             break
         plan = cut
@@ -2096,12 +2106,13 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
 
 def _fresh(task: _Task, kinds: _Array, delta: _Array, penalty: _Penalty) -> _Plan:
     """Return the plan for a new list of phases."""
-    return _evaluate(task, _layout(task, kinds), delta, _first_points(task, kinds), penalty)
+    layout = _layout(task, kinds)
+    return _evaluate(task, layout, delta, layout.points, penalty)
 
 
 def _under(task: _Task, plan: _Plan, **changes: Any) -> _Plan:
     """Return the same phases and durations, with changes to the penalty."""
-    points = plan.points if plan.value < inf else _first_points(task, plan.kinds)
+    points = (plan if plan.value < inf else plan.layout).points
     return _evaluate(task, plan.layout, plan.delta, points, plan.penalty._replace(**changes))
 
 
@@ -2118,16 +2129,16 @@ def _edit(task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: _Array
     number = np.full(len(plan.delta) + 1, -1)
     number[origin] = np.arange(len(origin))
     number[-1] = len(kinds)
-    old, new = plan.points.copy(), _first_points(task, kinds)
-    old["phase"] = number[old["phase"]]
-    points = np.append(old[old["phase"] >= 0], new[np.append(origin, 0)[new["phase"]] < 0])
-    return _evaluate(task, _layout(task, kinds), delta, points, plan.penalty)
+    layout, phase = _layout(task, kinds), number[plan.points["phase"]]
+    kept = plan.points.compress(phase >= 0)
+    kept["phase"] = phase[phase >= 0]
+    new = layout.points.compress(np.append(origin, 0)[layout.points["phase"]] < 0)
+    return _evaluate(task, layout, delta, _join(kept, new), plan.penalty)
 
 
-def _first_points(task: _Task, kinds: _Array) -> _Array:
-    """Return the points that a new list of phases begins with."""
-    phase, halves, row = task.rows.instants[np.append(task.menu.mode[kinds], -1)].nonzero()
-    return _new_points(phase, halves / 2, row)
+def _join(*parts: _Array) -> _Array:
+    """Return a copy of some arrays of points, end to end. numpy would go field by field."""
+    return np.frombuffer(bytearray().join(map(np.ndarray.tobytes, parts)), _POINT)
 
 
 def _new_points(phase: _Array, theta: _Array, row: _Array) -> _Array:
@@ -2142,10 +2153,13 @@ def _new_points(phase: _Array, theta: _Array, row: _Array) -> _Array:
 def _layout(task: _Task, kinds: _Array) -> _Layout:
     """Gather what each phase needs."""
     rows, menu, modes, n = task.rows, task.menu, task.menu.mode[kinds], task.model.n
-    z = rows.idle[np.append(modes, 0)]
+    nodes = np.append(modes, -1)  # the last is the end of the horizon
+    z = rows.idle[nodes]
     z[0, :n], z[-1, n + 1 :] = task.model.start[:n], 0.0
     _, switch_costs = _by_stay(menu, kinds, menu.switch_cost)
-    return _Layout(kinds, modes, rows.held[modes], z, switch_costs.sum())
+    phase, halves, row = rows.instants[nodes].nonzero()
+    points = _new_points(phase, halves / 2, row)
+    return _Layout(kinds, modes, rows.held[modes], z, points, switch_costs.sum())
 
 
 # ---- _evaluate: the cost of the durations, and its slopes ----------------------------------------
@@ -2168,7 +2182,7 @@ def _evaluate(
     task.progress.work += 60 + K * p * p // 40
     times = np.maximum(delta, _INSTANT * task.menu.T)
     F, G = _phases(model, modes, times)
-    points, C = hint.copy(), np.zeros((len(hint), p))
+    points, C = _join(hint), np.zeros((len(hint), p))
     if len(points):
         is_new = points["is_new_instant"]
         k = points["phase"][is_new]
@@ -2191,8 +2205,8 @@ def _evaluate(
         )
     gradient, slope = np.empty((K + 1, p)), np.empty(K)
     step = F[:, : model.n + 1].copy(), np.empty(G.shape), gradient, np.empty((K + 1, p))
-    _, costate, _, _ = recursion = _new_recursion(K, model.n, p)
-    qp = _Qp(F, G, points, C, layout.held, step, recursion, np.empty((3, p, p)))
+    _, costate, *_ = recursion = _new_recursion(K, model.n, p)
+    qp = _Qp(F, G, points, C, layout.held, step, recursion)
     z, solved = _best_inputs(task, qp, layout.z, hint)
 
     dynamics = model.Z, model.W, modes
@@ -2261,19 +2275,14 @@ def _add_penalty(
         _apply(Z[modes[k]], z[k], velocity[k])
     total = 0.0
     for q, point in enumerate(points):
-        k, psi = point.phase, _psi(point)
-        total += point.weight * psi
+        k, y, barrier = point.phase, point.multiplier, point.barrier
+        # In this form, an error in y changes ψ to second order only.
+        point.psi = y * (point.r - point.softness * y / 2) + barrier * (1 + math.log(y / barrier))
+        total += point.weight * point.psi
         if k < len(modes):
             point.rate = point.theta * _dot(C[q], velocity[k])
-            slope[k] += point.dweight * psi + point.weight * point.multiplier * point.rate
+            slope[k] += point.dweight * point.psi + point.weight * y * point.rate
     return total
-
-
-@_kernel
-def _psi(point: Any) -> float:
-    """Return the penalty ψ(r). In this form, an error in y changes it to second order only."""
-    y, barrier = point.multiplier, point.barrier
-    return y * (point.r - point.softness * y / 2) + barrier * (1 + math.log(y / barrier))
 
 
 # ---- The best inputs: one interior-point loop around the sweep -----------------------------------
@@ -2336,12 +2345,12 @@ def _best_inputs(task: _Task, qp: _Qp, start: _Array, hint: _Array) -> tuple[_Ar
 
 def _newton_step(task: _Task, qp: _Qp, z: _Array, target: float) -> bool:
     """Move z by Newton's step toward s y = target, and return whether every point has settled."""
-    F, G, points, C, held, step, recursion, work = qp
+    F, G, points, C, held, step, recursion = qp
     step_F, step_G, _, dz = step
     task.progress.work += 10 + z.size * len(C.T) // 100 + C.size // 200
     _step_problem(F, G, points, C, z, step, target)
-    _sweep(step_F, step_G, held, dz, recursion, work)
-    return _take_step(points, C, z, dz, task.model.n, target)
+    _sweep(step_F, step_G, held, dz, recursion)
+    return _take_step(points, C, z, dz, task.model.n)
 
 
 @_kernel
@@ -2361,7 +2370,8 @@ def _step_problem(
         _apply(G[k], z[k], gradient[k])
         _copy_corner(G[k], step_G[k])
     for q, point in enumerate(points):
-        k, aim = point.phase, max(target * point.share, point.barrier)
+        k = point.phase
+        point.aim = aim = max(target * point.share, point.barrier)
         point.r = _dot(C[q], z[k])
         point.stiffness = 1 / (point.softness + point.slack / point.multiplier)
         point.new_multiplier = point.stiffness * (point.r + point.slack + aim / point.multiplier)
@@ -2369,9 +2379,9 @@ def _step_problem(
         for a in range(p):
             if C[q, a] != 0 and a != n:
                 gradient[k, a] += pull * C[q, a]
-                _add(step_G[k, a], spring * C[q, a], C[q, : a + 1])  # the lower triangle
+                for b in range(a + 1):  # the lower triangle
+                    step_G[k, a, b] += spring * C[q, a] * C[q, b]
     for k in range(K + 1):
-        gradient[k, n] = 0.0
         for a in range(p):
             step_G[k, a, n] = step_G[k, n, a] = gradient[k, a]
             dz[k, a] = 1.0 if a == n else 0.0
@@ -2383,7 +2393,7 @@ def _step_problem(
 
 
 @_kernel
-def _take_step(points: _Array, C: _Array, z: _Array, dz: _Array, n: int, target: float) -> bool:
+def _take_step(points: _Array, C: _Array, z: _Array, dz: _Array, n: int) -> bool:
     """Add dz to z, and set the new slacks and multipliers that follow.
 
     Return whether they have settled: none misses s y = μ by enough to change its multiplier.
@@ -2393,11 +2403,10 @@ def _take_step(points: _Array, C: _Array, z: _Array, dz: _Array, n: int, target:
     _add(z, 1.0, dz)
     has_settled = True
     for q, point in enumerate(points):
-        aim = max(target * point.share, point.barrier)
         dr = _dot(C[q], dz[point.phase])
         point.r += dr
         y = point.new_multiplier = point.new_multiplier + point.stiffness * dr
-        s = point.new_slack = (aim - point.slack * (y - point.multiplier)) / point.multiplier
+        s = point.new_slack = (point.aim - point.slack * (y - point.multiplier)) / point.multiplier
         allowed = _MULTIPLIER_ATOL + _MULTIPLIER_RTOL * abs(y)
         has_settled &= abs(s * y - point.barrier) <= allowed * (s + point.softness * y)
         has_settled &= abs(dr) < _LONG_STEP
@@ -2428,7 +2437,7 @@ def _jump(points: _Array) -> int:
     return changes
 
 
-@_kernel
+@_inlined
 def _place(point: Any, difference: float, c: float, product: float) -> None:
     """Give a point the s > 0 and the y > 0 with c y - s = difference and s y = product."""
     root = math.sqrt(difference * difference + 4 * c * product)
@@ -2479,7 +2488,7 @@ def _finish(task: _Task, plan: _Plan) -> _Arrays:
         delta = np.where(is_on & (bound > 0), bound, delta)
 
     # An input rests on a bound if it is very near or, with no scale to tell by, held by that alone.
-    _, _, gain, pivot = plan.qp.recursion
+    _, _, gain, pivot, _ = plan.qp.recursion
     points = plan.points[plan.points["row"] >= rows.state_rows]
     k, a, size = points["phase"], rows.a[points["row"]], plan.penalty.size[points["row"]]
     a[:, model.n] = 0.0
@@ -2646,7 +2655,7 @@ def _scan(
             t += h
 
 
-@_kernel
+@_inlined
 def _climb(
     ladder: _Array, rate: _Array, y: _Array, cubic: Any, work: _Array
 ) -> tuple[float, _Array]:
@@ -2687,7 +2696,7 @@ def _check(self: "Trajectory") -> Check:
 def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     """Return the check, and the least slack (K, n) that the soft bounds need."""
     problem = trajectory.problem
-    (_, n, m), T = problem.B.shape, problem.tf - problem.t0
+    n, T = len(problem.x0), problem.tf - problem.t0
     model, origin = _translate(problem)
     z, delta = _stack(trajectory, origin)
     F, G = _phases(model, problem._modes, delta)
@@ -2726,8 +2735,8 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     if names:
         peaks = _scanner(model, np.linalg.eigvals(problem.A) + 0j, T, C, bounds)
         excess, where, violation = peaks(problem._modes, delta, z, F)
-        slacks = z[:, n + 1 + m :]  # a view
-        soft, column = np.nonzero(C[:, n + 1 + m :])  # these rows cost a slack, and always hold
+        slacks = z[:, problem._inputs.stop :]  # a view
+        soft, column = np.nonzero(C[:, problem._inputs.stop :])  # these rows only cost a slack
         np.maximum.at(slacks.T, column, excess.T[soft])
         slack[:, _soft_states(problem)] = slacks
         excess[:, soft] = violation[:, soft] = 0.0
@@ -2758,7 +2767,7 @@ def _stays(problem: "Problem", delta: _Array) -> _Arrays:
     if problem.previous_mode is not None:
         phases, lengths = np.append(0, phases), np.append(problem.elapsed, lengths)
         modes = np.append(problem.previous_mode, modes)
-    firsts = np.flatnonzero(modes != np.append(-1, modes[:-1]))
+    firsts = np.flatnonzero(np.diff(modes, prepend=-1))
     return modes[firsts], phases[firsts], np.add.reduceat(lengths, firsts)
 
 
@@ -2767,10 +2776,10 @@ def _translate(problem: "Problem") -> tuple[_Model, _Array]:
 
     Each state with a soft bound has a slack, which is one more input.
     """
-    M, n, m = problem.B.shape
+    M, n, _ = problem.B.shape
     soft = problem.soft[_soft_states(problem)]
-    p = n + 1 + m + len(soft)
-    x, u = slice(n), slice(n + 1, n + 1 + m)
+    x, u = slice(n), problem._inputs
+    p = u.stop + len(soft)
     references, prices = np.zeros((2, M, p))
     references[:, x], references[:, u] = problem.x_ref, problem.u_ref
     prices[:, x], prices[:, u] = problem.q, problem.r
@@ -2797,11 +2806,11 @@ def _soft_states(problem: "Problem") -> _Array:
 
 def _inequalities(problem: "Problem", origin: _Array) -> tuple[list[str], _Array, _Array]:
     """Return the constraints as names, C and bounds (see _scanner), those on the inputs last."""
-    (M, n, m), identity = problem.B.shape, np.eye(len(origin))
+    (M, n, _), identity = problem.B.shape, np.eye(len(origin))
     identity[:, n] = origin
-    x, _, u, slacks = np.split(identity, [n, n + 1, n + 1 + m])
+    x, u = identity[:n], identity[problem._inputs]
     every, xu, slack = slice(M), np.vstack([x, u]), 0 * x
-    slack[_soft_states(problem)] = slacks
+    slack[_soft_states(problem)] = identity[problem._inputs.stop :]
     groups = [("x_min", every, -x - slack, -problem.x_min), ("xf_min", M, -x, -problem.xf_min)]
     groups += [("x_max", every, x - slack, problem.x_max), ("xf_max", M, x, problem.xf_max)]
     linear = [("terminal", M, problem.terminal, x), ("path", every, problem.path, xu)]
@@ -2927,9 +2936,7 @@ class Trajectory:
         held = np.ones((K, p), bool)
         held[:, problem._inputs] ^= is_free
         recursion = _new_recursion(K, len(problem.x0), p)
-        _sweep(
-            *_phases(problem._model, problem._modes, delta), held, z, recursion, np.empty((3, p, p))
-        )
+        _sweep(*_phases(problem._model, problem._modes, delta), held, z, recursion)
         return recursion
 
     def cost_to_go(self) -> _Array:
@@ -2938,7 +2945,7 @@ class Trajectory:
         ½ [x[k]; 1]ᵀ S[k] [x[k]; 1] is the part of J from phase k on, a switch into it included.
         """
         problem, n = self.problem, len(self.problem.x0)
-        S, _, _, _ = self._recur(False)
+        S, *_ = self._recur(False)
         _check_finite(S)
         modes, firsts, _ = _stays(problem, np.asarray(self.delta))
         paid = np.bincount(firsts[1:], problem.switch_cost[modes[1:]], len(S))
@@ -2954,7 +2961,7 @@ class Trajectory:
         """
         problem, modes, (_, n, m) = self.problem, self.problem._modes, self.problem.B.shape
         is_inside = (problem.u_min[modes] < self.u) & (self.u < problem.u_max[modes])
-        _, _, gain, _ = self._recur(is_inside & (np.c_[self.delta] != 0))
+        _, _, gain, *_ = self._recur(is_inside & (np.c_[self.delta] != 0))
         rows = gain[:, problem._inputs]  # each input follows the state and the inputs before it
         _check_finite(rows)
         on_inputs, on_state = rows[:, :, problem._inputs], rows[:, :, :n]

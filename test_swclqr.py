@@ -231,7 +231,7 @@ def test_the_numpy_in_the_sweep_s_docstring_is_what_its_loops_compute(n, m):
     shown = dict(np=np, K=K, n=n, p=p, F=F, G=G, z=z.copy(), S=np.zeros((K + 1, n + 1, n + 1)))
     exec(lines, shown)
     recursion = swclqr._new_recursion(K, n, p)
-    swclqr._sweep(F, G, np.ones((K, p), bool), z, recursion, np.empty((3, p, p)))
+    swclqr._sweep(F, G, np.ones((K, p), bool), z, recursion)
     assert_allclose(recursion[0], shown["S"], rtol=1e-10)
     assert_allclose(z, shown["z"], rtol=1e-10)
 
