@@ -599,9 +599,8 @@ def _add_transposed(y: _Array, A: _Array, x: _Array) -> None:
 @_kernel
 def _add(Y: _Array, c: float, X: _Array) -> None:
     """Add c X to Y, over the rows of a matrix X or the entries of a vector."""
-    y, x = Y.flat, X.flat  # one long loop is faster than many short ones
-    for j in range(X.size):
-        y[j] += c * x[j]
+    for j in range(X.size):  # one long loop is faster than many short ones
+        Y.flat[j] += c * X.flat[j]
 
 
 @_kernel
@@ -1452,7 +1451,6 @@ def _is_allowed(menu: _Menu, kinds: ArrayLike) -> bool:
 # ---- A move: regrading, the same mix of modes with the cycles where they do most -----------------
 
 _EVEN_SHARE = 0.05  # of the cycles stay spread as they were, so that a quiet stretch keeps some
-_MANY_MORE = 1.3  # times as many phases: such a list deserves a descent, even if it starts worse
 
 
 def _regrade(task: _Task, plan: _Plan) -> _Plans:
@@ -1481,8 +1479,8 @@ def _regrade(task: _Task, plan: _Plan) -> _Plans:
     respent = [np.interp(new_marks, old_marks, times) for times in spent.cumsum(axis=1)]
     delta = np.diff(respent).T.ravel()
     for trial in _offer(task, plan, np.array(cycle * count)[delta > 0], delta[delta > 0]):
-        if trial.value < plan.value or len(trial.delta) > _MANY_MORE * len(kinds):
-            yield trial
+        if trial.value < plan.value or len(trial.delta) > len(kinds):
+            yield trial  # more phases deserve a descent, even if they start worse
 
 
 def _holding_losses(task: _Task, plan: _Plan) -> _Array:
@@ -1506,7 +1504,7 @@ def _holding_losses(task: _Task, plan: _Plan) -> _Array:
 _CELLS_PER_PHASE = 3
 _CELLS = 16, 48  # the fewest in all, and the number from which fewer to a phase will do
 _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
-_SPARED_SLOTS = 10  # up to here every list lives on. S is only an estimate, so variety pays
+_SPARED_SLOTS = 16  # up to here every list lives on. S is only an estimate, so variety pays
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fit makes up the rest
 _REPLAN_WORK = 70_000  # the most of that. Later slots are left out
 _SAME_VALUE = 1e-3  # of the unit: plans whose values are so close lead to the same list, as a rule
