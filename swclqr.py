@@ -584,7 +584,7 @@ def _apply(A: _Array, x: _Array, y: _Array) -> None:
     """Set y to A x, over the rows of A."""
     for i in range(len(A)):
         total = 0.0
-        for j in range(A.shape[1]):
+        for j in range(A.shape[1]):  # a call to _dot would take longer to compile
             total += A[i, j] * x[j]
         y[i] = total
 

@@ -83,7 +83,7 @@ def measure(variants: list[str], cases: dict[str, Case]) -> np.ndarray:
     return np.transpose(results)
 
 
-def ablation_table(count: int = 15, first_seed: int = 0) -> str:
+def ablation_table(count: int = 40, first_seed: int = 0) -> str:
     """Compare the variants, and name on the error stream the problems where they differ."""
     seeds, variants = range(first_seed, first_seed + count), [FULL, *MECHANISMS]
     cases = {f"{family} {seed}": case(family, seed) for family in FAMILIES for seed in seeds}
