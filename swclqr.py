@@ -1086,7 +1086,9 @@ def _first_plan(task: _Task, kinds: _Array, delta: _Array, stage: _ByName) -> _P
     They begin as those of x0.
     """
     model, rows, length = task.model, task.rows, delta.sum() or task.menu.T
-    unit = abs(_form(model.W.max(axis=0) * length + model.E, model.start))
+    W = model.W.max(axis=0)
+    W[model.n, model.n] *= task.menu.T_min < task.menu.T  # over a fixed horizon it is a constant
+    unit = abs(_form(W * length + model.E, model.start))
     unit = unit if unit > _NOTHING**2 else 1.0
     size = abs(rows.a) @ abs(model.start)
     size[size < _NOTHING] = 1.0
@@ -1150,7 +1152,7 @@ def _cost_unit(task: _Task, plan: _Plan) -> float:
     rate = _forms(model.W, best).min() * min(task.menu.T_min / (length + _TINY), 1)
     whole = abs(spent).sum()
     spent[:-1] -= rate * plan.delta
-    unit = min(abs(spent).sum() + _LEAST_SHARE * whole, whole) + plan.layout.switches
+    unit = abs(spent).sum().clip(_LEAST_SHARE * whole, whole) + plan.layout.switches
     reach = (model.W.max(axis=0) * length + model.E).diagonal()[:n] @ (x * x).max(axis=0)
     unit += _NOISE_COST * (min(_cancellation(plan), reach) + _NOISE_SIZE * reach)
     return unit + _NOTHING**2 if unit and length else plan.unit
@@ -1766,11 +1768,10 @@ def _close_phases(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
 
 def _with_quadratic(task: _Task, plan: _Plan) -> _Plan:
     """Return the plan with its second-order model, on the limits that its slopes press against."""
-    menu, K = task.menu, len(plan.delta)
-    limits = _limits(menu, plan.kinds)
-    scale = plan.delta + (plan.delta.sum() or plan.penalty.length) / K
+    limits = _limits(task.menu, plan.kinds)
+    scale = plan.delta + (plan.delta.sum() or plan.penalty.length) / len(plan.delta)
     steps = np.diag(scale)
-    pressed, _ = _pressed(menu, limits, plan.delta, plan.slope / plan.unit)
+    pressed, _ = _pressed(task.menu, limits, plan.delta, plan.slope / plan.unit)
     if len(pressed):
         _, values, vectors, _ = lapack.dgesvd(pressed * scale)
         steps = scale[:, None] * vectors[np.count_nonzero(values > _TIGHT * values[0]) :].T

@@ -236,6 +236,14 @@ def test_a_later_tf_costs_under_one_percent(seed):
 # ---- Costs of very different sizes
 
 
+def test_a_constant_in_the_cost_leads_to_no_other_minimum():
+    A, B = [[[2, 0, -3], [-1, 1, -2], [0, 2, -1]]], [[[-1], [-2], [2]]]
+    box = {"x_min": [-12.0, -2.1, -1.4], "x_max": [-1.0, 5.6, 3.0]}
+    problem = Problem(A, B, x0=[-1, -2, 1], tf=2, cycles=4, R=0.1, **UNIT_INPUT, **box)
+    J = checked(problem).J
+    assert checked(problem.replace(cost_rate=500 * J)).J - 1000 * J == approx(J, rel=1e-4)
+
+
 @pytest.mark.parametrize("name", ["plain", "bounded", "target", "dwell", "priced"])
 @pytest.mark.parametrize("factor", [1e3, 1e6])
 def test_a_constant_in_the_cost_leaves_the_rest_alone(name, factor):
