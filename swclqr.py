@@ -44,8 +44,8 @@ inputs, so the same sweep can minimise them out. That leaves SLSQP the durations
                 └─ _evaluate        durations → cost and slopes
                    └─ _best_inputs  an interior-point loop of _newton_step, around _sweep
 
-Part III is the interface. It begins with the peak finder and Trajectory.check, which measure every
-answer afresh: to trust a cost and its feasibility, read Part I and those two.
+The check comes next, and measures every answer afresh. To trust a cost and its feasibility, read
+Part I and that. Part III is the interface: Problem, Solution, solve and the reading of arguments.
 
 Examples
 --------
@@ -2525,16 +2525,13 @@ def _longer_plan(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
 
 
 # ==================================================================================================
-# Part III: the interface
+# The check, between Parts II and III
 # ==================================================================================================
-
-__all__ += ["Check", "Problem", "Solution", "Trajectory"]
-__all__ += ["cost_and_gradient", "expm", "simulate", "solve"]
+#
+# This is all that Trajectory.check runs beyond Part I. The search borrows the peak finder, with its
+# helpers and tolerances. Nothing goes the other way.
 
 # ---- The peak finder -----------------------------------------------------------------------------
-#
-# From here to the end of "The check" is all that Trajectory.check runs beyond Part I. The search
-# borrows this peak finder. Nothing goes the other way.
 
 _FEASIBLE = 1e-8  # the violation allowed, as a fraction of a constraint's range along the plan
 _NOISE_RANGE = 1e-4  # of its terms: its least range, lest their rounding error count
@@ -2673,7 +2670,7 @@ def _climb(
     return s, y
 
 
-# ---- The check -----------------------------------------------------------------------------------
+# ---- Trajectory.check ----------------------------------------------------------------------------
 
 
 class Check(NamedTuple):
@@ -2829,6 +2826,13 @@ def _inequalities(problem: "Problem", origin: _Array) -> tuple[list[str], _Array
     used = np.flatnonzero(np.isfinite(bounds).any(axis=0))
     return [names[j] for j in used], C[used], bounds.take(used, axis=1)
 
+
+# ==================================================================================================
+# Part III: the interface
+# ==================================================================================================
+
+__all__ += ["Check", "Problem", "Solution", "Trajectory"]
+__all__ += ["cost_and_gradient", "expm", "simulate", "solve"]
 
 # ---- Trajectory and Solution ---------------------------------------------------------------------
 

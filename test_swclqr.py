@@ -7,6 +7,7 @@ import ast
 import inspect
 import os
 import subprocess
+import symtable
 import sys
 import textwrap
 from pathlib import Path
@@ -598,3 +599,15 @@ def test_check_is_short_stands_together_and_calls_nothing_of_the_search():
         sys.setprofile(None)
     beyond = {line for line in entered if line > len(PART_I.splitlines())}
     assert beyond and first - 1 <= min(beyond) and max(beyond) <= last
+
+
+def test_the_solver_borrows_only_the_peak_finder_from_the_rest_of_the_file():
+    solver = SOURCE[len(PART_I) : SOURCE.index("\n# The check")]
+    scopes = [symtable.symtable(solver, "swclqr.py", "exec")]
+    for scope in scopes:
+        scopes += scope.get_children()
+    used = {name.get_name() for scope in scopes for name in scope.get_symbols() if name.is_global()}
+    rest = symtable.symtable(SOURCE[SOURCE.index("# ---- Trajectory.check") :], "swclqr.py", "exec")
+    defined = {name.get_name() for name in rest.get_symbols() if name.is_assigned()}
+    assert "_sweep" in used and {"Problem", "_audit"} <= defined
+    assert not used & defined
