@@ -1579,7 +1579,7 @@ def _survivors(
     """Return the survivors (N + 1, places) over the N cells of a refined plan, for count slots."""
     model, rows, menu, penalty = task.model, task.rows, task.menu, fine.penalty
     M, N, n, p, R = len(model.Z), len(fine.delta), model.n, len(model.E), rows.state_rows
-    F, G = _phases(model, np.arange(M).repeat(N), np.concatenate([fine.delta] * M))
+    F, G = _phases(model, np.arange(M).repeat(N), np.tile(fine.delta, M))
 
     # The plan's own S is a form in a step. As a form in x̄ it has the same curvature, and the
     # costate for its slope. A constant at each edge makes no difference.
@@ -2247,10 +2247,11 @@ def _impose(
         elif k < len(delta):
             point.share = 1 / on_path
             if fades[row]:
-                t, onset = delta[k], T * math.sqrt(softness)
-                point.weight = unit * t / (t + onset)
-                point.dweight = unit * onset / (t + onset) / (t + onset)
-                point.ddweight = -2 * point.dweight / (t + onset)
+                onset = T * math.sqrt(softness)
+                span = delta[k] + onset
+                point.weight = unit * delta[k] / span
+                point.dweight = unit * onset / span / span
+                point.ddweight = -2 * point.dweight / span
         point.barrier = barrier * point.share
 
         instant += point.is_new_instant
@@ -2395,7 +2396,8 @@ def _step_problem(
 def _take_step(points: _Array, C: _Array, z: _Array, dz: _Array, n: int) -> bool:
     """Add dz to z, and set the new slacks and multipliers that follow.
 
-    Return whether they have settled: none misses s y = μ by enough to change its multiplier.
+    Return whether they have settled: none misses s y = μ by enough to change its multiplier, or by
+    more than the rounding error in its r. That error counts if a bound is far from the references.
     """
     for k in range(len(z)):
         dz[k, n] = 0.0
@@ -2407,7 +2409,8 @@ def _take_step(points: _Array, C: _Array, z: _Array, dz: _Array, n: int) -> bool
         y = point.new_multiplier = point.new_multiplier + point.stiffness * dr
         s = point.new_slack = (point.aim - point.slack * (y - point.multiplier)) / point.multiplier
         allowed = _MULTIPLIER_ATOL + _MULTIPLIER_RTOL * abs(y)
-        has_settled &= abs(s * y - point.barrier) <= allowed * (s + point.softness * y)
+        noise = _LAST_DIGIT * abs(C[q, n])
+        has_settled &= abs(s * y - point.barrier) <= allowed * (s + point.softness * y) + noise * y
         has_settled &= abs(dr) < _LONG_STEP
     return has_settled
 
@@ -4291,7 +4294,8 @@ def _menu(problem: Problem, max_phases: int | None) -> _Menu:
         kinds = [(mode, lo[0], hi[0]) for mode in cycle]
         slots, required = [_ANY] * max_phases, [False] * max_phases
     mode, lo, hi = map(np.array, zip(*kinds, strict=True))
-    dwell, cost = np.array([problem.min_dwell[mode]] * 2), np.array([problem.switch_cost[mode]] * 2)
+    twice = [mode, mode]  # for the first stay, and for the later ones
+    dwell, cost = problem.min_dwell[twice], problem.switch_cost[twice]
     goes_on = mode == problem.previous_mode
     cost[0] *= ~goes_on & (problem.previous_mode is not None)
     dwell[0] = np.where(goes_on, problem._rest, inf if problem._rest else dwell[0])
@@ -4308,7 +4312,7 @@ def _task(problem: Problem, menu: _Menu, tol: float, progress: _Progress) -> _Ta
     return _Task(
         model,
         poles,
-        float(poles.real.max()) * menu.T,
+        poles.real.max() * menu.T,
         -inf if problem.q.any() or problem.r.any() else 0.0,
         rows,
         peaks,

@@ -86,6 +86,18 @@ def test_a_far_bound_stands_for_none(far):
     assert solution.success and least < solution.J < 1.001 * least
 
 
+def test_a_bound_far_from_the_reference_settles():
+    # Robbins's problem, after CTDirect.jl. The far reference acts as a price of 3 on x[0], plus a
+    # constant, and leaves the floor's row with rounding error far above the usual tolerance.
+    far = 3e4
+    ends = {"x0": [1, -2, 0], "xf_min": 0, "xf_max": 0, "x_min": [0, None, None]}
+    plant = Problem(np.eye(3, k=1), [0, 0, 1], **ends, tf=10, cycles=20, Q=0, q=[3, 0, 0])
+    priced = checked(plant).J
+    for nudge in (7e-14, 8e-14, 36e-14, 37e-14):  # each rounds in its own way
+        problem = plant.replace(q=0, Q=[3 / far, 0, 0], x_ref=[-far, 0, 0], tf=10 * (1 + nudge))
+        assert checked(problem).J - 15 * far == pytest.approx(priced, rel=0.01)
+
+
 @pytest.mark.parametrize("tf", [0.03, 0.001])
 def test_a_four_state_target_in_a_short_time(tf):
     # The least energy for a chain of four integrators is 100,800 / (2 tf⁷).
