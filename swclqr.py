@@ -988,7 +988,8 @@ def _random_plans(task: _Task, count: int) -> _Starts:
     for _ in range(count):
         if menu.fixed or progress.is_solved or progress.work > _SPARE_WORK:
             break
-        rng, kinds = np.random.default_rng(progress.rng.getrandbits(64)), _on_offer(menu)
+        rng = np.random.default_rng(progress.rng.getrandbits(64))
+        kinds = _on_offer(menu)
         if menu.is_free:
             kinds = rng.integers(len(menu.mode), size=len(kinds))
         chance = rng.uniform(0.5, 1.0) * min(_FIRST_PHASES / len(kinds), 1.0)
@@ -1125,7 +1126,8 @@ def _rescale(task: _Task, plan: _Plan) -> _Penalty:
     penalty to matter: from near rest, reaching a target may cost any amount more.
     """
     rows, old, points, row = task.rows, plan.penalty, plan.points, plan.points["row"]
-    r, terms = points["r"] * old.size[row], abs(rows.a) @ abs(plan.z).max(axis=0)
+    r = points["r"] * old.size[row]
+    terms = abs(rows.a) @ abs(plan.z).max(axis=0)
     size = np.maximum(abs(plan.z @ rows.a.T).max(axis=0), _NOISE_SIZE * terms)
     np.maximum.at(size, row, abs(r))
     size[rows.state_rows :] = terms[rows.state_rows :]
@@ -1398,7 +1400,8 @@ def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
     moved = plan.delta + plan.quadratic.step * (plan.optimality < _WORTH)
     slope = _edit(task, plan, kinds, np.append(moved, 0)[origin], origin).slope / plan.unit
     may_pay = (origin >= 0) | (slope < slope[origin >= 0].max(initial=0))
-    delta, promise = np.append(plan.delta, 0)[origin[may_pay]], np.zeros(len(kinds))
+    delta = np.append(plan.delta, 0)[origin[may_pay]]
+    promise = np.zeros(len(kinds))
     promise[may_pay] = -_pressed(menu, _limits(menu, kinds[may_pay]), delta, slope[may_pay])[1]
     promise = promise[origin < 0] * plan.penalty.length / len(plan.delta)
     worth = max(task.tol, _BLUR * plan.penalty.barrier, _CUT_NOISE * bool(task.rows.state_rows))
@@ -1415,7 +1418,8 @@ def _vacancies(menu: _Menu, kinds: list[int], splits_pay: bool) -> list[_Vacancy
     earliest = _embedding(menu.slots, menu.required, kinds)
     from_the_end = _embedding(menu.slots[::-1], menu.required[::-1], kinds[::-1])
     latest = [count - 1 - slot for slot in reversed(from_the_end)]
-    mode, has_hurdle = menu.mode.tolist(), (menu.dwell + menu.switch_cost > 0).tolist()
+    mode = menu.mode.tolist()
+    has_hurdle = (menu.dwell + menu.switch_cost > 0).tolist()
     can_open = {*np.flatnonzero((menu.lo == 0) & (menu.hi > 0)).tolist()}
     found = []
     for place, (after, before) in enumerate(zip([-1, *earliest], [*latest, count], strict=True)):
@@ -1735,7 +1739,8 @@ def _measure(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
 
     Keep it as the incumbent if it is the best so far, and report.
     """
-    progress, plan = task.progress, _add_cuts(task, _close_phases(task, plan, before))
+    progress = task.progress
+    plan = _add_cuts(task, _close_phases(task, plan, before))
     work = 500 + len(plan.delta) ** 3 // 1000  # of a round
     if task.menu.fixed:
         plan = plan._replace(optimality=0.0)
@@ -1881,7 +1886,9 @@ _TIGHT = 1e-11  # of the horizon: so near to a limit is on it
 def _limits(menu: _Menu, kinds: _Array) -> _Arrays:
     """Return C and least, for the limits C δ ≥ least: on each phase, each stay and the horizon."""
     firsts, dwell = _by_stay(menu, kinds, menu.dwell)
-    each, whole, hi = np.eye(len(kinds)), np.ones((1, len(kinds))), menu.hi[kinds]
+    each = np.eye(len(kinds))
+    whole = np.ones((1, len(kinds)))
+    hi = menu.hi[kinds]
     stays = np.add.reduceat(each, firsts)[dwell > 0]
     C = np.concatenate([each, -each[hi < menu.T], stays, whole, -whole])
     least = menu.lo[kinds], -hi[hi < menu.T], dwell[dwell > 0], [menu.T_min, -menu.T]
@@ -1984,7 +1991,8 @@ def _hessian(task: _Task, plan: _Plan) -> _Array:
     model, qp, (K, p) = task.model, plan.qp, plan.layout.held.shape
     dynamics = model.Z, model.W, plan.layout.modes
     hessian, _ = second = np.zeros((K, K)), np.zeros((K, p))
-    won_back, moves = np.zeros((K * (p - model.n - 1), K)), ~qp.held & (plan.delta > 0)[:, None]
+    won_back = np.zeros((K * (p - model.n - 1), K))
+    moves = ~qp.held & (plan.delta > 0)[:, None]
     _penalty_curvature(dynamics, plan.points, qp.C, plan.z, second, np.zeros((2, K + 1, p)))
     phases = qp.F, plan.z, moves
     _link_phases(dynamics, phases, qp.recursion, second, won_back, np.zeros((2, p, K)))
@@ -3788,7 +3796,8 @@ def _fitted_dwell(problem: Problem) -> _Array:
     by_dwell = np.append(problem._rest, dwell[modes[firsts[1:]]])
     if not forced.any() and previous not in problem.sequence.tolist():  # one stay is enough
         by_dwell[0] = dwell[problem.sequence].min()
-    need, binding = np.maximum(by_phases, by_dwell).sum(), by_dwell[by_dwell > by_phases].sum()
+    need = np.maximum(by_phases, by_dwell).sum()
+    binding = by_dwell[by_dwell > by_phases].sum()
     if need <= longest + problem._rounding or not binding:
         return dwell
     expected = f"stays that fit in tf - t0 = {longest}"
@@ -3961,7 +3970,9 @@ def _draw(
 def _draw_guides(ax: Any, trajectory: Trajectory, signals: _Array) -> _ByName:
     """Draw the bounds, references and targets of these signals, unless they would flatten them."""
     problem, edges = trajectory.problem, np.unique(trajectory.t)
-    modes, corners, end = trajectory.mode(edges[:-1]).repeat(2), edges.repeat(2)[1:-1], edges[-1:]
+    modes = trajectory.mode(edges[:-1]).repeat(2)
+    corners = edges.repeat(2)[1:-1]
+    end = edges[-1:]
     is_target = problem.xf_min == problem.xf_max
     is_weighed = np.count_nonzero(problem.Q, axis=1) == 1  # on its own, not in a difference
     guides = [
@@ -4055,7 +4066,8 @@ def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
     """Return a schedule's J, u, δ and x, with no slack, and then the gradients."""
     _check_problem(problem)
     K, (_, n, m), origin = len(problem._modes), problem.B.shape, problem._origin
-    u, delta = _read_inputs("u", u, K, m), _read_delta("delta", delta, K)
+    u = _read_inputs("u", u, K, m)
+    delta = _read_delta("delta", delta, K)
     inputs = u - origin[problem._inputs]
     z, J, dJ_du, dJ_ddelta = _cost_and_gradient(problem._model, problem._modes, inputs, delta)
     _check_finite(J, z)
@@ -4288,7 +4300,9 @@ def _menu(problem: Problem, max_phases: int | None) -> _Menu:
         numbers: dict[tuple[int, float, float], int] = {}
         phases = zip(problem._modes.tolist(), lo.tolist(), hi.tolist(), strict=True)
         slots = [numbers.setdefault(phase, len(numbers)) for phase in phases]
-        kinds, required, cycle = list(numbers), (lo > 0).tolist(), slots[: len(problem.sequence)]
+        kinds = list(numbers)
+        required = (lo > 0).tolist()
+        cycle = slots[: len(problem.sequence)]
     else:
         cycle = list(range(len(problem.A)))
         kinds = [(mode, lo[0], hi[0]) for mode in cycle]
