@@ -1318,14 +1318,14 @@ def _kick(task: _Task, plan: _Plan) -> _Plans:
     """Yield random edits of a plan, and replans with a random trust in its cost to go.
 
     This is iterated local search. It is for costs with many local minima: where the choice is
-    combinatorial, where switching alone must keep the state within its bounds, or where a row ties
-    the state to an input that is held. A kick that pays earns the next plan more kicks.
+    combinatorial, where a row ties the state to an input that is held, or where switching alone
+    must keep the state within bounds or balance a drift. A kick that pays earns the next plan more.
     """
     menu, progress, rng = task.menu, task.progress, task.progress.rng
-    on_states = task.rows.a[: task.rows.state_rows]
-    is_rugged = menu.is_combinatorial or (
-        on_states.size and (not task.has_inputs or on_states[:, task.model.n + 1 :].any())
-    )
+    state_rows = task.rows.a[: task.rows.state_rows]
+    ties = state_rows[:, task.model.n + 1 :].any()
+    must_steer = state_rows.size or task.model.Z[:, :, task.model.n].any()
+    is_rugged = menu.is_combinatorial or ties or (must_steer and not task.has_inputs)
     left: float = progress.kicks if is_rugged and len(menu.mode) > 1 else 0
     progress.kicks = _KICKS[1]
     tried = [plan.kinds.tolist()]

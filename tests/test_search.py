@@ -1,5 +1,7 @@
 """Tests of the search for a good minimum: first plans, starts and the order of the modes."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -61,6 +63,17 @@ def test_the_search_cuts_a_long_sequence_down():
 def test_the_search_matches_enumeration(seed):
     problem, phases = enumeration.small_problem(seed)
     assert checked(problem, max_phases=phases).J <= 1.001 * enumeration.exhaustive(problem, phases)
+
+
+@pytest.mark.parametrize(("x0", "level"), [(1, 0.3), (1.5, -0.4)])
+def test_switching_against_a_drift_matches_enumeration(x0, level):
+    # A three-level drive holds an oscillator at a level that no single mode rests on.
+    drive = {"A": [[0, 1], [-4, -0.4]], "c": [[0, -4], [0, 0], [0, 4]], "cycles": 2}
+    problem = Problem(**drive, x0=[x0, 0], tf=4, Q=[1, 0.1], x_ref=[level, 0])
+    choices = [kept for k in range(6) for kept in itertools.combinations(problem.modes, k + 1)]
+    orders = {tuple(mode for mode, _ in itertools.groupby(kept)) for kept in choices}
+    best = min(enumeration.best_of_order(problem, order) for order in orders)
+    assert checked(problem).J == pytest.approx(best, rel=1e-6)
 
 
 def test_several_starts_escape_a_trap():
