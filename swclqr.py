@@ -1318,14 +1318,14 @@ def _kick(task: _Task, plan: _Plan) -> _Plans:
     """Yield random edits of a plan, and replans with a random trust in its cost to go.
 
     This is iterated local search. It is for costs with many local minima: where the choice is
-    combinatorial, where a row ties the state to an input that is held, or where switching alone
-    must keep the state within bounds or balance a drift. A kick that pays earns the next plan more.
+    combinatorial, where a state row ends with its phase, so that the phases choose the constraints
+    too, or where switching alone must keep the state within bounds or balance a drift. A kick that
+    pays earns the next plan more kicks.
     """
     menu, progress, rng = task.menu, task.progress, task.progress.rng
-    state_rows = task.rows.a[: task.rows.state_rows]
-    ties = state_rows[:, task.model.n + 1 :].any()
-    must_steer = state_rows.size or task.model.Z[:, :, task.model.n].any()
-    is_rugged = menu.is_combinatorial or ties or (must_steer and not task.has_inputs)
+    rows_end = task.rows.fades[: task.rows.state_rows].any()
+    must_steer = task.rows.state_rows or task.model.Z[:, :, task.model.n].any()
+    is_rugged = menu.is_combinatorial or rows_end or (must_steer and not task.has_inputs)
     left: float = progress.kicks if is_rugged and len(menu.mode) > 1 else 0
     progress.kicks = _KICKS[1]
     tried = [plan.kinds.tolist()]

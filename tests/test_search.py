@@ -76,6 +76,14 @@ def test_switching_against_a_drift_matches_enumeration(x0, level):
     assert checked(problem).J == pytest.approx(best, rel=1e-6)
 
 
+def test_bounds_by_mode_are_no_trap():
+    # Each mode has its own region. Descent alone ends 24% above the best of 20 audited starts.
+    A, B = [[[1, 1], [-2, -2]], [[-1, 2], [-2, 1]]], [[[-1], [0]], [[-1], [1]]]
+    regions = {"x_min": [[None, None], [1, 0]], "x_max": [[2, 1.5], [None, None]]}
+    problem = Problem(A, B, x0=[1, 1], tf=2, cycles=2, u_min=-1, u_max=1, **regions)
+    assert checked(problem).J < 1.47273
+
+
 def test_several_starts_escape_a_trap():
     scan = min(simulate(trap(), None, [t, 1 - t]).J for t in np.linspace(0, 1, 2001))
     early = [0.16, 0.84]  # near the minimum of the first turn
