@@ -1553,7 +1553,8 @@ def _best_schedule(task: _Task, plan: _Plan, trust: float = 1.0, finer: int = 0)
     estimates = survivors["estimate"][-1, first::2]
     if not fine.value + estimates.min(initial=inf) < inf:
         return []
-    place = first + 2 * estimates.argmin()
+    is_best = estimates <= estimates.min() + _HIDDEN * plan.unit
+    place = first + 2 * is_best.argmax()  # the fewest slots, lest rounding split a stay for nothing
     kinds, edges = [], [len(fine.delta)]
     while edges[-1] > 0:
         *_, kind, edge, place = survivors[edges[-1], place].item()

@@ -76,6 +76,15 @@ def test_switching_against_a_drift_matches_enumeration(x0, level):
     assert checked(problem).J == pytest.approx(best, rel=1e-6)
 
 
+def test_rounding_does_not_choose_the_order():
+    # Without inputs, a stay costs the same in one phase as in two. The search must not mind which.
+    problem = examples.paper_3().replace(switch_cost=0.15)
+    orders = [(0, 1, 0, 1, 0, 1)[first:end] for first in (0, 1) for end in range(first + 1, 7)]
+    best = min(enumeration.best_of_order(problem, order) for order in orders)
+    for nudge in 4e-16 * np.arange(12):
+        assert checked(problem.replace(A=problem.A * (1 + nudge))).J == pytest.approx(best)
+
+
 def test_bounds_by_mode_are_no_trap():
     # Each mode has its own region. Descent alone ends 24% above the best of 20 audited starts.
     A, B = [[[1, 1], [-2, -2]], [[-1, 2], [-2, 1]]], [[[-1], [0]], [[-1], [1]]]
