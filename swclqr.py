@@ -1149,12 +1149,13 @@ def _cost_unit(task: _Task, plan: _Plan) -> float:
     that shows no scale keeps its old one.
     """
     model, n, x, length = task.model, task.model.n, plan.z[:, : task.model.n], plan.delta.sum()
-    spent, best = _forms(plan.qp.G, plan.z), task.rows.idle.copy()
+    spent = _forms(plan.qp.G, plan.z)
+    best = task.rows.idle.copy()
     best[:, :n] = x.min(axis=0).clip(0) + x.max(axis=0).clip(max=0)
     rate = _forms(model.W, best).min() * min(task.menu.T_min / (length + _TINY), 1)
     whole = abs(spent).sum()
     spent[:-1] -= rate * plan.delta
-    unit = abs(spent).sum().clip(_LEAST_SHARE * whole, whole) + plan.layout.switches
+    unit = min(max(abs(spent).sum(), _LEAST_SHARE * whole), whole) + plan.layout.switches
     reach = (model.W.max(axis=0) * length + model.E).diagonal()[:n] @ (x * x).max(axis=0)
     unit += _NOISE_COST * (min(_cancellation(plan), reach) + _NOISE_SIZE * reach)
     return unit + _NOTHING**2 if unit and length else plan.unit
