@@ -1,7 +1,5 @@
 """Tests of the search for a good minimum: first plans, starts and the order of the modes."""
 
-import itertools
-
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -70,17 +68,14 @@ def test_switching_against_a_drift_matches_enumeration(x0, level):
     # A three-level drive holds an oscillator at a level that no single mode rests on.
     drive = {"A": [[0, 1], [-4, -0.4]], "c": [[0, -4], [0, 0], [0, 4]], "cycles": 2}
     problem = Problem(**drive, x0=[x0, 0], tf=4, Q=[1, 0.1], x_ref=[level, 0])
-    choices = [kept for k in range(6) for kept in itertools.combinations(problem.modes, k + 1)]
-    orders = {tuple(mode for mode, _ in itertools.groupby(kept)) for kept in choices}
-    best = min(enumeration.best_of_order(problem, order) for order in orders)
+    best = enumeration.best_of_all_orders(problem)
     assert checked(problem).J == pytest.approx(best, rel=1e-6)
 
 
 def test_rounding_does_not_choose_the_order():
     # Without inputs, a stay costs the same in one phase as in two. The search must not mind which.
     problem = examples.paper_3().replace(switch_cost=0.15)
-    orders = [(0, 1, 0, 1, 0, 1)[first:end] for first in (0, 1) for end in range(first + 1, 7)]
-    best = min(enumeration.best_of_order(problem, order) for order in orders)
+    best = enumeration.best_of_all_orders(problem)
     for nudge in 4e-16 * np.arange(12):
         assert checked(problem.replace(A=problem.A * (1 + nudge))).J == pytest.approx(best)
 
