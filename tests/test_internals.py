@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 import swclqr
-from swclqr import Problem, solve
+from swclqr import Problem, simulate, solve
 from test_swclqr import random_case
+from tests import problems
 from tests.helpers import CART, INF, attempt, failed
 from tests.oracles import least_cost
 
@@ -21,6 +22,30 @@ def on_a_grid(**changes):
 def assert_no_false_success(problem):
     solution = attempt(problem)
     assert not solution.success or solution.J == pytest.approx(least_cost(problem), rel=1e-8)
+
+
+def pass_off_as_the_best(monkeypatch, trajectory):
+    """Have the loop on the inputs return this trajectory's, and claim that it has converged."""
+    real, n = swclqr._best_inputs, trajectory.x.shape[1]
+
+    def wrong(*args):
+        z, *rest = real(*args)
+        z[:, :n], z[:-1, n + 1 :] = trajectory.x, trajectory.u
+        return z, *rest
+
+    monkeypatch.setattr(swclqr, "_best_inputs", wrong)
+
+
+def never_harden(monkeypatch):
+    """Have each descent end under the penalty that it began with."""
+    monkeypatch.setattr(swclqr, "_harden", lambda *args: None)
+
+
+def record_newton_steps(monkeypatch):
+    """Return a list that gains an item at each Newton step in the inputs."""
+    real, steps = swclqr._newton_step, []
+    monkeypatch.setattr(swclqr, "_newton_step", lambda *args: steps.append(1) or real(*args))
+    return steps
 
 
 def test_a_minimum_passes():
@@ -41,6 +66,34 @@ def test_inputs_that_are_not_stationary_are_no_success(monkeypatch, steps):
     monkeypatch.setattr(swclqr, "_newton_step", step)
     assert_no_false_success(on_a_grid(u_max=1))
     assert taken
+
+
+def test_inputs_that_are_wrongly_reported_as_the_best_are_no_success(monkeypatch):
+    problem, other = on_a_grid(), solve(on_a_grid(R=1.01))  # feasible, but best for another R
+    excess = 1 - solve(problem).J / simulate(problem, other.u, other.delta).J
+    pass_off_as_the_best(monkeypatch, other)
+    # The scale of optimality is the part of J that a plan can change, which here is nearly all.
+    assert failed(problem, "Stalled").optimality == pytest.approx(excess, rel=0.1)
+
+
+def test_inputs_that_the_barrier_holds_back_are_no_success(monkeypatch):
+    # The best input is -3/8, and ends just short of the bound. Under the first barrier a smaller
+    # one is feasible, and stationary too.
+    never_harden(monkeypatch)
+    seen = []
+    solution = attempt(Problem(0, 1, x0=1, tf=1, x_min=0.6), callback=seen.append)
+    assert seen[0].check().feasible and seen[0].J > (1 + 1e-6) * 13 / 32
+    assert not solution.success or solution.J == pytest.approx(13 / 32, rel=1e-9)
+
+
+def test_a_finer_grid_takes_hardly_more_newton_steps(monkeypatch):
+    # Each step is one sweep over the phases, so the work then grows only as their number does.
+    steps, counts = record_newton_steps(monkeypatch), []
+    for K in (500, 5000):
+        steps.clear()
+        assert solve(problems.bryson_denham().replace(cycles=K, delta_max=1 / K)).success
+        counts.append(len(steps))
+    assert counts[1] < 2 * counts[0]
 
 
 def test_a_plan_that_fails_the_check_is_no_success(monkeypatch):
