@@ -56,10 +56,18 @@ def test_a_violation_between_the_points_is_refused():
     checked(problem.replace(x_max=[1.001, INF]))
 
 
-def test_durations_that_are_not_stationary_are_refused():
-    delta = solve(examples.paper_3(), tol=1e-13).delta
-    assert passes(examples.paper_3(), delta)
-    assert not passes(examples.paper_3(), delta + [1e-3, -1e-3, 0, 0, 0, 0])
+def test_durations_that_are_not_stationary_are_refused(monkeypatch):
+    problem = examples.paper_3()
+    best = solve(problem, tol=1e-13)
+    nudged = best.delta + [1e-3, -1e-3, 0, 0, 0, 0]
+    assert passes(problem, best.delta) and not passes(problem, nudged)
+
+    # With an SLSQP that does nothing, no limit is reached: the verdict alone must refuse them.
+    monkeypatch.setattr(swclqr, "minimize", lambda *args, **keywords: None)
+    assert checked(problem, guess=best.delta).nit == 0
+    stalled = failed(problem, "^Stalled", guess=nudged)
+    assert stalled.delta == pytest.approx(nudged, abs=1e-9)
+    assert 1 < stalled.optimality / (1 - best.J / stalled.J) < 3  # no plan can change all of J
 
 
 def test_a_maximum_is_refused():
