@@ -164,7 +164,7 @@ def test_a_phase_that_opens_late_does_not_crawl_along_a_hard_bound():
     bounds["x_min"] = [-2.94391, -INF, 1.12158, -INF]
     x0 = [-2.13985, -0.5595, 2.02906, 0.96042]
     problem = Problem(A, B, x0=x0, tf=1.08846, cycles=12, **weights, **bounds)
-    assert checked(problem).nfev < 5000
+    assert checked(problem).nfev < 1500
 
 
 def test_a_bound_that_is_never_met_costs_nothing():

@@ -49,7 +49,7 @@ def test_grading_does_not_stretch_the_quiet_end_of_an_unstable_plant(tf, cycles)
 def test_the_bounded_cartpole_with_few_long_phases(tf, cycles):
     solution = checked(examples.cartpole().replace(tf=tf, cycles=cycles))
     assert 20.7 < solution.J < 21.2
-    assert tf < 30 or "unstable phases kept short" in solution.message
+    assert tf < 25 or "unstable phases kept short" in solution.message
 
 
 def test_a_mode_that_no_input_steers_is_not_capped():
