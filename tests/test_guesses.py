@@ -68,6 +68,14 @@ def test_a_feasible_guess_is_kept_with_no_time_and_in_every_report(as_pair):
         assert solution.check().feasible and solution.J <= first.J * (1 + 1e-12)
 
 
+@pytest.mark.parametrize("as_pair", [False, True])
+def test_a_feasible_guess_is_kept_when_the_time_limit_cuts_the_search(as_pair):
+    first = solve(everything(), tol=1e-3)  # which leaves work for the default tol
+    guess = (first.u, first.delta) if as_pair else first
+    spent = failed(first.problem, "time limit", guess=guess, time_limit=0)
+    assert spent.nit == 0 and spent.check().feasible and spent.J <= first.J * (1 + 1e-12)
+
+
 def test_a_guess_of_no_length_is_kept():
     problem = Problem(0, 1, x0=0, tf=5, tf_min=0, cost_rate=1, cycles=4)
     assert failed(problem, "iteration limit", guess=(0, np.zeros(4)), max_iter=0).J == 0
