@@ -12,6 +12,7 @@ from scipy.optimize import LinearConstraint
 import swclqr
 from swclqr import simulate, solve
 from tests.helpers import (
+    INF,
     ROOT,
     assert_same,
     assert_same_problem,
@@ -63,7 +64,7 @@ def test_pickles_keep_every_feature():
     assert_same(solve(copy.problem), solution)
 
 
-@pytest.mark.parametrize("name", ["release_0_1_0.pickle", "release_0_2_0.pickle"])
+@pytest.mark.parametrize("name", [f"release_0_{minor}_0.pickle" for minor in (1, 2, 3)])
 def test_the_stored_pickles_name_no_module_that_the_oldest_numpy_lacks(name):
     # Write a new one under that numpy. Later ones still read its numpy.core.
     assert b"numpy._core" not in (ROOT / "tests" / name).read_bytes()
@@ -121,3 +122,75 @@ def test_pickles_keep_prices_switch_costs_and_the_stay_under_way():
     assert_same_problem(priced_cart(), copy.problem)
     assert copy.check() == solution.check() and copy.stay(0.2) == solution.stay(0.2)
     assert_same(solve(copy.problem), solution)
+
+
+def every_keyword():
+    """The problem in release_0_3_0.pickle. None of its arguments is the default."""
+    weights = {"Q": [[[1, 0.1], [0.1, 0.5]], np.eye(2)], "R": [[[1]], [[0.8]]], "N": [[0.1], [0]]}
+    horizon = {"t0": 2, "tf": 10, "tf_min": 3, "cost_rate": [0.6, 0.3]}
+    phases = {"sequence": [1, 0], "cycles": 2, "delta_min": [0.1, 0, 0, 0], "delta_max": 3}
+    states = {"x0": [-3, 1.5], "x_min": [-4, -2], "x_max": [INF, 1.2], "soft": [INF, 100]}
+    end = {"xf_min": [-1, -0.5], "xf_max": [1, 0.5], "xf_ref": [0.2, 0]}
+    rows = {
+        "path": [LinearConstraint([[0, 1, 1]], -1.5, 2), None],
+        "terminal": LinearConstraint([[1, 1]], 0.2, 1),
+    }
+    drift = [[0, 0.1], [0, -0.05]]
+    return priced_cart(c=drift, **weights, **horizon, **phases, **states, **end, **rows)
+
+
+def test_a_pickle_from_0_3_0_keeps_every_keyword():
+    written = every_keyword()
+    for plan in pickle.loads((ROOT / "tests/release_0_3_0.pickle").read_bytes()):
+        problem = plan.problem
+        assert_same_problem(written, problem)
+        assert len(problem.path) == 2 and problem.path[1] is None
+        for ours, theirs in (
+            (written.path[0], problem.path[0]),
+            (written.terminal, problem.terminal),
+        ):
+            for part in ("A", "lb", "ub"):
+                assert_array_equal(getattr(theirs, part), getattr(ours, part))
+        # A vector is the cost of beginning a stay in each mode, whichever mode came before.
+        free = problem.replace(switch_cost=0)
+        for delta, paid in ([1, 1, 0, 0], 0.05), ([1, 1, 1, 0], 0.07), ([0, 1, 1, 1], 0.12):
+            assert simulate(problem, 0, delta).J - simulate(free, 0, delta).J == approx(paid)
+
+
+def test_a_solution_from_0_3_0_opens_whole():
+    solution, _ = pickle.loads((ROOT / "tests/release_0_3_0.pickle").read_bytes())
+    assert type(solution) is swclqr.Solution and solution.message.startswith("Converged")
+    assert solution.success and 0 < solution.optimality <= 1e-10 and 0 < solution.violation < 1e-7
+    assert (solution.nit, solution.nfev) == (71, 214) and solution.J == approx(7.302634, abs=1e-6)
+    assert_allclose(solution.slack, np.c_[np.zeros(4), [0.3, 0.014007, 0.005614, 0]], atol=1e-6)
+    assert_array_equal(solution.modes, [1, 0, 1, 0])
+    assert_allclose(solution.t, np.cumsum([2, *solution.delta]))
+    assert_array_equal(solution.tau, solution.t[1:-1])
+    J, end, _ = replay(every_keyword(), solution.u, solution.delta)
+    assert solution.J == approx(J + 100 * solution.delta @ solution.slack[:, 1] ** 2 / 2, rel=1e-7)
+    assert_allclose(solution.state(solution.t), solution.x, atol=1e-9)
+    assert_allclose(solution.x[-1], end, atol=1e-7)
+    assert_allclose(solution.gains(), riccati_gains(solution), rtol=1e-6, atol=1e-9)
+    start = np.append(solution.x[0], 1)
+    assert start @ solution.cost_to_go()[0] @ start / 2 == approx(solution.J, rel=1e-9)
+    assert solution.stay(2.2) == (1, approx(0.3))
+    assert json.loads(json.dumps(solution.as_dict()))["J"] == solution.J
+
+    assert solution.check().feasible and solution.check().J == approx(solution.J, rel=1e-7)
+    assert confirmed(solution.problem, guess=solution).J <= solution.J * (1 + 1e-7)
+    assert confirmed(solution.problem).J < 1.001 * solution.J  # a later solver may do better
+
+
+def test_a_trajectory_from_0_3_0_opens_whole():
+    _, trajectory = pickle.loads((ROOT / "tests/release_0_3_0.pickle").read_bytes())
+    written = simulate(every_keyword(), [[0.5], [-0.25], [0], [-1]], [1, 0.5, 0, 1.5])
+    assert type(trajectory) is swclqr.Trajectory and trajectory.J == approx(40.359956, abs=1e-6)
+    for name in "J", "u", "delta", "modes", "x", "t", "tau":
+        assert_allclose(getattr(trajectory, name), getattr(written, name), 1e-12, err_msg=name)
+    times = np.linspace(2, 5, 9)
+    assert_allclose(trajectory.state(times), written.state(times), atol=1e-9)
+    assert_array_equal(trajectory.input(times), written.input(times))
+    assert trajectory.schedule() == [(1, 2, 3), (0, 3, 5)]
+    check = trajectory.check()
+    assert not check.feasible and check.constraint == "terminal.lb[0]"
+    assert check.violation == approx(0.2 - trajectory.x[-1].sum())
