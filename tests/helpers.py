@@ -147,6 +147,13 @@ def room(**changes):
     return Problem([-0.4, -0.4], **arguments | changes)
 
 
+def ramps(**changes):
+    """x rises at 2 in mode 0 and falls at 1 in mode 1."""
+    return Problem(
+        [0, 0], **{"c": [2, -1], "x0": 0, "tf": 6, "cycles": 4, "min_dwell": 1} | changes
+    )
+
+
 def priced_cart(**changes):
     """The README's cart, with prices, references by mode, switch costs and a stay under way."""
     prices = {"q": [[0.3, 0], [0, -0.2]], "r": [[0.1], [-0.1]], "switch_cost": [0.05, 0.02]}

@@ -8,6 +8,7 @@ import pickle
 import tracemalloc
 import types
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -28,6 +29,7 @@ from tests.helpers import (
     confirmed,
     failed,
     geared_cart,
+    priced_cart,
     trap,
 )
 
@@ -532,3 +534,47 @@ def test_a_problem_from_another_copy_is_refused_with_both_names():
         ValueError, match="^problem: expected a swclqr.Problem, got vendored.Problem"
     ):
         solve(other.Problem(-1, x0=1, tf=1))
+
+
+def test_replace_keeps_and_removes_each_keyword():
+    assert_same_problem(priced_cart(x0=[1, 1]), priced_cart().replace(x0=[1, 1]))
+    new = "q", "r", "x_ref", "u_ref", "switch_cost", "previous_mode", "elapsed"
+    plain = geared_cart(cycles=3, E=10, min_dwell=0.4, **UNIT_INPUT)
+    assert_same(solve(priced_cart().replace(**dict.fromkeys(new))), solve(plain))
+
+
+def test_from_systems_takes_the_new_keywords():
+    problem = priced_cart()
+    systems = [SimpleNamespace(A=A, B=B) for A, B in zip(problem.A, problem.B, strict=True)]
+    names = "x0 tf cycles E q r x_ref u_ref xf_ref u_min u_max"
+    names += " switch_cost min_dwell previous_mode elapsed"
+    keywords = {name: getattr(problem, name) for name in names.split() if name != "cycles"}
+    assert_same_problem(problem, Problem.from_systems(systems, cycles=3, **keywords))
+
+
+def test_attributes_have_their_documented_shapes():
+    problem = geared_cart(q=[1, 2], r=3, switch_cost=4, x_ref=[5, 6], u_ref=[7])
+    assert problem.q.tolist() == [[1, 2], [1, 2]] and problem.r.tolist() == [[3], [3]]
+    assert problem.switch_cost.tolist() == [4, 4]
+    assert problem.x_ref.tolist() == problem.xf_ref.tolist() == [5, 6] and problem.u_ref.shape == (
+        1,
+    )
+    assert (problem.previous_mode, problem.elapsed) == (None, INF)
+    assert priced_cart().x_ref.shape == (2, 2) and priced_cart().u_ref.shape == (2, 1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "name"),
+    [({"switch_cost": bad}, "switch_cost") for bad in (-1, [1, -1], INF, np.nan, [1, 2, 3], "1")]
+    + [({"previous_mode": bad}, "previous_mode") for bad in (2, -1, 0.5, True, "on", [0, 1])]
+    + [({"previous_mode": 0, "elapsed": bad}, "elapsed") for bad in (-1, -INF, np.nan, [1, 2])]
+    + [({"q": bad}, "q") for bad in ([1, 2, 3], np.ones((3, 2)), INF)]
+    + [({"r": bad}, "r") for bad in (np.ones((2, 2)), np.nan)]
+    + [({"x_ref": np.ones((3, 2))}, "x_ref"), ({"u_ref": np.ones((3, 1))}, "u_ref")]
+    + [({"elapsed": 0}, "elapsed"), ({"x_ref": [[0, 0], [1, 0]], "E": 1}, "xf_ref")]
+    + [({"R": 0, "r": 1}, "R")],
+    ids=str,
+)
+def test_bad_input_is_refused_by_name(changes, name):
+    with pytest.raises(ValueError, match=f"^{name}: expected"):
+        geared_cart(**changes)
