@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pytest import approx
 
 from swclqr import Problem, simulate, solve
-from tests.oracles import replay
 from tests.truth import audit, dwell_shortfall
 
 ROOT = Path(__file__).parent.parent
@@ -19,33 +18,31 @@ UNIT_INPUT = {"u_min": -1, "u_max": 1}
 
 
 def checked(problem, **options):
-    """Solve, and have an independent replay confirm the success."""
+    """Solve, and have an independent replay confirm the cost, the slack and every constraint."""
     solution = solve(problem, **options)
-    truth = audit(solution.problem, solution.u, solution.delta, solution.x)
+    problem, u, delta, slack = solution.problem, solution.u, solution.delta, solution.slack
+    truth = audit(problem, u, delta, solution.x)
     assert solution.success and solution.optimality <= 1e-10
-    assert max(truth.violation, truth.defect) < 1e-7
-    assert solution.J == pytest.approx(truth.J, rel=1e-8, abs=1e-20)
-    assert dwell_shortfall(solution.problem, solution.delta) <= 1e-10
-    return solution
+    assert solution.J == approx(truth.J, rel=1e-8, abs=1e-20)
 
-
-def confirmed(problem, **options):
-    """Solve, and have the replay confirm the cost, the slack and every constraint."""
-    solution = solve(problem, **options)
-    problem, u, delta = solution.problem, solution.u, solution.delta
-    assert solution.success and solution.violation < 1e-6
-    J, end, excess = replay(problem, u, delta)
-    is_soft = np.isfinite(problem.soft)
-    penalty = delta @ solution.slack[:, is_soft] ** 2 @ problem.soft[is_soft] / 2
-    assert solution.J == approx(J + penalty, rel=1e-7, abs=1e-12)
-    assert_allclose(solution.x[-1], end, atol=1e-7)
-    assert solution.slack.shape == excess.shape and not solution.slack[:, ~is_soft].any()
-    assert (solution.slack >= 0).all() and not solution.slack[delta == 0].any()
-    assert (excess <= solution.slack + 1e-6).all()
-    needed = delta @ excess[:, is_soft] ** 2 @ problem.soft[is_soft] / 2
-    assert penalty == approx(needed, abs=1e-6 * abs(solution.J) + 1e-12)
-    assert (problem.xf_min - 1e-6 <= end).all() and (end <= problem.xf_max + 1e-6).all()
+    # The audit's errors are relative to the plan's size. The others are so only beyond 100.
+    unit = max(1, np.abs(solution.x).max() / 100, np.abs(u).max(initial=0) / 100)
+    assert max(truth.violation, truth.defect) < 1e-7 and solution.violation < 1e-6 * unit
+    assert_allclose(solution.x[-1], truth.end, atol=1e-7 * unit)
+    assert np.maximum(problem.xf_min - truth.end, truth.end - problem.xf_max).max() <= 1e-6 * unit
     assert (problem.u_min[problem.modes] <= u).all() and (u <= problem.u_max[problem.modes]).all()
+
+    is_soft = np.isfinite(problem.soft)
+    assert slack.shape == truth.beyond.shape and not slack[:, ~is_soft].any()
+    assert (slack >= 0).all() and not slack[delta == 0].any()
+    assert (truth.beyond <= slack + 1e-6 * unit).all()
+    paid, needed = (
+        delta @ widths[:, is_soft] ** 2 @ problem.soft[is_soft] / 2
+        for widths in (slack, truth.beyond)
+    )
+    assert solution.J == approx(truth.J - needed + paid, rel=1e-7, abs=1e-12)
+    assert paid == approx(needed, abs=1e-6 * abs(solution.J) + 1e-12)
+
     assert (problem.delta_min - 1e-9 <= delta).all() and (delta <= problem.delta_max + 1e-9).all()
     earliest = problem.tf if problem.tf_min is None else problem.tf_min
     assert earliest - 1e-9 <= solution.t[-1] <= problem.tf

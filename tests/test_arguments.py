@@ -26,7 +26,7 @@ from tests.helpers import (
     UNIT_INPUT,
     assert_same,
     assert_same_problem,
-    confirmed,
+    checked,
     failed,
     geared_cart,
     priced_cart,
@@ -425,7 +425,7 @@ def test_a_huge_delta_max_is_no_bound():
 
 def test_the_defaults_change_nothing():
     problem = geared_cart(x_max=[INF, 1.2], E=3, x_ref=[0.5, 0], **UNIT_INPUT)
-    plain = confirmed(problem)
+    plain = checked(problem)
     assert_array_equal(plain.slack, np.zeros((8, 2)))
     assert_same(plain, solve(problem.replace(soft=INF, cost_rate=0, tf_min=4, xf_ref=[0.5, 0])))
     assert_same(plain, solve(problem.replace(soft=None, cost_rate=None, tf_min=None, xf_ref=None)))

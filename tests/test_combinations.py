@@ -11,7 +11,7 @@ from tests.helpers import (
     UNIT_INPUT,
     assert_own,
     assert_same,
-    confirmed,
+    checked,
     everything,
     geared_cart,
     on_grid,
@@ -29,10 +29,10 @@ from tests.oracles import riccati_gains
 )
 def test_all_together(changes, options):
     problem = everything(**changes)
-    solution = confirmed(problem, **options)
+    solution = checked(problem, **options)
     assert 1 < solution.t[-1] < 8 and solution.slack.max() == approx(0.3, abs=1e-6)
     even = on_grid(problem.replace(tf=solution.t[-1], tf_min=None))  # one of the plans on offer
-    assert solution.J < confirmed(even).J
+    assert solution.J < checked(even).J
     if options:
         assert solution.J <= solve(problem).J * (1 + 1e-9)
     assert_allclose(solution.gains(), riccati_gains(solution), rtol=1e-6, atol=1e-9)
@@ -89,7 +89,7 @@ def mixture(seed):
     ids=str,
 )
 def test_the_new_keywords_work_with_the_old(changes, options):
-    solution = confirmed(priced_cart(**changes), **options)
+    solution = checked(priced_cart(**changes), **options)
     mode, start, end = solution.schedule()[0]
     assert mode == 1 and end - start >= 0.3 - 1e-9
     assert solution.check().J == solution.J
@@ -109,9 +109,9 @@ def test_random_mixtures_of_the_keywords_are_solved(seed):
 
 def test_guesses_and_workers_take_the_new_keywords():
     problem = priced_cart()
-    first = confirmed(problem)
+    first = checked(problem)
     for guess in first, (first.u, first.delta), first.delta:
-        assert confirmed(problem, guess=guess).J <= first.J * (1 + 1e-7)
+        assert checked(problem, guess=guess).J <= first.J * (1 + 1e-7)
     for guess in solve(geared_cart(cycles=3)), [4, 0, 0, 0, 0, 0]:  # they ignore the stay under way
-        assert confirmed(problem, guess=guess).mode(0.29) == 1
+        assert checked(problem, guess=guess).mode(0.29) == 1
     assert_same(solve(problem, starts=3, workers=2), solve(problem, starts=3))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 from swclqr import Problem, cost_and_gradient, simulate
-from tests.helpers import confirmed, geared_cart, random_schedule
+from tests.helpers import checked, geared_cart, random_schedule
 from tests.oracles import differences, replay
 
 
@@ -33,8 +33,8 @@ def test_cost_rate_adds_rate_times_duration():
 
 
 def test_one_rate_on_a_fixed_horizon_only_shifts_the_cost():
-    plain = confirmed(geared_cart(cycles=1))
-    charged = confirmed(geared_cart(cycles=1, cost_rate=2))
+    plain = checked(geared_cart(cycles=1))
+    charged = checked(geared_cart(cycles=1, cost_rate=2))
     assert charged.J == approx(plain.J + 8, rel=1e-9)
     assert_allclose(charged.delta, plain.delta, atol=1e-4)
 
@@ -43,14 +43,14 @@ def test_one_rate_on_a_fixed_horizon_only_shifts_the_cost():
 def test_a_heater_runs_until_its_price_outweighs_the_error(price, time_on):
     """J = price t + ½ (t - 2)², for a time t with the heater on."""
     problem = Problem([0, 0], c=[1, 0], x0=0, tf=3, Q=0, E=1, xf_ref=2, cost_rate=[price, 0])
-    solution = confirmed(problem)
+    solution = checked(problem)
     assert solution.delta[0] == approx(time_on, abs=1e-5)
     assert solution.J == approx(price * time_on + (time_on - 2) ** 2 / 2)
 
 
 def test_xf_ref_moves_the_terminal_cost_alone():
     """With x = u t, J = ½ ∫ (u t - 1)² + u² dt + ½ 3 (u - 5)², which is least at u = 93/26."""
-    solution = confirmed(Problem(0, 1, x0=0, tf=1, E=3, x_ref=1, xf_ref=5))
+    solution = checked(Problem(0, 1, x0=0, tf=1, E=3, x_ref=1, xf_ref=5))
     u = 93 / 26
     assert solution.u[0, 0] == approx(u)
     assert solution.J == approx((u**2 / 3 - u + 1 + u**2 + 3 * (u - 5) ** 2) / 2)
@@ -64,5 +64,5 @@ def test_xf_ref_follows_x_ref_until_it_is_given():
 
 def test_a_target_is_not_measured_from_xf_ref():
     problem = geared_cart(xf_min=[1, 0], xf_max=[1, 0], E=2, cycles=2)
-    moved = confirmed(problem.replace(xf_ref=[4, 0]))
-    assert moved.J == approx(confirmed(problem).J + 9 - 1, rel=1e-6)
+    moved = checked(problem.replace(xf_ref=[4, 0]))
+    assert moved.J == approx(checked(problem).J + 9 - 1, rel=1e-6)

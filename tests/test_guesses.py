@@ -7,7 +7,7 @@ from pytest import approx
 
 import examples
 from swclqr import Problem, simulate, solve
-from tests.helpers import attempt, checked, confirmed, everything, failed, geared_cart
+from tests.helpers import attempt, checked, everything, failed, geared_cart
 
 
 def test_each_form_of_guess():
@@ -36,18 +36,18 @@ def test_a_guess_is_also_tried_unshifted():
 @pytest.mark.parametrize("min_dwell", [0, 0.4])
 def test_every_form_of_guess_keeps_a_solution(min_dwell):
     problem = everything(min_dwell=min_dwell)
-    first = confirmed(problem)
+    first = checked(problem)
     replayed = simulate(problem, first.u, first.delta)
     for guess in (first, replayed, (first.u, first.delta), first.delta):
-        again = confirmed(problem, guess=guess)
+        again = checked(problem, guess=guess)
         assert again.J <= first.J * (1 + 1e-7) and again.t[-1] == approx(first.t[-1], abs=1e-2)
 
 
 def test_a_guess_may_come_from_a_problem_without_the_features_or_miss_the_range():
     plain = solve(geared_cart(cycles=2))
     for guess in (plain, np.full(4, 1e-3), np.full(4, 100.0)):
-        assert 1 < confirmed(everything(), guess=guess).t[-1] < 8
-    confirmed(geared_cart(cycles=2), guess=solve(everything()))
+        assert 1 < checked(everything(), guess=guess).t[-1] < 8
+    checked(geared_cart(cycles=2), guess=solve(everything()))
 
 
 def test_two_phases_without_inputs_take_their_own_pair():

@@ -16,7 +16,7 @@ from tests.helpers import (
     ROOT,
     assert_same,
     assert_same_problem,
-    confirmed,
+    checked,
     everything,
     priced_cart,
     rest_to_rest,
@@ -52,7 +52,7 @@ def test_a_pickle_from_0_1_0_has_gains_and_the_new_defaults():
     assert_array_equal(solution.slack, np.zeros((4, 2)))
     problem = solution.problem
     assert problem.tf_min is None and np.isinf(problem.soft).all() and not problem.cost_rate.any()
-    assert confirmed(problem.replace(tf_min=1, cost_rate=5), guess=solution).t[-1] < 3
+    assert checked(problem.replace(tf_min=1, cost_rate=5), guess=solution).t[-1] < 3
 
 
 def test_pickles_keep_every_feature():
@@ -101,8 +101,8 @@ def test_a_pickle_from_0_2_0_opens_whole():
     assert_allclose(solution.gains(), riccati_gains(solution), rtol=1e-6, atol=1e-9)
 
     assert solution.check().feasible and solution.check().J == approx(solution.J, rel=1e-7)
-    assert confirmed(problem, guess=solution).J <= solution.J * (1 + 1e-7)
-    assert confirmed(problem).J < 1.001 * solution.J  # a later solver may do better
+    assert checked(problem, guess=solution).J <= solution.J * (1 + 1e-7)
+    assert checked(problem).J < 1.001 * solution.J  # a later solver may do better
 
 
 @pytest.mark.parametrize("name", ["release_0_1_0.pickle", "release_0_2_0.pickle"])
@@ -177,8 +177,8 @@ def test_a_solution_from_0_3_0_opens_whole():
     assert json.loads(json.dumps(solution.as_dict()))["J"] == solution.J
 
     assert solution.check().feasible and solution.check().J == approx(solution.J, rel=1e-7)
-    assert confirmed(solution.problem, guess=solution).J <= solution.J * (1 + 1e-7)
-    assert confirmed(solution.problem).J < 1.001 * solution.J  # a later solver may do better
+    assert checked(solution.problem, guess=solution).J <= solution.J * (1 + 1e-7)
+    assert checked(solution.problem).J < 1.001 * solution.J  # a later solver may do better
 
 
 def test_a_trajectory_from_0_3_0_opens_whole():

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy.optimize import LinearConstraint, minimize
 
 from swclqr import Problem, cost_and_gradient, simulate, solve
-from tests.helpers import INF, UNIT_INPUT, confirmed, failed, on_grid, speeding_cart
+from tests.helpers import INF, UNIT_INPUT, checked, failed, on_grid, speeding_cart
 from tests.oracles import replay
 
 TWO_TO_BRAKE = [0.02, 0, 0.03, 1.65, 0.6, 0.9, 0.8, 0]
@@ -16,8 +16,8 @@ TWO_TO_BRAKE = [0.02, 0, 0.03, 1.65, 0.6, 0.9, 0.8, 0]
 
 def test_the_cart_that_starts_above_its_soft_limit():
     # Two phases to brake in lead to a local minimum of 6.76928. Three lead to a lower one.
-    assert confirmed(speeding_cart(), guess=TWO_TO_BRAKE).J == approx(6.76928, abs=1e-5)
-    solution = confirmed(speeding_cart())
+    assert checked(speeding_cart(), guess=TWO_TO_BRAKE).J == approx(6.76928, abs=1e-5)
+    solution = checked(speeding_cart())
     assert solution.J < 6.76929
     assert solution.slack[np.flatnonzero(solution.delta)[0], 1] == approx(0.3, abs=1e-6)
 
@@ -35,7 +35,7 @@ def test_soft_is_the_slack_written_out_by_hand():
     )
     assert solve(by_hand, guess=TWO_TO_BRAKE).J == approx(6.76928, abs=1e-5)
     assert solve(by_hand).J == approx(solve(problem).J, rel=1e-7)
-    solution, written = confirmed(on_grid(problem)), solve(on_grid(by_hand))
+    solution, written = checked(on_grid(problem)), solve(on_grid(by_hand))
     assert solution.J == approx(written.J, rel=1e-7)
     assert_allclose(np.c_[solution.u, solution.slack[:, 1]], written.u, atol=1e-4)
 
@@ -45,7 +45,7 @@ def test_soft_is_the_slack_written_out_by_hand():
 def test_one_soft_phase_in_closed_form(rho, sign):
     """x = u t passes 1 by s = 2u - 1, so J = u² + ½ (2u - 5)² + ρ (2u - 1)²."""
     problem = Problem(0, 1, x0=0, tf=2, Q=0, E=1, xf_ref=5 * sign, x_min=-1, x_max=1, soft=rho)
-    solution = confirmed(problem)
+    solution = checked(problem)
     u = (10 + 4 * rho) / (6 + 8 * rho)
     assert solution.u[0, 0] == approx(sign * u, abs=1e-6)
     assert solution.slack[0, 0] == approx(2 * u - 1, abs=1e-6)
@@ -55,7 +55,7 @@ def test_one_soft_phase_in_closed_form(rho, sign):
 def test_one_slack_covers_the_higher_peak_of_either_sign_inside_a_phase():
     """x[0] = sin t passes 0.7 by 0.3, and -0.4 by 0.6. There is no input to help it."""
     bounds = {"x_min": [-0.4, None], "x_max": [0.7, None]}
-    solution = confirmed(Problem([[0, 1], [-1, 0]], x0=[0, 1], tf=6, Q=0, soft=10, **bounds))
+    solution = checked(Problem([[0, 1], [-1, 0]], x0=[0, 1], tf=6, Q=0, soft=10, **bounds))
     assert solution.u.shape == (1, 0)
     assert_allclose(solution.slack, [[0.6, 0]], atol=1e-7)
     assert solution.J == approx(10 * 0.6**2 * 6 / 2)
@@ -64,10 +64,10 @@ def test_one_slack_covers_the_higher_peak_of_either_sign_inside_a_phase():
 def test_each_state_has_its_own_weight_and_each_mode_its_own_bound():
     bounds = {"x_max": [[1, 0], [2.5, INF]], "soft": [2, 7]}
     problem = Problem(np.zeros((2, 2, 2)), x0=[3, 1], tf=2, Q=0, x_ref=[9, -9], **bounds)
-    solution = confirmed(on_grid(problem))
+    solution = checked(on_grid(problem))
     assert_allclose(solution.slack, [[2, 1], [0.5, 0]], atol=1e-4)
     assert solution.J == approx((2 * 2**2 + 7 * 1**2 + 2 * 0.5**2) / 2)
-    assert confirmed(problem).schedule() == [(1, 0, 2)]
+    assert checked(problem).schedule() == [(1, 0, 2)]
 
 
 def test_a_soft_bound_on_a_grid_agrees_with_a_general_solver():
@@ -84,21 +84,21 @@ def test_a_soft_bound_on_a_grid_agrees_with_a_general_solver():
 
     limits = {"bounds": [(-1, 1)] * 6 + [(0, 9)] * 6, "constraints": {"type": "ineq", "fun": room}}
     best = minimize(cost, np.zeros(12), method="SLSQP", tol=1e-12, **limits)
-    solution = confirmed(problem)
+    solution = checked(problem)
     assert solution.J == approx(best.fun, rel=1e-7)
     assert_allclose(np.append(solution.u, solution.slack[:, 1]), best.x, atol=1e-4)
 
 
 def test_the_cost_rises_with_the_weight_from_no_bound_to_a_hard_one():
     problem = on_grid(speeding_cart(x0=[-4, 0]))
-    costs = [confirmed(problem.replace(soft=rho)).J for rho in (1e-8, 1, 1e2, 1e4, 1e9)]
+    costs = [checked(problem.replace(soft=rho)).J for rho in (1e-8, 1, 1e2, 1e4, 1e9)]
     assert costs == sorted(costs) and costs[-1] > 1.01 * costs[0]
     assert costs[0] == approx(solve(problem.replace(x_max=INF)).J, rel=1e-7)
     assert costs[-1] == approx(solve(problem.replace(soft=INF)).J, rel=1e-7)
 
 
 def test_a_soft_bound_that_is_never_reached_costs_nothing():
-    solution = confirmed(speeding_cart(x_max=[INF, 50], cycles=1))
+    solution = checked(speeding_cart(x_max=[INF, 50], cycles=1))
     assert solution.J == approx(solve(speeding_cart(x_max=INF, cycles=1)).J, rel=1e-8)
     assert solution.slack.max() < 1e-6
 
@@ -140,7 +140,7 @@ def test_soft_leaves_a_path_constraint_hard():
     limit = LinearConstraint([[0, 1, 0]], -INF, 1.2)
     with pytest.raises(ValueError, match="^x0: .*path"):
         speeding_cart(path=limit)
-    solution = confirmed(speeding_cart(x0=[-4, 0], x_max=[INF, 0.5], soft=1, path=limit))
+    solution = checked(speeding_cart(x0=[-4, 0], x_max=[INF, 0.5], soft=1, path=limit))
     assert solution.state(np.linspace(0, 4, 2001))[:, 1].max() == approx(1.2, abs=1e-6)
 
 
@@ -148,21 +148,21 @@ def test_a_target_may_lie_outside_a_soft_bound_and_stays_hard():
     target = {"x0": [-3, 0], "xf_min": [0, 1.4], "xf_max": [0, 1.4], "cycles": 2}
     with pytest.raises(ValueError, match="^xf_min and xf_max: "):
         speeding_cart(**target, soft=INF)
-    solution = confirmed(speeding_cart(**target, soft=10))
+    solution = checked(speeding_cart(**target, soft=10))
     assert solution.slack[np.flatnonzero(solution.delta)[-1], 1] >= 0.2 - 1e-6
 
 
 def test_violation_concerns_the_hard_constraints_alone():
     """The soft bound is broken by 6 or more, and the target is missed by 1."""
     problem = Problem(0, 1, x0=7, tf=1, x_max=1, soft=1, **UNIT_INPUT)
-    solution = confirmed(problem)
+    solution = checked(problem)
     assert solution.slack[0, 0] == approx(6) and solution.violation == 0
     missed = failed(problem.replace(xf_max=5), r"xf_max\[0\] is violated by 1 ")
     assert missed.violation == approx(1, abs=1e-6)
 
 
 def test_a_hard_and_a_soft_bound_side_by_side():
-    solution = confirmed(speeding_cart(x_max=[-0.5, 1.2], soft=[INF, 1e3]))
+    solution = checked(speeding_cart(x_max=[-0.5, 1.2], soft=[INF, 1e3]))
     assert solution.state(np.linspace(0, 4, 2001))[:, 0].max() == approx(-0.5, abs=1e-6)
 
 

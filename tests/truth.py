@@ -14,6 +14,8 @@ class Audit(NamedTuple):
     J: float
     violation: float  # of any bound or constraint, at densely sampled times
     defect: float  # the largest jump where the replay restarts from a reported state
+    end: Any = np.nan  # the last state, in its own units
+    beyond: Any = np.inf  # (K, n), how far each phase takes each state out of bounds, likewise
 
 
 def generator(A: Any, B: Any, c: Any) -> Any:
@@ -49,6 +51,18 @@ def samples(Z: Any, z: Any, duration: float) -> Any:
 def excess(values: Any, lo: Any, hi: Any) -> float:
     """Return how far values lie outside their bounds."""
     return float(np.maximum(lo - values, values - hi).max(initial=0))
+
+
+def straying(Z: Any, dense: Any, duration: float, lo: Any, hi: Any) -> Any:
+    """Return how far each state leaves its bounds in a phase, given the phase's samples.
+
+    A peak between the even samples is sampled again closely: a soft bound pays for its height.
+    """
+    n = len(lo)
+    even = np.maximum(lo - dense[:1025, :n], dense[:1025, :n] - hi)
+    for peak in set(even.argmax(axis=0)) - {0, 1024}:
+        dense = np.r_[dense, samples(Z, dense[peak - 1], duration / 512)]
+    return np.maximum(lo - dense[:, :n], dense[:, :n] - hi).max(axis=0, initial=0)
 
 
 def references(problem: Problem, mode: int) -> tuple[Any, Any]:
@@ -97,6 +111,7 @@ def audit(problem: Problem, u: Any, delta: Any, x: Any) -> Audit:
     is_soft = np.isfinite(problem.soft)
     paths = problem.path if isinstance(problem.path, tuple) else [problem.path] * M
     state, growth, J, worst, defect = problem.x0, np.eye(n), 0.0, 0.0, 0.0
+    beyond = np.zeros((len(delta), n))
     for k in np.flatnonzero(delta):
         i, z = problem.modes[k], np.r_[state, u[k], 1]
         Z = generator(problem.A[i], problem.B[i], problem.c[i])
@@ -104,10 +119,9 @@ def audit(problem: Problem, u: Any, delta: Any, x: Any) -> Audit:
         worst = max(worst, excess(u[k], problem.u_min[i], problem.u_max[i]))
         if paths[i] or np.isfinite([problem.x_min[i], problem.x_max[i]]).any():
             dense = samples(Z, z, delta[k])
-            beyond = np.maximum(problem.x_min[i] - dense[:, :n], dense[:, :n] - problem.x_max[i])
-            beyond = beyond.max(axis=0, initial=0)
-            J += problem.soft[is_soft] @ beyond[is_soft] ** 2 * delta[k] / 2
-            worst = beyond[~is_soft].max(initial=worst)
+            beyond[k] = straying(Z, dense, delta[k], problem.x_min[i], problem.x_max[i])
+            J += problem.soft[is_soft] @ beyond[k, is_soft] ** 2 * delta[k] / 2
+            worst = beyond[k, ~is_soft].max(initial=worst)
             if paths[i]:
                 worst = max(worst, excess(dense[:, :-1] @ paths[i].A.T, paths[i].lb, paths[i].ub))
         F = expm(Z * delta[k])
@@ -125,7 +139,7 @@ def audit(problem: Problem, u: Any, delta: Any, x: Any) -> Audit:
     shortest = T if problem.tf_min is None else problem.tf_min - problem.t0
     miss = excess(delta.sum(), shortest, T)
     timing = max(miss, excess(delta, problem.delta_min, problem.delta_max)) / T
-    return Audit(float(J), max(worst / size, timing), defect / size)
+    return Audit(float(J), max(worst / size, timing), defect / size, state, beyond)
 
 
 def dwell_shortfall(problem: Problem, delta: Any) -> float:
