@@ -8,6 +8,7 @@ import argparse
 import inspect
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -75,6 +76,12 @@ def paper_3() -> swclqr.Problem:
     return swclqr.Problem([[[-1, 0], [1, 2]], [[1, 1], [1, -2]]], x0=[1, 1], tf=1, cycles=3)
 
 
+def two_gears() -> swclqr.Problem:
+    """A cart has 2 m to go, with a strong gear that drags and a weak one that rolls freely."""
+    A, B = [[[0, 1], [0, -2]], [[0, 1], [0, 0]]], [[[0], [3]], [[0], [1]]]
+    return swclqr.Problem(A, B, x0=[-2, 0], tf=3, E=10, cycles=2, u_min=-1, u_max=1)
+
+
 def require_the_paper_s(problem: swclqr.Problem) -> None:
     """Refuse a problem that uses more than modes, weights, input bounds and a fixed horizon."""
     known = "A B Q R E x0 t0 tf sequence cycles u_min u_max".split()
@@ -86,7 +93,7 @@ def require_the_paper_s(problem: swclqr.Problem) -> None:
 
 
 def lesson(problem: swclqr.Problem) -> swclqr.Trajectory:
-    """The paper's method step by step: F_k, S_k and the gradient, and then SLSQP."""
+    """The paper's method step by step: one phase, the cost, its gradient, and the minimum."""
     require_the_paper_s(problem)
     A, B, modes, horizon = problem.A, problem.B, problem.modes, problem.tf - problem.t0
     K, (_, n, m) = len(modes), B.shape
@@ -94,35 +101,66 @@ def lesson(problem: swclqr.Problem) -> swclqr.Trajectory:
     # SLSQP's first point is equal durations and no input, or as little as the bounds allow.
     u = np.zeros((K, m)).clip(problem.u_min[modes], problem.u_max[modes])
     delta = np.full(K, horizon / K)
+
+    print(f"\n1. Begin with {K} equal phases. The first takes z = [x; 1; u] to F_0 z.")
+    Z = np.zeros((n + 1 + m, n + 1 + m))
+    Z[:n, :n] = A[modes[0]]
+    Z[:n, n + 1 :] = B[modes[0]]
+    show("F_0 =", swclqr.expm(Z * delta[0]))  # Algorithm 1
+
+    print("\n2. The cost from the first phase on is [x; 1]' S_0 [x; 1] / 2.")
     S = swclqr.simulate(problem, u, delta).cost_to_go()  # Proposition 1
-    print("With equal durations, phase k takes z = [x; 1; u] to F_k z.")
-    print("The cost from there on is [x; 1]' S_k [x; 1] / 2.")
-    for k, mode in enumerate(modes):
-        Z = np.zeros((n + 1 + m, n + 1 + m))
-        Z[:n, :n], Z[:n, n + 1 :] = A[mode], B[mode]
-        F = swclqr.expm(Z * delta[k])  # Algorithm 1
-        for label, matrix in (f"F_{k} = ", F), (f"S_{k} = ", S[k]):
-            print(label + np.array2string(matrix, precision=4, prefix=label))
-
-    def cost(v: np.ndarray) -> float:
-        return swclqr.cost_and_gradient(problem, v[K:].reshape(K, m), v[:K])[0]
-
+    show("S_0 =", S[0])
     J, dJ_du, dJ_ddelta = swclqr.cost_and_gradient(problem, u, delta)  # Theorems 1 and 2
     start = np.append(problem.x0, 1)
-    print(f"J = {J:.8g} by Theorem 1, and {start @ S[0] @ start / 2:.8g} from S_0.")
-    v, steps = np.append(delta, u), 1e-5 * np.append(delta, 1 + np.abs(u))
-    differences = np.array([cost(v + h) - cost(v - h) for h in np.diag(steps)]) / (2 * steps)
-    print("The gradient, in the durations and then the inputs:")
-    print("by Theorem 2  ", np.array2string(np.append(dJ_ddelta, dJ_du), precision=6))
-    print("by differences", np.array2string(differences, precision=6))
+    print(f"So J = {start @ S[0] @ start / 2:.6g}. Adding up the phases' costs gives {J:.6g}.")
 
-    # SLSQP follows that gradient. A phase that shrinks to 0 is skipped, which finds the order.
+    def cost(u: np.ndarray, delta: np.ndarray) -> float:
+        return swclqr.cost_and_gradient(problem, u, delta)[0]
+
+    print("\n3. Theorem 2 gives the gradient, and finite differences agree.")
+    show("dJ/du     by Theorem 2  ", dJ_du.ravel())
+    show("dJ/du     by differences", differences(lambda u: cost(u, delta), u, 1e-5))
+    show("dJ/ddelta by Theorem 2  ", dJ_ddelta)
+    show("dJ/ddelta by differences", differences(partial(cost, u), delta, 1e-5 * delta[0]))
+
     weights, bounds = (problem.Q, problem.R, problem.E), (problem.u_min, problem.u_max)
     result = swclqr.solve_paper(A, B, *weights, problem.x0, horizon, modes, *bounds)
     if not result.success:
         raise RuntimeError(result.message)
-    print(f"solve_paper lowers J to {result.fun:.8g} in {result.nit} iterations.")
+    print(f"\n4. SLSQP follows the gradient, and lowers J to {result.fun:.6g}.")
+    show_minimum(problem, result.u, result.delta)
+    print("A free input has dJ/du = 0. One that would gain by crossing its bound does not.")
+    print("Open phases share one dJ/ddelta, so moving time between them gains nothing.")
+    print("A collapsed phase has a dJ/ddelta no lower than theirs, so it stays closed.\n")
     return swclqr.simulate(problem, result.u, result.delta)
+
+
+def differences(f: Callable[[np.ndarray], float], at: np.ndarray, step: float) -> np.ndarray:
+    """Return the central difference of f in each entry of an array."""
+    nudges = [step * row.reshape(at.shape) for row in np.eye(at.size)]
+    return np.array([f(at + nudge) - f(at - nudge) for nudge in nudges]) / (2 * step)
+
+
+def show(label: str, array: np.ndarray) -> None:
+    """Print an array after its label."""
+    print(label, np.array2string(array, precision=4, suppress_small=True, prefix=label + " "))
+
+
+def show_minimum(problem: swclqr.Problem, u: np.ndarray, delta: np.ndarray) -> None:
+    """Print each phase's variables beside their derivatives, and say which rest on a bound."""
+    _, dJ_du, dJ_ddelta = swclqr.cost_and_gradient(problem, u, delta)
+    table = np.column_stack([delta, dJ_ddelta, u, dJ_du]).round(3) + 0.0  # 0.0 for -0.0
+    m = u.shape[1]
+    titles = ["delta", "dJ/ddelta"] + ["u"] * m + ["dJ/du"] * m
+    print("phase mode" + "".join(f"{title:>11}" for title in titles))
+    for k, mode in enumerate(problem.modes):
+        row = f"{k:5}{mode:5}" + "".join(f"{value:11.3f}" for value in table[k])
+        if delta[k] < 1e-9 * delta.sum():
+            row += "  collapsed"
+        elif np.isclose(u[k], [problem.u_min[mode], problem.u_max[mode]]).any():
+            row += "  input on its bound"
+        print(row)
 
 
 def cartpole() -> swclqr.Problem:
@@ -285,7 +323,6 @@ class Example(NamedTuple):
         return (subject.__doc__ or "").partition("\n")[0]
 
 
-SWITCHES_3 = "switches at 0.100, 0.297, 0.433, 0.642, 0.767"
 EXAMPLES = {
     "paper_1": Example(paper_1, published="J = 28.71, in 3.54 s"),
     "paper_2": Example(
@@ -295,8 +332,10 @@ EXAMPLES = {
         inputs=["force", "rest length", "gravity"],
         modes=["stance", "flight"],
     ),
-    "paper_3": Example(paper_3, published=SWITCHES_3),
-    "lesson": Example(paper_3, lesson, published=SWITCHES_3),
+    "paper_3": Example(paper_3, published="switches at 0.100, 0.297, 0.433, 0.642, 0.767"),
+    "lesson": Example(
+        two_gears, lesson, states=["position", "speed"], inputs=["force"], modes=["strong", "weak"]
+    ),
     "cartpole": Example(cartpole, states=["position", "speed", "angle", "spin"], inputs=["force"]),
     "converter": Example(
         converter,

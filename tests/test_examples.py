@@ -46,23 +46,33 @@ def test_the_lesson_skips_a_useless_mode():
     assert_allclose(examples.lesson(swclqr.Problem([1, -1], x0=1, tf=1)).delta, [0, 1], atol=1e-9)
 
 
-def test_the_lesson_prints_each_phase_and_a_gradient_that_differences_confirm(capsys):
+def test_the_lesson_prints_one_phase_and_a_gradient_that_differences_confirm(capsys):
     problem = geared_cart(cycles=1, E=10, u_min=0.2)
     examples.lesson(problem)
     printed = capsys.readouterr().out
 
     def numbers(label):
-        (text,) = re.findall(rf"(?s){label} +(\[.*?\])\n(?! )", printed)
+        (text,) = re.findall(rf"(?s)\n{label} +(\[.*?\])\n(?! )", printed)
         return np.array(re.sub(r"[][]", " ", text).split(), float)
 
     first = swclqr.simulate(problem, 0.2, problem.tf / 2)
-    for k in range(2):
-        F, S = numbers(f"F_{k} =").reshape(4, 4), numbers(f"S_{k} =").reshape(3, 3)
-        assert_allclose(F @ [*first.x[k], 1, 0.2], [*first.x[k + 1], 1, 0.2], atol=1e-3)
-        assert_allclose(S, first.cost_to_go()[k], rtol=1e-3, atol=1e-3)
+    F, S = numbers(r"F_\d =").reshape(4, 4), numbers(r"S_\d =").reshape(3, 3)
+    assert_allclose(F @ [*first.x[0], 1, 0.2], [*first.x[1], 1, 0.2], atol=1e-3)
+    assert_allclose(S, first.cost_to_go()[0], atol=1e-4)
     _, dJ_du, dJ_ddelta = swclqr.cost_and_gradient(problem, first.u, first.delta)
-    for label in "\nby Theorem 2", "\nby differences":
-        assert_allclose(numbers(label), np.append(dJ_ddelta, dJ_du), rtol=1e-5)
+    for way in "by Theorem 2", "by differences":
+        assert_allclose(numbers(f"dJ/du +{way}"), dJ_du.ravel(), atol=1e-4)
+        assert_allclose(numbers(f"dJ/ddelta +{way}"), dJ_ddelta, atol=1e-4)
+
+
+def test_the_lesson_shows_a_bound_that_binds_and_a_phase_that_collapses(capsys):
+    examples.lesson(examples.two_gears())
+    rows = [row.split(maxsplit=6) for row in re.findall(r"(?m)^ +\d .*", capsys.readouterr().out)]
+    assert [row[6:] for row in rows] == [["input on its bound"], [], [], ["collapsed"]]
+    delta, dJ_ddelta, u, dJ_du = np.array([row[2:6] for row in rows], float).T
+    assert u[0] == 1 and dJ_du[0] < -0.01 and not dJ_du[1:].any()
+    assert delta[3] == 0 and dJ_ddelta[3] > dJ_ddelta[0] + 0.01
+    assert_allclose(dJ_ddelta[:3], dJ_ddelta[0], atol=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -172,7 +182,7 @@ def test_an_example_runs_from_the_command_line(name, tmp_path, monkeypatch, caps
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr("sys.argv", ["examples.py", name, "--save", str(tmp_path)])
     examples.main()
-    assert {"lesson": "J=2.252397", "car": "J=24.616"}[name] in capsys.readouterr().out
+    assert {"lesson": "J=2.88925", "car": "J=24.616"}[name] in capsys.readouterr().out
     assert (tmp_path / f"{name}.png").exists()
 
 
