@@ -79,7 +79,7 @@ def paper_3() -> swclqr.Problem:
 def two_gears() -> swclqr.Problem:
     """A cart has 2 m to go, with a strong gear that drags and a weak one that rolls freely."""
     A, B = [[[0, 1], [0, -2]], [[0, 1], [0, 0]]], [[[0], [3]], [[0], [1]]]
-    return swclqr.Problem(A, B, x0=[-2, 0], tf=3, E=10, cycles=2, u_min=-1, u_max=1)
+    return swclqr.Problem(A, B, x0=[-2, 0.5], tf=3, E=10, cycles=2, u_min=-1, u_max=1)
 
 
 def require_the_paper_s(problem: swclqr.Problem) -> None:
@@ -129,11 +129,13 @@ def lesson(problem: swclqr.Problem) -> swclqr.Trajectory:
     if not result.success:
         raise RuntimeError(result.message)
     print(f"\n4. SLSQP follows the gradient, and lowers J to {result.fun:.6g}.")
-    show_minimum(problem, result.u, result.delta)
+    u, delta = result.u, result.delta
+    delta[delta < 1e-9 * horizon] = 0  # SLSQP may leave a collapsed phase a rounding error
+    show_minimum(problem, u, delta)
     print("A free input has dJ/du = 0. One that would gain by crossing its bound does not.")
     print("Open phases share one dJ/ddelta, so moving time between them gains nothing.")
     print("A collapsed phase has a dJ/ddelta no lower than theirs, so it stays closed.\n")
-    return swclqr.simulate(problem, result.u, result.delta)
+    return swclqr.simulate(problem, u, delta)
 
 
 def differences(f: Callable[[np.ndarray], float], at: np.ndarray, step: float) -> np.ndarray:
@@ -156,7 +158,7 @@ def show_minimum(problem: swclqr.Problem, u: np.ndarray, delta: np.ndarray) -> N
     print("phase mode" + "".join(f"{title:>11}" for title in titles))
     for k, mode in enumerate(problem.modes):
         row = f"{k:5}{mode:5}" + "".join(f"{value:11.3f}" for value in table[k])
-        if delta[k] < 1e-9 * delta.sum():
+        if delta[k] == 0:
             row += "  collapsed"
         elif np.isclose(u[k], [problem.u_min[mode], problem.u_max[mode]]).any():
             row += "  input on its bound"
@@ -187,24 +189,61 @@ def converter() -> swclqr.Problem:
 
 
 def closed_loop(
-    problem: swclqr.Problem, until: float = 10e-3, sag_at: float = 6e-3, period: float = 100e-6
+    problem: swclqr.Problem,
+    plant: swclqr.Problem,
+    until: float,
+    period: float,
+    disturbance: Callable[[float], float] | None = None,
+    observer: Callable[[swclqr.Problem, np.ndarray], swclqr.Problem] | None = None,
 ) -> swclqr.Trajectory:
-    """The converter replans at a fixed period, with a load that draws 4 A more for one of them."""
+    """Replan at a fixed period, apply the start of each plan, and return what the plant did.
+
+    `plant` stands in for the real one, and may differ from the model in `problem`. If there is a
+    `disturbance`, its value in the middle of each period is one more input of the plant, the last.
+    An `observer` gets the next problem and how fast the plant drifted from the plan, and returns a
+    corrected problem. A solve that falls short warns, and its best plan is applied all the same.
+    """
     horizon = problem.tf - problem.t0
-    # The plant has each mode twice: as modelled, and under a load unknown to the controller.
-    loaded = problem.c - [0, 4 / 220e-6]
-    plant = problem.replace(A=[*problem.A, *problem.A], c=[*problem.c, *loaded], min_dwell=0)
-    now, plan, modes, delta = problem.replace(t0=0, tf=horizon), None, [], []
-    for step in range(round(until / period)):
-        plan, t = swclqr.solve(now, guess=plan), (step + 1) * period
-        applied = np.diff(plan.t.clip(max=t))  # the durations of the plan, up to the next solve
-        actual = plan.modes + 2 * (step == round(sag_at / period))
-        x = swclqr.simulate(plant.replace(x0=now.x0, sequence=actual, cycles=1), None, applied).x
-        mode, elapsed = plan.stay(t)  # so that the dwell time holds from one plan to the next
-        now = problem.replace(x0=x[-1], t0=t, tf=t + horizon, previous_mode=mode, elapsed=elapsed)
-        modes += actual[applied > 0].tolist()
-        delta += applied[applied > 0].tolist()
-    return swclqr.simulate(plant.replace(sequence=modes, cycles=1, t0=0, tf=t), None, delta)
+    plant = plant.replace(delta_min=None, delta_max=None, min_dwell=None)  # it obeys any schedule
+    now, plan, pieces = problem, None, []
+    for step in range(1, round((until - problem.t0) / period) + 1):
+        plan = swclqr.solve(now, guess=plan)
+        t = problem.t0 + step * period
+
+        # Apply the plan until t, and measure the state. On hardware, replace this paragraph.
+        u, delta = plan.u, np.diff(plan.t.clip(max=t))
+        if disturbance is not None:
+            u = np.column_stack([u, np.full(len(u), disturbance(t - period / 2))])
+        actual = plant.replace(x0=now.x0, sequence=plan.modes, cycles=1)
+        x = swclqr.simulate(actual, u, delta).x[-1]
+        is_used = delta > 0
+        pieces.append((plan.modes[is_used], u[is_used], delta[is_used]))
+
+        # The stay under way goes on, so it keeps its dwell time and is not charged again.
+        mode, elapsed = plan.stay(t)
+        now = now.replace(x0=x, t0=t, tf=t + horizon, previous_mode=mode, elapsed=elapsed)
+        if observer is not None:
+            now = observer(now, (x - plan.state(t)) / period)
+
+    modes, u, delta = map(np.concatenate, zip(*pieces, strict=True))
+    whole = plant.replace(x0=problem.x0, t0=problem.t0, tf=t, sequence=modes, cycles=1)
+    return swclqr.simulate(whole, u, delta)
+
+
+def real_converter(problem: swclqr.Problem, error: float = 0) -> swclqr.Problem:
+    """Return the circuit, with L and C above the model's by a fraction, and a load as its input."""
+    A, B, c = problem.A, np.array([0, -1 / 220e-6]), problem.c
+    larger = 1 + error
+    load = {"u_min": 0, "u_max": 4, "R": 0}  # up to 4 A more, which adds nothing to J
+    return problem.replace(A=A / larger, B=B / larger, c=c / larger, **load)
+
+
+def load_pulse(
+    problem: swclqr.Problem, until: float = 10e-3, period: float = 100e-6
+) -> swclqr.Trajectory:
+    """The converter replans every 100 µs, and at 6 ms its load draws 4 A more for 100 µs."""
+    plant = real_converter(problem)
+    return closed_loop(problem, plant, until, period, lambda t: 4.0 if 6e-3 < t < 6.1e-3 else 0.0)
 
 
 def heat_pump() -> swclqr.Problem:
@@ -231,18 +270,8 @@ def thermostat(
     problem: swclqr.Problem, until: float = 24, period: float = 0.25
 ) -> swclqr.Trajectory:
     """The heat pump replans every 15 minutes, on a day that grows colder than it expects."""
-    horizon = problem.tf - problem.t0
     plant = problem.replace(c=problem.c - [0, 0, 0.75])  # stands in for the real house
-    now, plan, modes, delta = problem.replace(t0=0, tf=horizon), None, [], []
-    for step in range(round(until / period)):
-        plan, t = swclqr.solve(now, guess=plan), (step + 1) * period
-        applied = np.diff(plan.t.clip(max=t))  # the durations of the plan, up to the next solve
-        x = swclqr.simulate(plant.replace(x0=now.x0), None, applied).x
-        mode, elapsed = plan.stay(t)  # a run under way goes on, and is not charged again
-        now = problem.replace(x0=x[-1], t0=t, tf=t + horizon, previous_mode=mode, elapsed=elapsed)
-        modes += plan.modes[applied > 0].tolist()
-        delta += applied[applied > 0].tolist()
-    return swclqr.simulate(plant.replace(sequence=modes, cycles=1, t0=0, tf=t), None, delta)
+    return closed_loop(problem, plant, until, period)
 
 
 def cruise() -> swclqr.Problem:
@@ -307,6 +336,99 @@ def inverter() -> swclqr.Problem:
     )
 
 
+# ---- Recipes: jobs that need a trick, and no keyword of their own --------------------------------
+
+
+def periodic() -> swclqr.Problem:
+    """The periodic steady state of a boost converter that is nearest to 24 V."""
+    L, resistance, C, load, supply, period = 100e-6, 0.05, 100e-6, 10, 12, 20e-6
+    # The state is the current and the voltage, and then a copy of both that never moves.
+    # Mode 0 comes before t = 0 and costs nothing. It loads its input into the state and the copy.
+    A, B = np.zeros((3, 4, 4)), np.zeros((3, 4, 2))
+    B[0] = np.vstack([np.eye(2), np.eye(2)]) / period
+    A[1, :2, :2] = [[-resistance / L, 0], [0, -1 / (load * C)]]  # the switch is closed
+    A[2, :2, :2] = [[-resistance / L, -1 / L], [1 / C, -1 / (load * C)]]  # it is open
+    drive, voltage = [supply / L, 0, 0, 0], np.diag([0, 1, 0, 0])
+    return swclqr.Problem(
+        A,
+        B,
+        c=[np.zeros(4), drive, drive],
+        x0=np.zeros(4),
+        t0=-period,
+        tf=period,
+        x_ref=[0, 24, 0, 0],
+        Q=[np.zeros((4, 4)), voltage, voltage],
+        R=0,
+        u_min=0,  # a box in which to look for the state at t = 0
+        u_max=[20, 50],
+        delta_min=[period, 0, 0],  # the loading has a fixed length
+        delta_max=period,
+        terminal=LinearConstraint([[1, 0, -1, 0], [0, 1, 0, -1]], 0, 0),  # the state meets its copy
+    )
+
+
+def impact(restitution: float = 0.8, contact: float = 1e-4) -> swclqr.Problem:
+    """A ball with a thruster falls 1 m, bounces once, and comes to rest where it began."""
+    # The floor is a stiff spring and a damper. Half a period of theirs lasts for `contact`, and
+    # takes the speed v at height 0 to -restitution * v at height 0.
+    decay = -np.log(restitution) / contact
+    stiffness = (np.pi / contact) ** 2 + decay**2
+    flight, floor = [[0, 1], [0, 0]], [[0, 1], [-stiffness, -2 * decay]]
+    sequence = np.array([0, 0, 0, 0, 1, 0, 0, 0, 0])
+    return swclqr.Problem(
+        [flight, floor],
+        [[[0], [1]], [[0], [0]]],
+        c=[[0, -9.81], [0, 0]],
+        x0=[1, 0],
+        tf=1,
+        Q=0,  # only the thrust costs
+        sequence=sequence,
+        delta_min=np.where(sequence == 1, contact, 0),
+        delta_max=np.where(sequence == 1, contact, np.inf),
+        x_min=[[0, None], [None, None]],  # flight is above the floor, and contact is below it,
+        x_max=[[None, None], [0, None]],  # so the switch comes at height 0
+        xf_min=[1, 0],
+        xf_max=[1, 0],
+    )
+
+
+def outputs() -> swclqr.Problem:
+    """Two pumps fill three tanks in a row, with weights and references on y = Cx."""
+    A = [[-1.2, 1, 0], [1, -2.2, 1], [0, 1, -1.2]]  # each tank leaks, and feeds its neighbours
+    B = [[1, 0], [0, 0], [0, 1]]
+    C = np.array([[1 / 3, 1 / 3, 1 / 3], [1, 0, -1]])  # the mean level, and the tilt
+    W, y_ref = np.diag([10, 1]), np.array([1, 0.2])
+    # If C x_ref = y_ref, then (y - y_ref)ᵀW (y - y_ref) = (x - x_ref)ᵀCᵀWC (x - x_ref).
+    x_ref = np.linalg.pinv(C) @ y_ref  # any such state will do
+    return swclqr.Problem(
+        A, B, x0=[0, 0, 0], tf=4, Q=C.T @ W @ C, x_ref=x_ref, R=0.1, u_min=0, u_max=1, cycles=10
+    )
+
+
+def offset_free(problem: swclqr.Problem, gain: float = 0.2) -> swclqr.Trajectory:
+    """An observer holds the converter at 24 V, despite a wrong model and a step in the load."""
+
+    def observer(now: swclqr.Problem, drift: np.ndarray) -> swclqr.Problem:
+        c = now.c + gain * drift  # what the model fails to explain counts as a constant push
+        # The current's reference must follow, or it pulls the voltage away from its own. At rest,
+        # the mean of ẋ over the closed and the open switch is 0: two equations for two unknowns.
+        opened, voltage = now.A[1], 24
+        share_open = -c[1, 0] / (opened[0, 1] * voltage)
+        current = -(opened[1, 1] * voltage + c[1, 1]) / (share_open * opened[1, 0])
+        return now.replace(c=c, x_ref=[current, voltage])
+
+    def load_step(t: float) -> float:
+        return 0.5 if t > 4e-3 else 0.0
+
+    # A wrong model can take the current past its limit, so that limit is soft. Without a dwell
+    # time the ripple is small and regular, and adds next to no offset of its own.
+    model = problem.replace(soft=1e3, min_dwell=0)
+    return closed_loop(model, real_converter(model, error=0.2), 10e-3, 100e-6, load_step, observer)
+
+
+# ---- The command line ----------------------------------------------------------------------------
+
+
 class Example(NamedTuple):
     """A problem, what to do with it, and how to show the result."""
 
@@ -339,9 +461,10 @@ EXAMPLES = {
     "cartpole": Example(cartpole, states=["position", "speed", "angle", "spin"], inputs=["force"]),
     "converter": Example(
         converter,
-        closed_loop,
+        load_pulse,
         states=["current", "voltage"],
-        modes=["closed", "open", "closed, loaded", "open, loaded"],
+        inputs=["extra load"],
+        modes=["closed", "open"],
     ),
     "heat_pump": Example(
         heat_pump, thermostat, states=["room", "radiators", "outside"], modes=["off", "on"]
@@ -355,6 +478,25 @@ EXAMPLES = {
     ),
     "inverter": Example(
         inverter, states=["current", "voltage", "sine", "cosine"], modes=["+400 V", "0", "-400 V"]
+    ),
+    "periodic": Example(
+        periodic,
+        states=["current", "voltage", "current's copy", "voltage's copy"],
+        inputs=["first current", "first voltage"],
+        modes=["loading", "closed", "open"],
+    ),
+    "impact": Example(
+        impact, states=["height", "speed"], inputs=["thrust"], modes=["flight", "contact"]
+    ),
+    "outputs": Example(
+        outputs, states=["left", "middle", "right"], inputs=["left pump", "right pump"]
+    ),
+    "offset_free": Example(
+        converter,
+        offset_free,
+        states=["current", "voltage"],
+        inputs=["extra load"],
+        modes=["closed", "open"],
     ),
 }
 MOST_LISTED = 10  # stays. A longer schedule is only counted
@@ -378,7 +520,7 @@ def run(name: str) -> swclqr.Trajectory:
         print(f"  {len(stays)} stays")
     elif len(stays) > 1:
         modes = [mode for mode, _, _ in stays]
-        switches = [round(end, 3) for _, _, end in stays[:-1]]
+        switches = [float(f"{end:.3g}") for _, _, end in stays[:-1]]
         print(f"  modes {modes}, switches at {switches}")
     final_state = (result.x[-1].round(3) + 0.0).tolist()  # adding 0 turns -0.0 into 0.0
     print(f"  ends at t = {result.t[-1]:.4g} with x = {final_state}")
@@ -399,7 +541,7 @@ def main() -> None:
         parser.error(f"no example named {', '.join(sorted(unknown))}: choose from {choices}")
     if not args.names:
         for name, example in EXAMPLES.items():
-            print(f"{name:10} {example.describe()}")
+            print(f"{name:11} {example.describe()}")
         print("\nRun some with: python examples.py NAME [NAME ...] [--show] [--save FOLDER]")
         return
     warm_up()

@@ -182,7 +182,7 @@ def test_an_example_runs_from_the_command_line(name, tmp_path, monkeypatch, caps
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr("sys.argv", ["examples.py", name, "--save", str(tmp_path)])
     examples.main()
-    assert {"lesson": "J=2.88925", "car": "J=24.616"}[name] in capsys.readouterr().out
+    assert {"lesson": "J=2.5160", "car": "J=24.616"}[name] in capsys.readouterr().out
     assert (tmp_path / f"{name}.png").exists()
 
 
@@ -215,19 +215,36 @@ def test_a_dearer_start_makes_the_heat_pump_start_less_often():
 
 @pytest.mark.parametrize("period, until", [(100e-6, 7e-3), (20e-6, 1e-3)])
 def test_the_converter_replans_at_its_period_and_keeps_its_dwell_time(period, until, plans):
-    run = examples.closed_loop(examples.converter(), until, period=period)
+    run = examples.load_pulse(examples.converter(), until, period=period)
     assert all(plan.success for plan in plans) and run.t[-1] == approx(until)
     assert_allclose(np.diff([plan.t[0] for plan in plans]), period)
-    switchings = run.t[np.flatnonzero(np.diff(run.modes % 2, prepend=-1))]
+    switchings = run.t[np.flatnonzero(np.diff(run.modes, prepend=-1))]
     assert np.diff(switchings).min() > 50e-6 * (1 - 1e-8)
 
 
 def test_the_converter_keeps_its_limit_and_recovers_from_the_load():
-    run = examples.closed_loop(examples.converter())
+    run = examples.load_pulse(examples.converter())
     times = np.linspace(0, run.t[-1], 5001)
     current, voltage = run.state(times).T
     assert current.max() < 4 + 1e-6
     assert voltage[times > 6e-3].min() < 23 and np.abs(voltage[times > 9e-3] - 24).max() < 0.4
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [geared_cart(t0=1, tf=5, E=10, u_min=-1, u_max=1, min_dwell=0.3), examples.cruise()],
+    ids=["a late start", "a fixed grid"],
+)
+def test_the_closed_loop_applies_each_plan_s_inputs_beside_the_disturbance(problem, plans):
+    push = np.broadcast_to([[0], [1]], problem.B.shape)
+    plant = problem.replace(B=np.dstack([problem.B, push]))
+    times = problem.t0 + 0.2 * np.arange(10)
+    run = examples.closed_loop(problem, plant, problem.t0 + 2, 0.2, lambda t: -0.1 * t)
+    assert_allclose([plan.t[0] for plan in plans], times)
+    assert_allclose([plan.x[0] for plan in plans], run.state(times), atol=1e-9)
+    for plan, t in zip(plans, times + 0.13, strict=True):
+        assert run.mode(t) == plan.mode(t)
+        assert_allclose(run.input(t), [*plan.input(t), -0.1 * (t - 0.03)])
 
 
 @pytest.mark.parametrize("name", ["paper_1", "paper_2", "paper_3"])
