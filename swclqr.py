@@ -81,7 +81,7 @@ from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, minimize, n
 from scipy.sparse import issparse
 
 __all__ = ["solve_paper"]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _Array = NDArray[Any]
 _Arrays = tuple[_Array, ...]  # how a kernel takes a record: numba cannot cache named tuples safely
@@ -260,6 +260,7 @@ def _blocks(A: _Array, B: _Array, Q: _Array, R: _Array, E: _Array, x0: _Array, p
 
 # ---- The fused routine: S_k, J and ∇J ------------------------------------------------------------
 
+_PIVOT_MARGIN = 2e-15  # on a diagonal: a little more than its rounding error
 _TINY = 1e-300  # keeps a division or a logarithm finite
 
 
@@ -331,9 +332,14 @@ def _sweep(F: _Array, G: _Array, held: _Array, z: _Array, recursion: _Arrays) ->
 def _eliminate(H: _Array, n: int, held: _Array, z: _Array, gain: _Array, pivot: _Array) -> None:
     """Substitute for each input in the cost ½ zᵀHz, last first. A cost in x̄ is left in H's corner.
 
-    Input j is written as gain[j] @ z, over the entries before it.
+    Input j is written as gain[j] @ z, over the entries before it. If inputs are redundant and
+    have no weight, H is singular, and rounding could make it indefinite. That error would grow
+    from phase to phase, so the diagonal is raised by a margin before each input is minimised out.
     """
     for j in range(len(H) - 1, n, -1):
+        if not held[j]:
+            for a in range(j + 1):
+                H[a, a] *= 1 + _PIVOT_MARGIN
         pivot[j] = max(abs(H[j, j]), _TINY)  # only rounding can make it negative
         for a in range(j):
             if held[j]:  # the paper's case: its value, times the constant 1
@@ -663,6 +669,7 @@ class _Rows(NamedTuple):
     box: _Array  # (2, M, p), the input bounds once more, as the least and the greatest z
     held: _Array  # (M, p), the inputs whose bounds are equal. They need no row
     idle: _Array  # (M, p), the z in the box that is nearest to [0; 1; 0]
+    reach: _Array  # (M, p), how far the cost could draw each input: see _reach
 
 
 class _Menu(NamedTuple):
@@ -772,8 +779,9 @@ class _Plan(NamedTuple):
     value: float  # J plus the penalty, or inf if the evaluation failed
     slope: _Array  # (K,), ∂value/∂δ_k
     qp: _Qp
-    violation: float = inf  # at any instant, over the row's range. _measure sets these three
+    violation: float = inf  # at any instant, over the row's range. _measure sets the rest
     optimality: float = inf  # the fraction of the unit that is left to gain
+    breach_range: _Array | float = inf  # of each state row: the least at which it is broken
     quadratic: Any = None  # the _Quadratic which shows that
 
 
@@ -1078,6 +1086,10 @@ _BROKEN = 0.1  # of a row's size: a violation that large shows it
 _STALE = 0.2  # of its unit: a cost that has fallen so far needs a new one
 _LEAST_SHARE = 1e-4  # of the whole cost: the least unit
 _NOISE_COST = 1e-7  # of the cost's terms: the same
+_BREACH_SIZES = 10  # times a broken row's range up to its breach: its greatest size
+_LEAST_CUT = 1e-4  # of its whole range: the least to which that can cut its size
+_REST_SIZE = 1e-3  # of what the inputs could do to a row: its least size, for a plan at rest
+_LEAST_PRICE = 1e-3  # of what they could gain at the prices: the least unit, likewise
 _NOISE_SIZE = 1e-6  # of a row's terms: its least size
 
 
@@ -1090,6 +1102,7 @@ def _first_plan(task: _Task, kinds: _Array, delta: _Array, stage: _ByName) -> _P
     W = model.W.max(axis=0)
     W[model.n, model.n] *= task.menu.T_min < task.menu.T  # over a fixed horizon it is a constant
     unit = abs(_form(W * length + model.E, model.start))
+    unit += _price_reach(task, task.menu.mode[kinds], delta)
     unit = unit if unit > _NOTHING**2 else 1.0
     size = abs(rows.a) @ abs(model.start)
     size[size < _NOTHING] = 1.0
@@ -1121,16 +1134,21 @@ def _retry(task: _Task, plan: _Plan, penalty: _Penalty) -> _Plan | None:
 def _rescale(task: _Task, plan: _Plan) -> _Penalty:
     """Return the plan's penalty, with the scales that the plan itself shows.
 
-    A row's size is its range along the plan. One that hardly moves needs a floor, lest it grow too
-    stiff. If a row is badly broken although no input is at its bound, the unit is too small for the
-    penalty to matter: from near rest, reaching a target may cost any amount more.
+    A row's size is its range along the plan, or less if it is broken before that has grown. One
+    that hardly moves needs a floor, lest it grow too stiff: what the inputs could do to it. If a
+    row is badly broken although no input is at its bound, the unit is too small for the penalty to
+    matter: from near rest, reaching a target may cost any amount more.
     """
     rows, old, points, row = task.rows, plan.penalty, plan.points, plan.points["row"]
     r = points["r"] * old.size[row]
     terms = abs(rows.a) @ abs(plan.z).max(axis=0)
     size = np.maximum(abs(plan.z @ rows.a.T).max(axis=0), _NOISE_SIZE * terms)
     np.maximum.at(size, row, abs(r))
-    size[rows.state_rows :] = terms[rows.state_rows :]
+    whole = size[: rows.state_rows]
+    whole[:] = np.clip(_BREACH_SIZES * plan.breach_range, _LEAST_CUT * whole, whole)
+    could = abs(rows.a) @ _images(abs(plan.qp.F), rows.reach[plan.layout.modes]).max(axis=0)
+    size = np.maximum(size, _REST_SIZE * np.minimum(could, _MOST_AT_REST))
+    size[rows.state_rows :] = np.maximum(terms, could)[rows.state_rows :]
     size = np.where(size > 0, size + _NOTHING, old.size)
     unit = cost = _cost_unit(task, plan)
     is_saturated = (points["multiplier"] > points["slack"])[row >= rows.state_rows].any()
@@ -1158,7 +1176,15 @@ def _cost_unit(task: _Task, plan: _Plan) -> float:
     unit = min(max(abs(spent).sum(), _LEAST_SHARE * whole), whole) + plan.layout.switches
     reach = (model.W.max(axis=0) * length + model.E).diagonal()[:n] @ (x * x).max(axis=0)
     unit += _NOISE_COST * (min(_cancellation(plan), reach) + _NOISE_SIZE * reach)
+    unit = max(unit, _LEAST_PRICE * _price_reach(task, plan.layout.modes, plan.delta))
     return unit + _NOTHING**2 if unit and length else plan.unit
+
+
+def _price_reach(task: _Task, modes: _Array, delta: _Array) -> float:
+    """Return about how much the inputs could gain or lose at the prices, over these phases."""
+    model, reach = task.model, task.rows.reach
+    moved = reach + delta.sum() * _images(abs(model.Z), reach)
+    return (abs(model.W[:, model.n]) * moved).sum(axis=1)[modes] @ delta
 
 
 def _keeps_digits(task: _Task, plan: _Plan) -> bool:
@@ -1177,9 +1203,13 @@ def _cancellation(plan: _Plan) -> float:
 _SOFTNESS_FALL = 30  # in each stage, until the plan is feasible
 _BARRIER_FALL = 100  # in each stage
 _LEAST_SOFTNESS = 1e-14
+_AMPLY = 1e-10  # the aim for a terminal row, which the rest of a plan must keep on its own scale
+_SLIVER = 1e-6  # of the horizon: a phase so short must show that it is needed
 _STAGE_TOL = 1e-3  # of the barrier. What a stage leaves undone takes far longer in the next
 _MAX_PENALTY = 10  # units. A descent that cannot get below this is crawling, far from feasible
 _MAX_MULTIPLIER = 1e7  # a row that resists so large a one is taken to be infeasible
+_POLISHING = 1e4  # the most stiffness with which multipliers keep their digits
+_FAINT = 1e-6  # the stiffness that keeps a step finite where the cost is linear
 _CUT_NOISE = 5e-7  # of the unit: smaller gains cannot be told from the effect of moving the cuts
 
 
@@ -1199,20 +1229,44 @@ def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
         if following is None:
             status, plan = _judge(task, plan)
             if status is _Status.SOLVED and not task.menu.fixed:
-                following = _try_moves(
-                    task, plan, [_leave_saddle, _open_phases], _resolution(task, plan), task.tol
-                )
+                least = _resolution(task, plan)
+                following = _try_moves(task, plan, [_leave_saddle, _open_phases], least, task.tol)
+            if status is _Status.SOLVED and following is None:
+                following = _polish(task, plan)
             if following is None:
                 return _Result(status, plan, task.menu)
         plan = following
     return _Result(_Status.STALLED, plan, task.menu)
 
 
+def _polish(task: _Task, plan: _Plan) -> _Plan | None:
+    """Return a tidier plan than this minimum, if one is a minimum too and no dearer.
+
+    Hard rows can keep a sliver of a phase open, since closing it breaks them until the others have
+    moved. And a target should be met amply: the rest of the plan is judged on a smaller scale.
+    """
+    trials: list[_Plan] = []
+    is_sliver = (plan.delta < _SLIVER * plan.delta.sum()) & (task.menu.lo[plan.kinds] == 0)
+    if is_sliver.any():
+        kept = np.flatnonzero(~is_sliver)
+        trials += _offer(task, plan, plan.kinds[kept], plan.delta[kept], kept)
+    at_the_end = plan.points["r"][plan.points["phase"] == len(plan.delta)]
+    softness = plan.penalty.softness
+    if at_the_end.max(initial=0) > _AMPLY and softness > _LEAST_SOFTNESS:
+        trials.append(_under(task, plan, softness=softness / _SOFTNESS_FALL))
+    rival = plan.value + _resolution(task, plan) * plan.unit / 2
+    for trial in trials:
+        trial = _descend(task, trial, _ROUGH * task.tol, rival)
+        if trial.value < rival and _judge(task, trial)[0] is _Status.SOLVED:
+            return trial
+    return None
+
+
 def _harden(task: _Task, plan: _Plan) -> _Plan | None:
     """Return the plan under the next stage's penalty, or None if this stage was the last."""
     softness, barrier, last = plan.penalty.softness, plan.penalty.barrier, _HARD["barrier"]
     if plan.violation > _HOLDS:
-        if plan.violation > _MAX_MULTIPLIER * softness or softness < _LEAST_SOFTNESS:
+        if plan.points["r"].max() > _MAX_MULTIPLIER * softness or softness < _LEAST_SOFTNESS:
             return None
         softness /= _SOFTNESS_FALL
     elif barrier < 2 * last:
@@ -1230,12 +1284,34 @@ def _judge(task: _Task, plan: _Plan) -> tuple[_Status, _Plan]:
         return _Status.ROUNDING, plan
     if plan.violation > _HOLDS:
         return _Status.INFEASIBLE, plan
-    _newton_step(task, plan.qp, plan.z.copy(), 0.0)
-    _, _, gain, pivot, _ = plan.qp.recursion
-    from_inputs = (pivot * gain[:, :, task.model.n] ** 2).sum() / 2  # ½ pivot × each step²
-    optimality = float(plan.optimality * plan.unit + from_inputs) / _cost_unit(task, plan)
+    unit = _cost_unit(task, plan)
+    optimality = float(plan.optimality * plan.unit + _duality_gap(task, plan, unit)) / unit
     is_minimum = optimality <= task.tol and plan.penalty.barrier < 2 * _HARD["barrier"]
     return _Status.SOLVED if is_minimum else _Status.STALLED, plan._replace(optimality=optimality)
+
+
+def _duality_gap(task: _Task, plan: _Plan, unit: float) -> float:
+    """Return the most that other inputs could save, for the same durations.
+
+    For any multipliers y ≥ 0, the least of the Lagrangian L = J + Σ y r is a lower bound on the
+    cost of every feasible plan. So the gap is what the rows leave unused, Σ y |r|, plus what a
+    sweep can gain on L. A first sweep only polishes y. In the second the rows lend L next to no
+    curvature, so that a vertex cannot hide a slope.
+    """
+    qp, n, points = plan.qp, task.model.n, _join(plan.points)
+    recursion = _new_recursion(len(qp.F), n, plan.z.shape[1])
+    points["new_multiplier"] = points["multiplier"]
+    for stiffness in points["stiffness"].clip(max=_POLISHING), _FAINT * unit / plan.unit:
+        y = points["new_multiplier"].clip(0)
+        points["new_multiplier"], points["stiffness"] = y, stiffness
+        _step_problem(qp.F, qp.G, points, qp.C, plan.z, qp.step)
+        _sweep(qp.step[0], qp.step[1], qp.held, qp.step[3], recursion)
+        _take_step(points, qp.C, plan.z.copy(), qp.step[3], n)
+    _, _, gain, pivot, _ = recursion
+    from_sweep = (pivot * gain[:, :, n] ** 2).sum() / 2  # ½ pivot × each step²
+    terms = qp.C * plan.z[points["phase"]]
+    unused = -terms.sum(axis=1) - _LAST_DIGIT * abs(terms).sum(axis=1)
+    return from_sweep + (points["weight"] * y) @ unused.clip(0)
 
 
 def _resolution(task: _Task, plan: _Plan) -> float:
@@ -2091,8 +2167,11 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
     if not R or plan.value == inf:
         return plan._replace(violation=0.0)
     for rounds_left in range(_CUT_ROUNDS, -1, -1):
-        excess, where, violation = task.peaks(plan.layout.modes, plan.delta, plan.z, plan.qp.F)
-        plan = plan._replace(violation=violation.max(initial=0))
+        excess, where, violation, extent = task.peaks(
+            plan.layout.modes, plan.delta, plan.z, plan.qp.F
+        )
+        breach_range = np.where(violation > _HOLDS, extent, inf).min(axis=0)
+        plan = plan._replace(violation=violation.max(initial=0), breach_range=breach_range)
         is_state = plan.points["row"] < R
         phase, row, theta, r = (
             plan.points[name][is_state] for name in ("phase", "row", "theta", "r")
@@ -2329,12 +2408,14 @@ def _best_inputs(task: _Task, qp: _Qp, start: _Array, hint: _Array) -> tuple[_Ar
     """
     z, points = start.copy(), qp.points
     _start_from(points, hint, 0.0)
-    loses_digits = len(points) > 0 or task.growth > _GROWTH / 2  # which a second step restores
+    repeats = 1 if len(points) else 0  # a step loses digits, which the next restores
+    if task.growth > _GROWTH / 2:
+        repeats = 2
     changes = inf
     for count in range(_DIRECT_STEPS):
         has_settled = _newton_step(task, qp, z, 0.0)
         changes_before, changes = changes, _jump(points)
-        if has_settled and (count > 0 or not loses_digits):
+        if has_settled and count >= repeats:
             return z, True
         if changes > max(changes_before, _FEW_CHANGES) or (
             count > 0 and task.progress.is_overdue()
@@ -2358,21 +2439,32 @@ def _newton_step(task: _Task, qp: _Qp, z: _Array, target: float) -> bool:
     F, G, points, C, held, step, recursion = qp
     step_F, step_G, _, dz = step
     task.progress.work += 10 + z.size * len(C.T) // 100 + C.size // 200
-    _step_problem(F, G, points, C, z, step, target)
+    _linearise(points, C, z, target)
+    _step_problem(F, G, points, C, z, step)
     _sweep(step_F, step_G, held, dz, recursion)
     return _take_step(points, C, z, dz, task.model.n)
 
 
 @_kernel
+def _linearise(points: _Array, C: _Array, z: _Array, target: float) -> None:
+    """Linearise each point's two equations. They leave y = new_multiplier + stiffness dr."""
+    for q, point in enumerate(points):
+        point.aim = aim = max(target * point.share, point.barrier)
+        point.r = _dot(C[q], z[point.phase])
+        point.stiffness = 1 / (point.softness + point.slack / point.multiplier)
+        point.new_multiplier = point.stiffness * (point.r + point.slack + aim / point.multiplier)
+
+
+@_kernel
 def _step_problem(
-    F: _Array, G: _Array, points: _Array, C: _Array, z: _Array, step: _Arrays, target: float
+    F: _Array, G: _Array, points: _Array, C: _Array, z: _Array, step: _Arrays
 ) -> None:
     """Write the problem of the best step dz from z, as an F, a G and a start for the sweep.
 
-    Linearised, a point's two equations leave a multiplier that is linear in r. So the point adds
-    weight (new_multiplier dr + ½ stiffness dr²) to the cost, with dr = C dz. The step is
-    [dx; 1; du], so G's row and column n hold the gradient at z, and F's column n holds the amount
-    by which z misses the dynamics. Solving for a step keeps digits that stiff points would cancel.
+    A point adds weight (new_multiplier dr + ½ stiffness dr²) to the cost, with dr = C dz. The step
+    is [dx; 1; du], so G's row and column n hold the gradient at z, and F's column n holds the
+    amount by which z misses the dynamics. Solving for a step keeps digits that stiff points would
+    cancel.
     """
     step_F, step_G, gradient, dz = step
     K, p, n = len(F), z.shape[1], step_F.shape[1] - 1
@@ -2381,10 +2473,6 @@ def _step_problem(
         _copy_corner(G[k], step_G[k])
     for q, point in enumerate(points):
         k = point.phase
-        point.aim = aim = max(target * point.share, point.barrier)
-        point.r = _dot(C[q], z[k])
-        point.stiffness = 1 / (point.softness + point.slack / point.multiplier)
-        point.new_multiplier = point.stiffness * (point.r + point.slack + aim / point.multiplier)
         pull, spring = point.weight * point.new_multiplier, point.weight * point.stiffness
         for a in range(p):
             if C[q, a] != 0 and a != n:
@@ -2419,7 +2507,7 @@ def _take_step(points: _Array, C: _Array, z: _Array, dz: _Array, n: int) -> bool
         y = point.new_multiplier = point.new_multiplier + point.stiffness * dr
         s = point.new_slack = (point.aim - point.slack * (y - point.multiplier)) / point.multiplier
         allowed = _MULTIPLIER_ATOL + _MULTIPLIER_RTOL * abs(y)
-        noise = _LAST_DIGIT * abs(C[q, n])
+        noise = _LAST_DIGIT * (1 + abs(C[q, n]))
         has_settled &= abs(s * y - point.barrier) <= allowed * (s + point.softness * y) + noise * y
         has_settled &= abs(dr) < _LONG_STEP
     return has_settled
@@ -2499,15 +2587,15 @@ def _finish(task: _Task, plan: _Plan) -> _Arrays:
         is_on = abs(delta - bound) <= 2 * _TIGHT * delta.sum()
         delta = np.where(is_on & (bound > 0), bound, delta)
 
-    # An input rests on a bound if it is very near or, with no scale to tell by, held by that alone.
-    _, _, gain, pivot, _ = plan.qp.recursion
+    # An input rests on a bound if it is very near.
+    _, _, gain, _, _ = plan.qp.recursion
     points = plan.points[plan.points["row"] >= rows.state_rows]
     k, a, size = points["phase"], rows.a[points["row"]], plan.penalty.size[points["row"]]
     a[:, model.n] = 0.0
     _, j = np.nonzero(a)
     mean = delta @ abs(plan.z[:-1]) / (delta.sum() + _TINY)
-    is_on = -points["r"] * size <= _ON_BOUND * mean[j]
-    is_on |= points["weight"] * points["stiffness"] / size**2 >= (1 - _ON_BOUND) * pivot[k, j]
+    at_rest = _REST_SIZE * np.minimum(rows.reach[modes[k], j], _MOST_AT_REST)
+    is_on = -points["r"] * size <= _ON_BOUND * (mean[j] + at_rest)
     box, k, j = rows.box.take(modes, axis=1), k[is_on], j[is_on]
     box[:, k, j] = np.where(a[is_on, j] > 0, box[1, k, j], box[0, k, j])
 
@@ -2526,6 +2614,16 @@ def _follow(F: _Array, gain: _Array, box: _Array, planned: _Array, z: _Array, n:
                 wanted += gain[k, j, a] * (z[k, a] - planned[k, a])
             z[k, j] = min(max(wanted if math.isfinite(wanted) else 0.0, box[0, k, j]), box[1, k, j])
         _apply(F[k, : n + 1], z[k], z[k + 1])
+
+
+def _keeps_cost(task: _Task, plan: _Plan, J: float, origins: _Array) -> bool:
+    """Return whether a finished plan's cost J is the plan's own, but for tol and rounding.
+
+    That includes the digits that z loses when it is moved back from its origins (M, p).
+    """
+    blurred = abs(plan.z) + _LAST_DIGIT * abs(origins[np.append(plan.layout.modes, 0)])
+    rounding = (1 + _VALUE_NOISE) * _forms(abs(plan.qp.G), blurred).sum() - _cancellation(plan)
+    return abs(J - plan.J) <= (task.tol + _HIDDEN) * _cost_unit(task, plan) + rounding
 
 
 def _longer_plan(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
@@ -2549,6 +2647,7 @@ def _longer_plan(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
 _FEASIBLE = 1e-8  # the violation allowed, as a fraction of a constraint's range along the plan
 _NOISE_RANGE = 1e-4  # of its terms: its least range, lest their rounding error count
 _NOTHING = 1e-30  # and the least range of all, for a plant that rests at 0
+_MOST_AT_REST = 1e3  # that the inputs' reach adds to the terms, lest a far bound forgive a breach
 _EXCUSABLE = 1e-6  # of its terms: by so much x0 itself may break it, and then so may the plan
 _LAST_DIGIT = 4e-16  # relative: two units in the last place of a float
 _TIME_ROUNDING = 1e-10  # of the horizon: what a sum of many durations can lose
@@ -2559,36 +2658,60 @@ _CUBIC_ERROR = 0.01  # of a row's change over one step: the most by which its cu
 
 
 def _scanner(
-    model: _Model, poles: _Array, T: float, C: _Array, bounds: _Array
+    model: _Model, poles: _Array, T: float, reach: _Array, C: _Array, bounds: _Array
 ) -> Callable[..., _Arrays]:
     """Return the peak finder for C z ≤ bounds (M + 1, R): in each mode and, last, at the end."""
     (M, p, _), n = model.Z.shape, model.n
     moves = np.isfinite(bounds[:-1]) & C[:, :n].any(axis=1)  # or else there is nothing to scan
     steps = T * 0.5 ** np.arange(_RUNGS * moves.any())
     ladder = _transitions(model.shared, np.arange(M).repeat(len(steps)), np.tile(steps, M))
-    by_mode = np.hstack([np.tile(C, (M, 1, 1)), C @ model.Z]), poles, ladder.reshape(M, -1, p, p)
+    rates = C @ model.Z
+    by_mode = np.hstack([np.tile(C, (M, 1, 1)), rates]), poles, ladder.reshape(M, -1, p, p)
 
     def peaks(modes: _Array, delta: _Array, z: _Array, F: _Array) -> _Arrays:
         """Return the most by which each row is broken in each phase, and last at the end.
 
         Each result is (K + 1, R): that excess in its own units, the fraction of the phase at which
-        it comes, and the excess over the row's range, less what x0 excuses.
+        it comes, the excess over the row's range, less what x0 excuses, and that range.
         """
-        bound = bounds[np.append(modes, -1)]
-        bound[:-1][delta == 0] = inf
+        nodes = np.append(modes, -1)
+        is_skipped = np.append(delta == 0, False)
+        bound = bounds[nodes]
+        bound[is_skipped] = inf
+        z = z.copy()
+        z[is_skipped, n + 1 :] = 0.0
         starts, ends = z @ C.T, np.concatenate([_images(F, z), z[-1:]]) @ C.T
-        highest, lowest = np.maximum(np.maximum(starts, ends), bound), starts.min(axis=0)
-        where = 1.0 * (ends > starts)
+        highest = np.maximum(np.maximum(starts, ends), bound)
+        where = np.where(ends > starts, 1.0, 0.0)
+        lowest = np.minimum.accumulate(starts)
         if len(ladder):
-            work = np.empty((6, 2 * max(C.shape)))
+            work = np.empty((7, 2 * max(C.shape)))
             _scan(by_mode, T, modes, np.minimum(delta, T), z, (highest, where, lowest), work)
         excess = np.where(bound == inf, 0.0, highest - bound)
-        terms = abs(C) @ abs(z).max(axis=0) + abs(bound) + _NOTHING
-        extent = np.maximum(bound - lowest, starts.max(axis=0) - bound)
+
+        # A range is that up to the breach. A plan may start on a bound, so it also takes in the
+        # rest of that phase, but only as far as the rates at its start can account for.
+        sizes = abs(z) + _NOTHING
+        motion = _images(abs(rates[modes]), sizes) * delta[:, None]
+        ahead = np.minimum(bound[:-1] - np.minimum.accumulate(lowest)[1:], motion)
+        extent = np.maximum(bound - lowest, np.maximum.accumulate(starts) - bound)
+        extent[:-1] = np.maximum(extent[:-1], ahead)
+
+        # Rounding sets a floor. The terms that drive a phase count from its end on, or in the
+        # phase itself if the breach lasts until then.
+        at_rest = np.minimum(_images(abs(F), reach[modes]) @ abs(C).T, _MOST_AT_REST)
+        drive = np.zeros(bound.shape)
+        drive[1:] = np.maximum.accumulate(_images(abs(F), sizes) @ abs(C).T + at_rest)
+        lasts = ends - bound >= excess / 2
+        drive[:-1] = np.where(lasts[:-1], drive[1:], drive[:-1])
+        terms = np.maximum(sizes @ abs(C).T, drive) + abs(bound)
+        extent = np.maximum(np.maximum(extent, excess), _NOISE_RANGE * terms)
+
         at_x0 = np.maximum(starts[0] - bound, 0) * ~C[:, n + 1 :].any(axis=1)
         at_x0[-1] = 0.0
-        excused = at_x0 * (at_x0 <= _EXCUSABLE * (terms + _EXCUSABLE * abs(z[0, :n]).max()))
-        return excess, where, (excess - excused) / np.maximum(extent, _NOISE_RANGE * terms)
+        excusable = _EXCUSABLE * (abs(C) @ sizes[0] + abs(bound) + _EXCUSABLE * sizes[0, :n].max())
+        excused = np.where(at_x0 <= excusable, at_x0, 0.0)
+        return excess, where, (excess - excused) / extent, extent
 
     return peaks
 
@@ -2621,14 +2744,18 @@ def _scan(
     found: _Arrays,
     work: _Array,
 ) -> None:
-    """Raise highest (K, R) to each row's maximum in each phase, set where it is, and lower lowest.
+    """Raise highest (K, R) to each row's maximum in each phase, and set where it is.
+
+    Lower lowest (K + 1, R) to the least that the row has been before that.
 
     by_mode has [C; C Z], the poles, and a ladder (M, rungs, p, p) of the steps exp(Z T / 2^j). The
     steps taken are so short that a cubic through their ends shows each peak.
     """
     with_rates, poles, ladder = by_mode
     highest, where, lowest = found
-    R, y0, y1, v0, v1 = len(lowest), work[2], work[3], work[4], work[5]
+    R, y0, y1, v0, v1, so_far = lowest.shape[1], work[2], work[3], work[4], work[5], work[6]
+    for row in range(R):
+        so_far[row] = inf
     for k in range(len(modes)):
         i, C, t = modes[k], with_rates[modes[k]], 0.0
         for j in range(z.shape[1]):
@@ -2646,7 +2773,7 @@ def _scan(
             _apply(ladder[i, rung], y0, y1)
             _apply(C, y1, v1)
             for row in range(R):
-                lowest[row] = min(lowest[row], v0[row])
+                so_far[row] = min(so_far[row], v0[row])
                 # The cubic is v0 + a s + b s² + c s³, for s from 0 to 1. It has a crest at s.
                 a, rise = h * v0[R + row], v1[row] - v0[row]
                 c = a + h * v1[R + row] - 2 * rise
@@ -2661,7 +2788,11 @@ def _scan(
                     top = _dot(C[row], y)
                 if top > highest[k, row]:
                     highest[k, row], where[k, row] = top, (t + s * h) / delta[k]
+                if t <= where[k, row] * delta[k]:
+                    lowest[k, row] = min(lowest[k, row], so_far[row])
             t += h
+    for row in range(R):
+        lowest[-1, row] = min(lowest[-1, row], so_far[row])
 
 
 @_inlined
@@ -2706,8 +2837,8 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     """Return the check, and the least slack (K, n) that the soft bounds need."""
     problem = trajectory.problem
     n, T = len(problem.x0), problem.tf - problem.t0
-    model, origin = _translate(problem)
-    z, delta = _stack(trajectory, origin)
+    model, origin = problem._model, problem._origins[0]
+    z, delta = _stack(trajectory, problem._origins)
     F, G = _phases(model, problem._modes, delta)
     t = problem.t0 + np.append(0, delta).cumsum()
     breaches = [(0.0, "", problem.t0)]
@@ -2739,11 +2870,11 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     ):
         note([name], excess, excess <= _TIME_ROUNDING * T + problem._rounding, when)
 
-    names, C, bounds = _inequalities(problem, origin)
+    names, C, bounds = _inequalities(problem)
     feasible, slack = len(breaches) == 1, np.zeros((len(z), n))
     if names:
-        peaks = _scanner(model, np.linalg.eigvals(problem.A) + 0j, T, C, bounds)
-        excess, where, violation = peaks(problem._modes, delta, z, F)
+        peaks = _scanner(model, problem._poles.copy(), T, problem._rows.reach, C, bounds)
+        excess, where, violation, _ = peaks(problem._modes, delta, z, F)
         slacks = z[:, problem._inputs.stop :]  # a view
         soft, column = np.nonzero(C[:, problem._inputs.stop :])  # these rows only cost a slack
         np.maximum.at(slacks.T, column, excess.T[soft])
@@ -2753,20 +2884,32 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
         holds = excess <= 0 if feasible else violation <= _FEASIBLE  # so a slight one shows too
         note(names, excess.T, holds.T, t + where.T * np.append(delta, 0))
 
-    J = np.fmin(_forms(G, z).sum() + problem.switch_cost[modes[1:]].sum(), inf)
+    if problem.x_ref.ndim == 2:  # measure each mode's cost about its own reference
+        own = problem._origins.copy()
+        own[:, :n] = problem.x_ref
+        _, G = _phases(_translate(problem, own), problem._modes, delta)
+        z[:-1, :n] = trajectory.x[:-1] - own[problem._modes, :n]
+    miss = trajectory.x[-1] - problem.xf_ref
+    J = _forms(G[:-1], z[:-1]).sum() + miss @ problem.E @ miss / 2
+    J = np.fmin(J + problem.switch_cost[modes[1:]].sum(), inf)
     amount, name, when = max(breaches)
     return Check(feasible, float(J), float(amount), name, float(when)), slack[:-1]
 
 
-def _stack(trajectory: "Trajectory", origin: _Array) -> _Arrays:
+def _stack(trajectory: "Trajectory", origins: _Array) -> _Arrays:
     """Return z (K + 1, p), with no slack, and δ. Users may edit the arrays, so shapes count."""
-    K, (_, n, m) = len(trajectory.problem._modes), trajectory.problem.B.shape
+    problem = trajectory.problem
+    K, (_, n, m) = len(problem._modes), problem.B.shape
     for name, shape in ("u", (K, m)), ("delta", (K,)), ("x", (K + 1, n)):
         got = np.shape(getattr(trajectory, name))
         _require(got == shape, name, f"shape {shape}", f"shape {got}")
-    z = np.zeros((K + 1, len(origin)))
-    z[:, :n], z[:, n], z[:-1, trajectory.problem._inputs] = trajectory.x, 1.0, trajectory.u
-    return z - origin, np.array(trajectory.delta, float)
+    z = np.zeros((K + 1, origins.shape[1]))
+    z[:, :n] = trajectory.x
+    z[:, n] = 1.0
+    z[:K, problem._inputs] = trajectory.u
+    z[:K] -= origins[problem._modes]
+    z[K, :n] -= origins[0, :n]
+    return z, np.array(trajectory.delta, float)
 
 
 def _stays(problem: "Problem", delta: _Array) -> _Arrays:
@@ -2780,31 +2923,29 @@ def _stays(problem: "Problem", delta: _Array) -> _Arrays:
     return modes[firsts], phases[firsts], np.add.reduceat(lengths, firsts)
 
 
-def _translate(problem: "Problem") -> tuple[_Model, _Array]:
-    """Return the model in z = [x; 1; u; slack] - origin, and that origin: mode 0's references.
-
-    Each state with a soft bound has a slack, which is one more input.
-    """
-    M, n, _ = problem.B.shape
-    soft = problem.soft[_soft_states(problem)]
+def _translate(problem: "Problem", origins: _Array) -> _Model:
+    """Return the model, in which each mode measures z from its own origin."""
+    (M, p), n = origins.shape, len(problem.x0)
     x, u = slice(n), problem._inputs
-    p = u.stop + len(soft)
-    references, prices = np.zeros((2, M, p))
-    references[:, x], references[:, u] = problem.x_ref, problem.u_ref
+    offset, prices = np.zeros((2, M, p))
+    offset[:, x] = origins[:, x] - problem.x_ref
     prices[:, x], prices[:, u] = problem.q, problem.r
-    origin = references[0]
     Z, W, E, start = _blocks(problem.A, problem.B, problem.Q, problem.R, problem.E, problem.x0, p)
-    Z[:, x, n] = problem.c + Z[:, x] @ origin
-    W[:, x, u], W[:, u, x] = problem.N, problem.N.swapaxes(1, 2)
-    W[:, u.stop :, u.stop :] = np.diag(soft)
-    offset = origin - references  # so mode i pays ½ (z + offset)ᵀW (z + offset), and its prices
+    Z[:, x, n] = problem.c + _images(Z[:, x], origins)
+    W[:, x, u] = problem.N
+    W[:, u, x] = problem.N.swapaxes(1, 2)
+    W[:, u.stop :, u.stop :] = np.diag(problem.soft[_soft_states(problem)])
+
+    # A mode pays ½ (z + offset)ᵀW (z + offset), and its prices on z + origin.
     pull = _images(W, offset)
     W[:, n] = W[:, :, n] = pull + prices
-    W[:, n, n] = (pull * offset).sum(axis=1) + 2 * (prices @ origin + problem.cost_rate)
+    at_origin = (pull * offset / 2 + prices * origins).sum(axis=1) + problem.cost_rate
+    W[:, n, n] = 2 * at_origin
     error = np.eye(p)  # error @ z is x - xf_ref
-    error[x, n] = origin[x] - problem.xf_ref
+    error[x, n] = origins[0, x] - problem.xf_ref
+    start[x] -= origins[0, x]
     shared = _shared_terms(Z, W, n, problem.tf - problem.t0)
-    return _Model(n, Z, W, error.T @ E @ error, start - origin, shared), origin
+    return _Model(n, Z, W, error.T @ E @ error, start, shared)
 
 
 def _soft_states(problem: "Problem") -> _Array:
@@ -2813,10 +2954,11 @@ def _soft_states(problem: "Problem") -> _Array:
     return np.flatnonzero(is_bounded & np.isfinite(problem.soft))
 
 
-def _inequalities(problem: "Problem", origin: _Array) -> tuple[list[str], _Array, _Array]:
+def _inequalities(problem: "Problem") -> tuple[list[str], _Array, _Array]:
     """Return the constraints as names, C and bounds (see _scanner), those on the inputs last."""
-    (M, n, _), identity = problem.B.shape, np.eye(len(origin))
-    identity[:, n] = origin
+    (M, n, _), origins = problem.B.shape, problem._origins
+    identity = np.eye(origins.shape[1])
+    identity[:n, n] = origins[0, :n]
     x, u = identity[:n], identity[problem._inputs]
     every, xu, slack = slice(M), np.vstack([x, u]), 0 * x
     slack[_soft_states(problem)] = identity[problem._inputs.stop :]
@@ -2836,6 +2978,7 @@ def _inequalities(problem: "Problem", origin: _Array) -> tuple[list[str], _Array
     for name, modes, rows, bound in groups:
         bounds[modes, len(names) : len(names) + len(rows)] = bound
         names += [f"{name}[{j}]" for j in range(len(rows))]
+    bounds[:M] -= origins[:, n:] @ C[:, n:].T  # each mode has its own origin for the inputs
     used = np.flatnonzero(np.isfinite(bounds).any(axis=0))
     return [names[j] for j in used], C[used], bounds.take(used, axis=1)
 
@@ -2885,45 +3028,46 @@ class Trajectory:
 
     check = _check
 
-    def _locate(self, t: ArrayLike, side: Any = "right") -> _Arrays:
-        """Return the phase that runs at each time, and for how long it has run.
-
-        A time that misses the horizon by rounding moves to its end.
-        """
+    def _read_times(self, t: ArrayLike) -> _Array:
+        """Return times within the horizon. One that misses it by rounding moves to its end."""
         given = _real("t", t)
         first, last = self.t[0], self.t[-1]
         times = given.clip(first, last)
         allowed = _precision(given, first, last) * (last - first) + _LAST_DIGIT * abs(self.t).max()
         refused = given[abs(given - times) > _RUNNING_SUM * allowed]
-        _require(
-            not refused.size,
-            "t",
-            f"times within the horizon [{first}, {last}]",
-            refused[:1].tolist(),
-        )
+        expected = f"times within the horizon [{first}, {last}]"
+        _require(refused.size == 0, "t", expected, refused[:1].tolist())
+        return times
+
+    def _locate(self, times: _Array, edges: _Array, side: Any = "right") -> _Array:
+        """Return the phase that runs at each time, among phases that have these edges (K + 1,)."""
         used = _used_phases(np.asarray(self.delta))
-        phase = used[np.searchsorted(self.t[used[1:]], times, side)]
-        return phase, np.maximum(times - self.t[phase], 0)
+        return used[np.searchsorted(edges[used[1:]], times, side)]
 
     def state(self, t: ArrayLike) -> _Array:
         """Return the exact state, (n,) or (..., n), at a time or an array of times."""
         problem, n = self.problem, len(self.problem.x0)
-        z, _ = _stack(self, problem._origin)
-        phase, elapsed = map(np.ravel, located := self._locate(t))
+        z, delta = _stack(self, problem._origins)
+        times = self._read_times(t)
+        since_t0 = times.ravel() - problem.t0  # self.t has lost digits, if t0 is large
+        edges = _running_sum(delta)
+        since_t0[times.ravel() == self.t[-1]] = edges[-1]
+        phase = self._locate(since_t0, edges)
+        elapsed = np.maximum(since_t0 - edges[phase], 0)
         x = np.empty((len(phase), n))
         for first in range(0, len(phase), _BATCH):
             batch = slice(first, first + _BATCH)
             F = _transitions(problem._model.shared, problem._modes[phase[batch]], elapsed[batch])
             x[batch] = _images(F[:, :n], z[phase[batch]])
-        return x.reshape(*located[0].shape, n) + problem._origin[:n]
+        return x.reshape(*times.shape, n) + problem._origins[0, :n]
 
     def input(self, t: ArrayLike) -> _Array:
         """Return the input, (m,) or (..., m). At a switching instant the new phase counts."""
-        return np.take(self.u, self._locate(t)[0], axis=0)
+        return np.take(self.u, self._locate(self._read_times(t), self.t), axis=0)
 
     def mode(self, t: ArrayLike) -> Any:
         """Return the mode, an int or an array. At a switching instant the new phase counts."""
-        modes = self.problem._modes[self._locate(t)[0]]
+        modes = self.problem._modes[self._locate(self._read_times(t), self.t)]
         return modes if modes.ndim else int(modes)
 
     def stay(self, t: float) -> tuple[int | None, float]:
@@ -2931,7 +3075,9 @@ class Trajectory:
 
         Its time before t0 counts too. These are `previous_mode` and `elapsed` for a plan from t.
         """
-        phase, elapsed = self._locate(_number("t", t), "left")
+        now = self._read_times(_number("t", t))
+        phase = self._locate(now, self.t, "left")
+        elapsed = max(now - self.problem.t0 - np.sum(self.delta[:phase]), 0.0)
         modes, _, lengths = _stays(self.problem, np.append(self.delta[:phase], elapsed))
         return (int(modes[-1]), float(lengths[-1])) if len(modes) else (None, inf)
 
@@ -2945,7 +3091,7 @@ class Trajectory:
     def _recur(self, is_free: Any) -> _Arrays:
         """Return the recursion of a sweep that holds every input but these (K, m)."""
         problem = self.problem
-        z, delta = _stack(self, problem._origin)
+        z, delta = _stack(self, problem._origins)
         if isinstance(self, Solution):
             z[:-1, problem._inputs.stop :] = self.slack[:, _soft_states(problem)]
         K, p = z[1:].shape
@@ -2967,7 +3113,7 @@ class Trajectory:
         paid = np.bincount(firsts[1:], problem.switch_cost[modes[1:]], len(S))
         S[:, n, n] += 2 * paid[::-1].cumsum()[::-1]
         centre = np.eye(n + 1)  # centre @ [x; 1] is the solver's x̄
-        centre[:n, n] = -problem._origin[:n]
+        centre[:n, n] = -problem._origins[0, :n]
         return centre.T @ S @ centre
 
     def gains(self) -> _Array:
@@ -3599,7 +3745,8 @@ class Problem:
             self.min_dwell = _fitted_dwell(self)
             self.xf_min, self.xf_max = _fitted_target(self)
             _check_cost(self)
-            self._model, self._origin = _translate(self)
+            self._origins = _origins(self)
+            self._model = _translate(self, self._origins)
             self._poles = np.linalg.eigvals(self.A) + 0j
             self._rows = _rows(self)
         for value in vars(self).values():
@@ -3686,7 +3833,7 @@ class Problem:
             "previous_mode", mode, 0, len(self.A) - 1
         )
         rest = min(self.min_dwell[mode] - self.elapsed, self._longest)
-        if rest > _TIME_ROUNDING * self._longest:
+        if rest > _TIME_ROUNDING * self._longest + self._rounding:
             self._rest = rest
             is_too_late = np.cumsum((self.modes != mode) & (self.delta_min > 0)) > 0
             room = self.delta_max[(self.modes == mode) & ~is_too_late].sum()
@@ -3862,14 +4009,51 @@ def _check_rows(problem: Problem, names: list[str], C: _Array, bounds: _Array) -
     _require(radians <= 1e7, "A", "at most 1e7 radians of oscillation under state bounds", radians)
 
 
+def _origins(problem: Problem) -> _Array:
+    """Return the point (M, p) from which each mode measures z = [x; 1; u; slack].
+
+    A cost keeps its digits best about its own references, so that is where an input is measured
+    from. The state runs on from mode to mode, so all share the reference that is nearest to x0.
+    Each state with a soft bound has a slack, which is one more input.
+    """
+    M, n, _ = problem.B.shape
+    origins = np.zeros((M, problem._inputs.stop + len(_soft_states(problem))))
+    x_ref = problem.x_ref.reshape(-1, n)
+    nearest = abs(x_ref - problem.x0).argmin(axis=0)
+    origins[:, :n] = x_ref[nearest, np.arange(n)]
+    origins[:, problem._inputs] = problem.u_ref
+    return origins
+
+
+def _input_box(problem: Problem) -> _Array:
+    """Return the least and the greatest z (2, M, p) that the bounds on the inputs allow."""
+    origins, n, u = problem._origins, len(problem.x0), problem._inputs
+    box = np.full((2, *origins.shape), [[[-inf]], [[inf]]])
+    box[:, :, n] = 1.0
+    box[:, :, u] = [problem.u_min, problem.u_max] - origins[:, u]
+    return box
+
+
+def _reach(model: _Model, box: _Array, T: float) -> _Array:
+    """Return how far the cost could draw each input (M, p): a scale that a plan at rest has too.
+
+    That is the pull of the cost at x0 over the input's weight, or else the width of its box.
+    """
+    pull = (abs(model.W) + abs(model.E) / T) @ abs(model.start)
+    through_states = T * pull.sum(axis=1, keepdims=True, where=np.arange(len(model.E)) < model.n)
+    pull += through_states * abs(model.Z).max(axis=1)
+    reach = np.fmin(box[1] - box[0], pull / model.W.diagonal(0, 1, 2))
+    reach[:, : model.n + 1] = 0.0
+    return reach
+
+
 def _rows(problem: Problem) -> _Rows:
     """Return every constraint in the solver's form, as distinct rows aᵀz ≤ 0."""
-    (M, n, _), origin = problem.B.shape, problem._origin
-    p, u = len(origin), problem._inputs
-    names, C, bounds = _inequalities(problem, origin)
+    (M, p), n, u = problem._origins.shape, len(problem.x0), problem._inputs
+    names, C, bounds = _inequalities(problem)
     _check_rows(problem, names, C, bounds[:-1])
-    lo, hi = box = np.full((2, M, p), [[[-inf]], [[inf]]])
-    box[:, :, u], box[:, :, n] = [problem.u_min, problem.u_max] - origin[u], 1.0
+    lo, hi = box = _input_box(problem)
+    reach = _reach(problem._model, box, problem._longest)
 
     table: dict[tuple[Any, ...], list[int]] = {}  # the modes of each row
     for j, mode in np.argwhere(np.isfinite(bounds.T)).tolist():
@@ -3891,7 +4075,16 @@ def _rows(problem: Problem) -> _Rows:
     instants[-1, 1:] = False  # the end of the horizon is one instant
     slack_weight = abs(a[:, u.stop :]) @ problem.soft[_soft_states(problem)]
     return _Rows(
-        a, state_rows, binds, fades, instants, slack_weight, box, lo == hi, np.clip(0, lo, hi)
+        a,
+        state_rows,
+        binds,
+        fades,
+        instants,
+        slack_weight,
+        box,
+        lo == hi,
+        np.clip(0, lo, hi),
+        reach,
     )
 
 
@@ -4067,14 +4260,14 @@ def _read_delta(name: str, delta: Any, K: int) -> _Array:
 def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
     """Return a schedule's J, u, δ and x, with no slack, and then the gradients."""
     _check_problem(problem)
-    K, (_, n, m), origin = len(problem._modes), problem.B.shape, problem._origin
+    K, (_, n, m), origins = len(problem._modes), problem.B.shape, problem._origins
     u = _read_inputs("u", u, K, m)
     delta = _read_delta("delta", delta, K)
-    inputs = u - origin[problem._inputs]
+    inputs = u - origins[problem._modes, problem._inputs]
     z, J, dJ_du, dJ_ddelta = _cost_and_gradient(problem._model, problem._modes, inputs, delta)
     _check_finite(J, z)
     J += problem.switch_cost[_stays(problem, delta)[0][1:]].sum()
-    return float(J), u, delta, z[:, :n] + origin[:n], dJ_du.copy(), dJ_ddelta
+    return float(J), u, delta, z[:, :n] + origins[0, :n], dJ_du.copy(), dJ_ddelta
 
 
 def cost_and_gradient(
@@ -4165,8 +4358,9 @@ def _shifted(problem: Problem, old: Trajectory) -> list[_Array]:
     is_same = t[0] == problem.t0 and t[-1] == problem.tf
     if is_same or not t[0] <= problem.t0 < t[-1] or problem.delta_min.any():  # those phases stay
         return [delta]
-    ends = np.where(t == t[-1], max(t[-1], problem.t0 + problem._shortest), t)
-    return [np.diff(ends.clip(problem.t0, problem.tf)), delta]
+    ends = _running_sum(delta) - (problem.t0 - t[0])  # t itself has lost digits, if t0 is large
+    ends[t == t[-1]] = max(ends[-1], problem._shortest)
+    return [np.diff(ends.clip(0, problem._longest)), delta]
 
 
 def _is_pair(guess: Any, K: int) -> bool:
@@ -4211,7 +4405,7 @@ def _as_it_stands(problem: Problem, guess: Any, max_phases: int | None) -> list[
 
 def _check_size(problem: Problem) -> None:
     """Refuse a solve with too many free durations, or with too many points for its constraints."""
-    K, p = len(problem._modes), len(problem._origin)
+    K, p = len(problem._modes), len(problem._model.E)
     if K > _MAX_MOVING and (problem.delta_min < problem.delta_max).any():
         expected = f"a fixed grid, or at most {_MAX_MOVING:,} phases for their dense Hessian"
         raise _refusal("problem", expected, f"{K:,} (len(sequence) * cycles)")
@@ -4272,20 +4466,24 @@ def _solve_once(problem: Problem, options: _Options, deadline: float, seed: int 
             task.menu._replace(slots=slots, required=required, cycle=problem.sequence.tolist())
         ]
     result = _search(task, _first_plans(task, given, options.guesses, seed))
-    _, solution, check, _ = best = _solution(problem, task, result.plan, *rivals)
-    solution.success = (
-        result.status is _Status.SOLVED and check.feasible and not progress.stopped_by
+    finished = _solution(problem, task, result.plan)
+    _, solution, check, _ = best = (
+        _solution(problem, task, result.plan, *rivals) if rivals else finished
     )
-    more = "raise cycles" if options.max_phases is None else "raise max_phases"
+    is_same_plan = _keeps_cost(task, result.plan, finished.check.J, problem._origins)
+    is_minimum = result.status is _Status.SOLVED and is_same_plan
+    solution.success = is_minimum and check.feasible and not progress.stopped_by
+    more = _how_to_add_phases(problem, task.menu)
     if solution.success:
         message = "Converged: feasible and locally optimal"
         if _rests_on_cap(task, result):
             message += ", with unstable phases kept short to limit rounding error"
-        if not options.guesses and (gain := _gain_from_more_phases(problem, task, result.plan)):
-            message += f". More phases would lower the cost by about {gain}% or more: {more}"
+        if more and not options.guesses:
+            if gain := _gain_from_more_phases(problem, task, result.plan):
+                message += f". More phases would lower the cost by about {gain}% or more: {more}"
         solution.message = message + "."
     else:
-        trouble = _trouble(result, check, progress.stopped_by, f"more phases ({more})")
+        trouble = _trouble(task, result, check, more)
         solution.message = f"{progress.stopped_by} {trouble}".strip()
     return best._replace(stopped_by=progress.stopped_by)
 
@@ -4324,7 +4522,7 @@ def _task(problem: Problem, menu: _Menu, tol: float, progress: _Progress) -> _Ta
     model, poles, rows, peaks = problem._model, problem._poles, problem._rows, None
     if R := rows.state_rows:
         bounds = np.where(rows.binds[:, :R], 0.0, inf)
-        peaks = _scanner(model, poles.copy(), menu.T, rows.a[:R], bounds)
+        peaks = _scanner(model, poles.copy(), menu.T, rows.reach, rows.a[:R], bounds)
     return _Task(
         model,
         poles,
@@ -4340,7 +4538,7 @@ def _task(problem: Problem, menu: _Menu, tol: float, progress: _Progress) -> _Ta
 
 def _solution(problem: Problem, task: _Task, plan: _Plan, *rivals: _Checked) -> _Checked:
     """Finish a plan, put it in the user's terms, and only then check it. A better rival wins."""
-    menu, n, origin, inputs = task.menu, task.model.n, problem._origin, problem._inputs
+    menu, n, origins, inputs = task.menu, task.model.n, problem._origins, problem._inputs
     times, z = _finish(task, plan)
     if menu.is_free:
         problem = problem.replace(sequence=plan.kinds, cycles=1)
@@ -4348,9 +4546,9 @@ def _solution(problem: Problem, task: _Task, plan: _Plan, *rivals: _Checked) -> 
     delta = np.bincount(places, times, len(problem._modes))
     z = z[np.searchsorted(places, np.arange(len(delta) + 1))]  # a skipped phase takes the next node
     lo, hi = problem.u_min[problem._modes], problem.u_max[problem._modes]
-    u, u_ref = z[:-1, inputs] * (delta[:, None] > 0), origin[inputs]
+    u, u_ref = z[:-1, inputs] * (delta[:, None] > 0), origins[problem._modes, inputs]
     u = np.where(u <= lo - u_ref, lo, np.where(u >= hi - u_ref, hi, u + u_ref))
-    checked = _checked(problem, u, delta, z[:, :n] + origin[:n])
+    checked = _checked(problem, u, delta, z[:, :n] + origins[0, :n])
     _, solution, *_ = best = min([checked, *rivals], key=lambda each: each.rank)
     solution.nit, solution.nfev = task.progress.nit, task.progress.nfev
     solution.optimality = plan.optimality
@@ -4366,29 +4564,49 @@ def _checked(problem: Problem, u: _Array, delta: _Array, x: _Array) -> _Checked:
     return _Checked((check.violation * (not check.feasible), check.J), solution, check)
 
 
-def _trouble(result: _Result, check: Check, stopped_by: str, more: str) -> str:
-    """Return what is wrong with a failure, and what to try."""
+def _how_to_add_phases(problem: Problem, menu: _Menu) -> str:
+    """Return the change that gives this problem more phases, or "" if no simple one does."""
+    if menu.is_free:
+        return "raise max_phases" if len(menu.slots) < _MAX_MOVING else ""
+    is_by_phase = problem._given["delta_min"].size > 1 or problem._given["delta_max"].size > 1
+    has_room = 2 * problem.delta_min.sum() <= problem._longest
+    return "raise cycles" if has_room and not is_by_phase and not menu.fixed else ""
+
+
+def _trouble(task: _Task, result: _Result, check: Check, more: str) -> str:
+    """Return what is wrong with a failure, and the remedies that this problem allows."""
     if not math.isfinite(check.J):
-        return (
-            "Overflow: the state or the cost is beyond the floating-point range. "
-            "Try a shorter horizon."
-        )
+        what = "Overflow: the state or the cost is beyond the floating-point range."
+        return f"{what} Try a shorter horizon."
+    remedies = []
+    if more:
+        remedies.append(f"more phases ({more})")
+    elif task.menu.fixed and task.has_inputs:
+        remedies.append("a finer grid")
+
     if not check.feasible:
-        return (
-            f"No feasible point was found: {check.constraint} is violated by {check.violation:.3g} "
-            f"at t = {check.time:.6g}. Try {more}, more starts, a guess or looser constraints."
-        )
-    if stopped_by:
+        breach = f"{check.constraint} is violated by {check.violation:.3g} at t = {check.time:.6g}"
+        what = f"No feasible point was found: {breach}."
+        if not task.menu.fixed:
+            remedies += ["more starts", "a guess"]
+        remedies.append("looser constraints")
+    elif task.progress.stopped_by:
         return ""
-    if result.status is _Status.ROUNDING:
-        return (
-            "Rounding error swamps the cost: the state can grow too much within one phase. "
-            f"Try {more}."
-        )
-    return (
-        f"Stalled at optimality {result.plan.optimality:.1e}. "
-        f"Try {more}, more starts or a larger tol."
-    )
+    elif result.status is _Status.ROUNDING:
+        what = "Rounding error swamps the cost: the state can grow too much within one phase."
+        remedies.append("a shorter horizon")
+    else:
+        optimality = result.plan.optimality
+        what = f"Stalled at optimality {optimality:.1e}."
+        if not task.menu.fixed:
+            remedies.append("more starts")
+        if task.tol < optimality < inf:
+            remedies.append("a larger tol")
+        else:  # no tolerance would help
+            what = "Stalled: rounding error keeps the plan from being shown to be a minimum."
+            remedies.append("looser constraints")
+    *others, last = remedies
+    return f"{what} Try {', '.join(others)} or {last}." if others else f"{what} Try {last}."
 
 
 def _gain_from_more_phases(problem: Problem, task: _Task, plan: _Plan) -> int:

@@ -3,7 +3,7 @@
 import pytest
 
 import examples
-from swclqr import Problem
+from swclqr import Problem, solve
 from tests import problems, thermostat
 from tests.helpers import CART, INF, checked, failed, geared_cart
 
@@ -50,3 +50,17 @@ def test_a_failure_names_the_argument_for_more_phases():
     failed(problem, "No feasible point.*cycles")
     failed(problem, "No feasible point.*max_phases", max_phases=1)
     failed(Problem(1, 1, x0=1, tf=20), "Rounding error swamps.*cycles")
+
+
+@pytest.mark.parametrize("limits", [{"delta_min": [0.5, 0.5]}, {"delta_min": 1.5}])
+def test_more_cycles_are_not_advised_where_they_would_be_refused(limits):
+    problem = Problem([0, 0], c=[1, -1], x0=0, tf=4, **limits)
+    with pytest.raises(ValueError):
+        problem.replace(cycles=2)
+    assert "cycles" not in solve(problem).message
+    assert "cycles" not in failed(problem.replace(xf_min=9), "looser constraints").message
+
+
+def test_a_fixed_grid_that_fails_is_not_told_to_search_harder():
+    problem = Problem(0, 1, x0=0, tf=2, cycles=2, delta_max=1, u_max=1, xf_min=3)
+    assert failed(problem, "violated").message.endswith("Try a finer grid or looser constraints.")

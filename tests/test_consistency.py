@@ -224,7 +224,7 @@ def test_an_s_curve_takes_its_least_time(tf):
     assert checked(problem).J == approx(32 ** (1 / 3), rel=1e-6)
 
 
-DEARER_MINIMUM = pytest.mark.xfail(reason="no trial horizon leads to the best minimum: 7% dear")
+DEARER_MINIMUM = pytest.mark.xfail(strict=True, reason="7% dear, as the README's limits say")
 
 
 @pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=DEARER_MINIMUM), 3, 4, 5])

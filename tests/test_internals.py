@@ -145,3 +145,13 @@ def test_slsqp_has_a_variable_for_each_free_duration(monkeypatch):
 def test_every_name_in_the_map_exists():
     names = set(re.findall(r"(?<=\s)_[a-z]\w+", swclqr.__doc__))
     assert len(names) > 20 and not names - set(vars(swclqr))
+
+
+def test_a_plan_that_finishing_has_made_dearer_is_no_success(monkeypatch):
+    def idle(task, plan):  # feasible, but not the plan that was judged
+        z = plan.layout.z.copy()
+        z[:, :2] = z[0, :2]
+        return plan.delta, z
+
+    monkeypatch.setattr(swclqr, "_finish", idle)
+    assert failed(on_a_grid(), "Stalled").check().feasible
