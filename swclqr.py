@@ -902,14 +902,12 @@ def _search(task: _Task, starts: _Starts) -> _Result:
 def _is_beaten(task: _Task) -> bool:
     """Return whether the incumbent or the guess is better than the best result.
 
-    A gain does not count if it is noise, or what a violation within _HOLDS has bought. The
-    multipliers of the best result are the prices of that.
+    A gain does not count if it is noise, or what a violation within _HOLDS has bought.
     """
     progress = task.progress
     best, incumbent = progress.best.plan, progress.incumbent
     violation, J = _rank(best)
-    bought = 2 * incumbent.violation * best.points["weight"] @ best.points["multiplier"]
-    margin = (_resolution(task, best) + _CUT_NOISE) * best.unit + bought
+    margin = (_resolution(task, best) + _CUT_NOISE) * best.unit + _bought(best, incumbent.violation)
     return min(_rank(incumbent), progress.guessed) < (violation, J - margin)
 
 
@@ -1312,6 +1310,11 @@ def _duality_gap(task: _Task, plan: _Plan, unit: float) -> float:
     terms = qp.C * plan.z[points["phase"]]
     unused = -terms.sum(axis=1) - _LAST_DIGIT * abs(terms).sum(axis=1)
     return from_sweep + (points["weight"] * y) @ unused.clip(0)
+
+
+def _bought(plan: _Plan, violation: float) -> float:
+    """Return the most that so slight a violation can be worth. The multipliers are its prices."""
+    return 2 * violation * plan.points["weight"] @ plan.points["multiplier"]
 
 
 def _resolution(task: _Task, plan: _Plan) -> float:
@@ -2623,6 +2626,7 @@ def _keeps_cost(task: _Task, plan: _Plan, J: float, origins: _Array) -> bool:
     """
     blurred = abs(plan.z) + _LAST_DIGIT * abs(origins[np.append(plan.layout.modes, 0)])
     rounding = (1 + _VALUE_NOISE) * _forms(abs(plan.qp.G), blurred).sum() - _cancellation(plan)
+    rounding += _bought(plan, plan.violation)  # the check makes a soft bound pay for that too
     return abs(J - plan.J) <= (task.tol + _HIDDEN) * _cost_unit(task, plan) + rounding
 
 
