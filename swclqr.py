@@ -27,96 +27,41 @@ Part I is the whole published method. Cut at the next banner, the file runs alon
        ├─ _sweep              S_k backward, then x_k forward          Proposition 1, Algorithm 2
        └─ _gradient           J, ∂J/∂u_k and ∂J/∂δ_k                  Theorems 1 and 2
 
-Part II finds a good minimum under constraints. For given durations J is a convex quadratic in the
-inputs, so the same sweep can minimise them out. That leaves SLSQP the durations alone::
-
-    _search                         the loop over first plans, which keeps the best result
-    ├─ _first_plans                 _guessed_plans, _even_plans, _random_plans and _restarts
-    │  ├─ _cold_plans               by _coarsen, _first_plan, _ease, and _improve with no descent
-    │  └─ _cap                      keeps unstable phases short
-    └─ _sharpen                     calls _refresh and _harden until _judge gives a status
-       └─ _improve                  changes the list of phases while that pays
-          ├─ _try_moves             the loop over moves: _regrade, _replan, _open_phases, _kick
-          │                         and _leave_saddle
-          └─ _descend               rounds of _measure and _slsqp, on the durations
-             ├─ _measure            _close_phases, _add_cuts, and _with_quadratic by _hessian
-             └─ _slsqp              with _line_search, where a step overshoots
-                └─ _evaluate        durations → cost and slopes
-                   └─ _best_inputs  an interior-point loop of _newton_step, around _sweep
-
-The check comes next, and measures every answer afresh. To trust a cost and its feasibility, read
-Part I and that. Part III is the interface: Problem, Solution, solve and the reading of arguments.
+The whole file goes on to `Problem` and `solve`, which add constraints, a search and a check.
 
 Examples
 --------
->>> import swclqr
->>> problem = swclqr.Problem([[[-1, 0], [1, 2]], [[1, 1], [1, -2]]], x0=[1, 1], tf=1, cycles=3)
->>> swclqr.solve(problem).tau.round(3).tolist()
-[0.1, 0.297, 0.433, 0.642, 0.767]
+>>> A = [[[-1, 0], [1, 2]], [[1, 1], [1, -2]]]
+>>> result = solve_paper(A, None, Q=1, R=None, E=0, x0=[1, 1], tf=1, sequence=[0, 1] * 3)
+>>> result.delta.cumsum().round(2).tolist()
+[0.1, 0.3, 0.43, 0.64, 0.77, 1.0]
 """
 
 import math
-import multiprocessing
-import operator
-import os
-import random
-import signal
 import sys
-import time
-import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from contextlib import ExitStack, closing, suppress
-from enum import Enum
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import accumulate, chain, islice, product
+from itertools import accumulate
 from math import inf
-from multiprocessing import connection
-from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import blas, lapack
-from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, minimize, nnls
-from scipy.sparse import issparse
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, minimize
 
 __all__ = ["solve_paper"]
 __version__ = "0.4.0"
 
 _Array = NDArray[Any]
-_Arrays = tuple[_Array, ...]  # how a kernel takes a record: numba cannot cache named tuples safely
-
-
-def _kernel(function: Callable[..., Any], **special: Any) -> Callable[..., Any]:
-    """Compile a function at its first call, and cache the result on disk where that is safe.
-
-    Kernels use loops and write into arrays that they are given. Array expressions would take many
-    times as long to compile. Since they allocate nothing, numba need not count references to each
-    row that they pass on, which would take as long as the arithmetic on a small matrix.
-    """
-    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
-    wanted = {"_nrt": False, "no_cfunc_wrapper": True} | special  # numba may drop these options
-    options = {name: value for name, value in wanted.items() if hasattr(known, name)}
-    jit = partial(numba.njit, function, error_model="numpy", fastmath={"contract"}, **options)
-    function.__qualname__ = f"{__name__}.{function.__name__}"  # one cache for each import name
-    if getattr(sys.modules.get(__name__), "__file__", None) == function.__code__.co_filename:
-        with suppress(RuntimeError, AttributeError, OSError):  # no source, or no folder to write
-            kernel: Any = jit(cache=True)
-            # numba lets an error in reading or writing its cache through, except on Windows.
-            kernel._cache._guard_against_spurious_io_errors = partial(suppress, Exception)
-            return kernel
-    return jit()
-
-
-# numba compiles a kernel again with each caller. One that is inlined is not also compiled alone.
-_inlined = partial(_kernel, inline="always")
-
+_Arrays = tuple[_Array, ...]
 
 # ==================================================================================================
 # Part I: the paper
 # ==================================================================================================
-
-# ---- The method: SLSQP on the inputs and the durations together ----------------------------------
 
 
 def solve_paper(
@@ -142,8 +87,7 @@ def solve_paper(
         The modes. Without inputs, B and R are None.
     Q, R, E : array_like, (n, n), (m, m) and (n, n)
         The weights. A number is that multiple of I. Q and R may also be given for each mode.
-    x0 : array_like, (n,)
-    tf : float
+    x0, tf : array_like, (n,), and float
     sequence : array_like of int, (K,)
         The mode of each phase, counted from 0.
     u_min, u_max : array_like, a number, (m,) or (M, m)
@@ -153,79 +97,40 @@ def solve_paper(
     scipy.optimize.OptimizeResult
         SLSQP's own, with the cost J as `fun`, the inputs `u` (K, m) and the durations `delta` (K,).
     """
-    sizes: dict[str, int] = {}
-    A = _plain("A", A, sizes, "Mnn")
-    B = _plain("B", A[:, :, :0] if B is None else B, sizes, "Mnm")
-    Q = _plain("Q", Q, sizes, "", "nn", "Mnn")
-    R = _plain("R", R if B.size else 0, sizes, "", "mm", "Mmm")
-    E = _plain("E", E, sizes, "", "nn")
-    x0 = _plain("x0", x0, sizes, "n")
-    tf = float(_plain("tf", tf, sizes, ""))
-    order = _plain("sequence", sequence, sizes, "K")
-    M, n, m = B.shape
-    lowest = np.full((M, m), _plain("u_min", u_min, sizes, "", "m", "Mm"))
-    highest = np.full((M, m), _plain("u_max", u_max, sizes, "", "m", "Mm"))
-    _require(tf > 0, "tf", "a positive time", tf)
-    _require(set() < set(order) <= set(range(M)), "sequence", f"modes from 0 to {M - 1}", sequence)
-    _require((lowest <= highest).all(), "u_min", "no more than u_max", u_min)
+    plant, modes, lowest, highest = _read_paper(A, B, Q, R, E, x0, tf, sequence, u_min, u_max)
+    (K, m), n, tf = lowest.shape, len(plant[-1]), float(tf)
 
-    modes, K = order.astype(np.int64), len(order)
-    Z, W, final, start = _blocks(A, B, Q, R, E, x0, n + 1 + m)
+    # 1. Offline: the augmented blocks, and what their exponentials share.
+    Z, W, final, start = _blocks(*plant)
     model = _Model(n, Z, W, final, start, _shared_terms(Z, W, n, tf))
 
-    # SLSQP's tolerance is absolute. So it sees the durations as fractions of the horizon, and J
-    # as a fraction of its first value. Its vector v holds all the inputs, then those fractions.
-    is_duration = np.append(np.zeros(K * m), np.ones(K))
-    bounds = Bounds(np.append(lowest[modes], np.zeros(K)), np.append(highest[modes], np.ones(K)))
-    first = (is_duration / K).clip(bounds.lb, bounds.ub)
-
+    # 2. The unknowns v: all the inputs, then the durations as fractions of the horizon.
     def unpack(v: _Array) -> _Arrays:
         return v[: K * m].reshape(K, m), tf * v[K * m :].clip(0)
 
+    is_duration = np.append(np.zeros(K * m), np.ones(K))
+    bounds = Bounds(np.append(lowest, np.zeros(K)), np.append(highest, np.ones(K)))
+    fills_horizon = LinearConstraint(is_duration, 1, 1)
+    first = (is_duration / K).clip(bounds.lb, bounds.ub)
+
+    # 3. The cost and its exact gradient, in some unit, since SLSQP's tolerance is absolute.
     def cost(v: _Array, unit: float) -> tuple[float, _Array]:
         _, J, dJ_du, dJ_ddelta = _cost_and_gradient(model, modes, *unpack(v))
         J = np.fmin(J, inf)  # SLSQP backs away from an overflow if it is inf, and not NaN
         return J / unit, np.append(dJ_du, tf * dJ_ddelta) / unit
 
+    # 4. Descend. A duration that reaches its bound of 0 is a phase that has collapsed.
     unit = cost(first, 1.0)[0] or 1.0
-    fills_horizon = LinearConstraint(is_duration, 1, 1)
-    options = {"ftol": 1e-11, "maxiter": 5000}
-    result = minimize(
-        cost, first, unit, "SLSQP", True, bounds=bounds, constraints=fills_horizon, options=options
-    )
+    slsqp = partial(minimize, method="SLSQP", jac=True, options={"ftol": 1e-11, "maxiter": 5000})
+    result = slsqp(cost, first, args=unit, bounds=bounds, constraints=fills_horizon)
     result.u, result.delta = unpack(result.x)
     result.fun = float(cost(result.x, 1.0)[0])
     return result
 
 
-def _plain(name: str, value: Any, sizes: dict[str, int], *forms: str) -> _Array:
-    """Return an array whose axes are one of the forms. sizes learns the length of each new axis."""
-    array = np.array(math.nan)
-    with suppress(TypeError, ValueError):
-        array = np.array(value, float)
-    may_be_infinite = name.startswith("u_")
-    _require((abs(array) <= (inf if may_be_infinite else 1 / _TINY)).all(), name, "numbers", value)
-    for axes in forms:
-        if len(axes) == array.ndim and array.shape == (*map(sizes.setdefault, axes, array.shape),):
-            return array
-    shapes = " or ".join(f"({', '.join(axes)})" for axes in forms)
-    raise _refusal(name, f"shape {shapes} with {sizes}", f"shape {array.shape}")
-
-
-def _require(holds: object, name: str, expected: str, got: object) -> None:
-    """Refuse an argument unless a condition holds."""
-    if not holds:
-        raise _refusal(name, expected, got)
-
-
-def _refusal(name: str, expected: str, got: object) -> ValueError:
-    """Return the error for a bad argument."""
-    return ValueError(f"{name}: expected {expected}, got {got}")
-
-
 # ---- The augmented blocks ------------------------------------------------------------------------
 
-_Shared = tuple[_Array, _Array, int]  # terms, reach and n: see _shared_terms
+_Shared = tuple[_Array, _Array, int]  # terms, longest steps and n: see _shared_terms
 
 
 class _Model(NamedTuple):
@@ -239,14 +144,10 @@ class _Model(NamedTuple):
     shared: _Shared
 
 
-def _blocks(A: _Array, B: _Array, Q: _Array, R: _Array, E: _Array, x0: _Array, p: int) -> _Arrays:
-    """Return Z, W, E and the start of a _Model.
-
-    With its input in z a phase is autonomous, so the integrals of Theorems 1 and 2 are all blocks
-    of one Gramian G.
-    """
+def _blocks(A: _Array, B: _Array, Q: _Array, R: _Array, E: _Array, x0: _Array) -> _Arrays:
+    """Return Z, W, E and the start. With its input in z, each phase is an autonomous system."""
     M, n, m = B.shape
-    x, u = slice(n), slice(n + 1, n + 1 + m)
+    x, u, p = slice(n), slice(n + 1, None), n + 1 + m
     Z, W, final, start = np.zeros((M, p, p)), np.zeros((M, p, p)), np.zeros((p, p)), np.zeros(p)
     Z[:, x, x] = A
     Z[:, x, u] = B
@@ -264,6 +165,22 @@ _PIVOT_MARGIN = 2e-15  # on a diagonal: a little more than its rounding error
 _TINY = 1e-300  # keeps a division or a logarithm finite
 
 
+class _Recursion(NamedTuple):
+    """What a sweep fills in."""
+
+    S: _Array  # (K + 1, n + 1, n + 1), twice the paper's S_k, with the inputs' cost added
+    costate: _Array  # (K + 1, n + 1), λ_k = S_k x̄_k
+    gain: _Array  # (K, p, p): input z[j] of phase k is gain[k, j] @ z, over the entries before j
+    pivot: _Array  # (K, p), the curvature of the cost in each input
+    work: _Array  # (3, p, p)
+
+
+def _new_recursion(K: int, n: int, p: int) -> _Recursion:
+    """Return the arrays for a sweep over K phases."""
+    S, costate = np.empty((K + 1, n + 1, n + 1)), np.empty((K + 1, n + 1))
+    return _Recursion(S, costate, np.zeros((K, p, p)), np.zeros((K, p)), np.empty((3, p, p)))
+
+
 def _cost_and_gradient(
     model: _Model, modes: _Array, u: _Array, delta: _Array
 ) -> tuple[_Array, float, _Array, _Array]:
@@ -274,21 +191,45 @@ def _cost_and_gradient(
     z[0] = model.start
     z[:K, inputs] = u
     F, G = _phases(model, modes, delta)
-    _, costate, *_ = recursion = _new_recursion(K, n, p)
-    held = np.ones((K, p), bool)
-    _sweep(F, G, held, z, recursion)
-    dJ_dz, dJ_ddelta = np.empty((K + 1, p)), np.empty(K)
-    J = _gradient((model.Z, model.W, modes), F, G, z, costate, dJ_dz, dJ_ddelta)
-    return z, J, dJ_dz[:K, inputs], dJ_ddelta
+    recursion, held = _new_recursion(K, n, p), np.ones((K, p), bool)
+    _sweep(F, G, held, z, tuple(recursion))  # numba cannot cache a named tuple safely
+    dJ_dz, dJ_ddelta = np.empty((K, p)), np.empty(K)
+    J = _gradient((model.Z, model.W, modes), F, G, z, tuple(recursion), dJ_dz, dJ_ddelta)
+    return z, J, dJ_dz[:, inputs], dJ_ddelta
 
 
-def _new_recursion(K: int, n: int, p: int) -> _Arrays:
-    """Return the arrays for a sweep to fill."""
-    S = np.empty((K + 1, n + 1, n + 1))  # twice the paper's S_k, with the inputs' cost added
-    costate = np.empty((K + 1, n + 1))  # λ_k = S_k x̄_k
-    gain = np.zeros((K, p, p))  # input z[j] of phase k is gain[k, j] @ z, over the entries before j
-    pivot = np.zeros((K, p))  # the curvature of the cost in each input
-    return S, costate, gain, pivot, np.empty((3, p, p))  # the last is workspace
+def _kernel(function: Callable[..., Any], **special: Any) -> Callable[..., Any]:
+    """Compile a function at its first call. This is plumbing, which a student may skip.
+
+    Kernels use loops and write into arrays that they are given. Array expressions would take many
+    times as long to compile. Since they allocate nothing, numba need not count references.
+    """
+    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
+    wanted = {"_nrt": False, "no_cfunc_wrapper": True} | special  # numba may drop these options
+    options = {name: value for name, value in wanted.items() if hasattr(known, name)}
+    jit = partial(numba.njit, function, error_model="numpy", fastmath={"contract"}, **options)
+    try:  # one cache for each import name and each source, so that no code is ever stale
+        source = Path(sys.modules[__name__].__file__ or "").read_bytes()
+        stamp = zlib.crc32(source + numba.__version__.encode())
+        function.__qualname__ = f"{__name__}.{function.__name__}.{stamp:x}"
+        kernel: Any = jit(cache=function.__code__.co_filename == __file__)
+        kernel._cache._guard_against_spurious_io_errors = partial(_healing, kernel._cache)
+    except (AttributeError, KeyError, OSError, RuntimeError, ValueError):
+        return jit()  # there is no source, or no folder to write
+    return kernel
+
+
+@contextmanager
+def _healing(cache: Any) -> Iterator[None]:
+    """Empty a kernel's cache if it cannot be read or written. numba would let the error through."""
+    try:
+        yield
+    except Exception:
+        with suppress(OSError):
+            cache.flush()
+
+
+_inlined = partial(_kernel, inline="always")  # which is not also compiled alone, so saves time
 
 
 @_kernel
@@ -355,41 +296,43 @@ def _eliminate(H: _Array, n: int, held: _Array, z: _Array, gain: _Array, pivot: 
 
 @_kernel
 def _gradient(
-    dynamics: _Arrays,
-    F: _Array,
-    G: _Array,
-    z: _Array,
-    costate: _Array,
-    dJ_dz: _Array,
-    dJ_dt: _Array,
+    dynamics: _Arrays, F: _Array, G: _Array, z: _Array, swept: _Arrays, dJ_dz: _Array, dJ_dt: _Array
 ) -> float:
-    """Return J (Theorem 1), and set its gradient (Theorem 2). With y = F_k z_k, the phase's end:
+    """Return J (Theorem 1), and set its gradient (Theorem 2). The loops compute this::
 
-    J = ½ Σ z_kᵀ G_k z_k,    ∂J/∂z_k = G_k z_k + F_kᵀ λ_k+1,    ∂J/∂δ_k = ½ yᵀWy + λ_k+1ᵀ Z y
+        J = z[K] @ G[K] @ z[K] / 2
+        for k, i in enumerate(modes):
+            y = F[k] @ z[k]  # where the phase ends
+            later = costate[k + 1, :n]  # the gradient of all later cost in the state there
+            J += z[k] @ G[k] @ z[k] / 2
+            dJ_dz[k] = G[k] @ z[k] + F[k, :n].T @ later
+            dJ_dt[k] = y @ W[i] @ y / 2 + later @ Z[i, :n] @ y
+
+    The last line is the Hamiltonian: a longer phase pays its rate, and carries the state on.
     """
     Z, W, modes = dynamics
-    K, n = len(F), costate.shape[1] - 1
-    y = dJ_dz[K]  # a spare row
+    _, costate, _, _, work = swept
+    K, n, y = len(F), costate.shape[1] - 1, work[0, 0]
     J = _form(G[K], z[K])
-    for k in range(K):
+    for k, i in enumerate(modes):
         _apply(G[k], z[k], dJ_dz[k])
         J += _dot(z[k], dJ_dz[k]) / 2
         _add_transposed(dJ_dz[k], F[k, :n], costate[k + 1])
         _apply(F[k], z[k], y)
-        dJ_dt[k] = _form(W[modes[k]], y)
-        for i in range(n):
-            dJ_dt[k] += costate[k + 1, i] * _dot(Z[modes[k], i], y)
+        dJ_dt[k] = _form(W[i], y)
+        for j in range(n):
+            dJ_dt[k] += costate[k + 1, j] * _dot(Z[i, j], y)
     return J
 
 
 # ---- One phase: the Padé exponential -------------------------------------------------------------
 
 # _PADE[q, j] multiplies X^j in the numerator of the approximant of degree q.
-_PADE = np.array(
-    [[math.comb(q, j) / math.perm(2 * q, min(j, q)) for j in range(10)] for q in range(10)]
-)
+_PADE = np.zeros((10, 10))
+for _q, _j in zip(*np.tril_indices(10), strict=True):
+    _PADE[_q, _j] = math.comb(_q, _j) / math.perm(2 * _q, _j)
 # For each degree from 2 to 9, the largest ‖X‖ at which it gives F and G to rounding error.
-_PADE_REACH = np.array([4e-8, 5e-4, 0.015, 0.087, 0.26, 0.55, 0.96, 1.3])
+_PADE_NORMS = np.array([4e-8, 5e-4, 0.015, 0.087, 0.26, 0.55, 0.96, 1.3])
 _LEAST_RATE = 1e-9  # for each horizon: stands in for ‖A‖ = 0, to keep the longest step finite
 
 
@@ -397,7 +340,7 @@ def _phases(model: _Model, modes: _Array, delta: _Array) -> _Arrays:
     """Return F (K, p, p) and G (K + 1, p, p), whose last entry is the terminal cost E."""
     K, p = len(modes), len(model.E)
     F, G = np.empty((K, p, p)), np.empty((K + 1, p, p))
-    _scale_and_square(model.shared, modes, delta, F, G, np.empty((4, p, p)))
+    _scale_and_square(model.shared, modes, delta, True, F, G, np.empty((5, p, p)))
     G[K] = model.E
     return F, G
 
@@ -405,7 +348,7 @@ def _phases(model: _Model, modes: _Array, delta: _Array) -> _Arrays:
 def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> _Shared:
     """Compute what depends on the mode alone, the offline terms of Algorithm 1.
 
-    reach (M, 8) is the longest step that each degree can take. It rests on the norms
+    steps (M, 8) is the longest step that each degree can take. It rests on the norms
     ‖|A|^j‖^(1/j), which the units of the states barely move, and which B and W do not enter.
 
     terms (M, 9, 2p, p) is the right half of each power of the block [[-Zᵀ, W], [0, Z]], whose
@@ -414,15 +357,15 @@ def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> _Shared:
     M, p, _ = Z.shape
     A = abs(Z[:, :n, :n])
     size = A.max() or 1.0
-    row_sums = _powers(A / size, len(_PADE_REACH)).sum(axis=3).max(axis=2)
-    norms = size * row_sums ** (1 / np.arange(1, len(_PADE_REACH) + 1))
-    reach = _PADE_REACH / np.maximum(norms, _LEAST_RATE / horizon)
+    row_sums = _powers(A / size, len(_PADE_NORMS)).sum(axis=3).max(axis=2)
+    norms = size * row_sums ** (1 / np.arange(1, len(_PADE_NORMS) + 1))
+    steps = _PADE_NORMS / np.maximum(norms, _LEAST_RATE / horizon)
     block = np.zeros((M, 2 * p, 2 * p))
     block[:, :p, :p] = -Z.swapaxes(1, 2)
     block[:, :p, p:] = W
     block[:, p:, p:] = Z
-    terms = _powers(block * reach[:, -1:, None], len(_PADE) - 1)[..., p:]
-    return terms.copy(), reach.copy(), n
+    terms = _powers(block * steps[:, -1:, None], len(_PADE) - 1)[..., p:]
+    return terms.copy(), steps.copy(), n
 
 
 def _powers(X: _Array, count: int) -> _Array:
@@ -432,49 +375,56 @@ def _powers(X: _Array, count: int) -> _Array:
 
 @_kernel
 def _scale_and_square(
-    shared: _Shared, modes: _Array, delta: _Array, F: _Array, G: _Array, work: _Array
+    shared: _Shared, modes: _Array, delta: _Array, with_G: bool, F: _Array, G: _Array, work: _Array
 ) -> None:
-    """Set F[k] and G[k] for each phase (Algorithm 1). An empty G[k] asks for F[k] alone.
+    """Set F[k] for each phase (Algorithm 1), and G[k] too if with_G. work is (5, p, p).
 
     Halve the duration until Padé's approximant is exact, then double it back. Doubling F and G,
-    rather than Van Loan's block, keeps stiff modes accurate. work is (4, p, p).
+    rather than Van Loan's block, keeps stiff modes accurate.
     """
-    terms, reach, n = shared
-    excess = work[2, 0]
-    for k in range(len(modes)):
-        mode, t = modes[k], delta[k]
-        degree = 2
-        while degree < terms.shape[1] and t > reach[mode, degree - 2]:
+    terms, steps, n = shared
+    change, excess = work[4], work[2, 0]  # F - I, and its diagonal
+    for k, mode in enumerate(modes):
+        t, longest, degree, squarings = delta[k], steps[mode, -1], 2, 0
+        while degree < terms.shape[1] and t > steps[mode, degree - 2]:
             degree += 1
-        longest = reach[mode, -1]
-        squarings = 0
         while longest < t < inf:
             t /= 2
             squarings += 1
-        _pade(terms[mode, :degree], t / longest, n, F[k], G[k], work)
+        _pade(terms[mode, :degree], t / longest, n, with_G, change, G[k], work)
+        _copy_corner(change, F[k])
         for i in range(len(excess)):
-            excess[i] = F[k, i, i]
+            excess[i] = change[i, i]
             F[k, i, i] += 1
         for _ in range(squarings):  # twice the time: G ← G + FᵀGF and F ← F²
-            if len(G[k]):
+            if with_G:
                 _pull_back(G[k], F[k], work[1], work[0])
                 _add(G[k], 1.0, work[1])
             _square(F[k], excess, work)
 
 
 @_inlined
-def _pade(terms: _Array, h: float, n: int, F: _Array, G: _Array, work: _Array) -> None:
-    """Set F - I and G (p, p) for a short step, by Padé's approximant to Van Loan's block.
+def _pade(
+    terms: _Array, h: float, n: int, with_G: bool, change: _Array, G: _Array, work: _Array
+) -> None:
+    """Set change = F - I and G for a short step, h times the longest. The loops compute this::
 
-    h is the step as a fraction of the longest. Let [L; P] be the right half of the approximant's
-    numerator, and D the same as P with -h for h. Then F = D⁻¹P and G = D⁻ᵀ(L + LᵀF). The block
-    exp(-Zᵀh), which would ruin a stiff mode, cancels and is never formed.
+        c = _PADE[degree, 1 : degree + 1]
+        powers = h ** np.arange(1, degree + 1)
+        signs = (-1) ** np.arange(1, degree + 1)
+        L = np.tensordot(c * powers, terms[:, :p], 1)  # the numerator's upper right block
+        P = np.eye(p) + np.tensordot(c * powers, terms[:, p:], 1)  # and its lower right
+        D = np.eye(p) + np.tensordot(c * powers * signs, terms[:, p:], 1)  # the denominator's
+        F = np.linalg.solve(D, P)
+        G = np.linalg.solve(D.T, L + L.T @ F)
+
+    The block exp(-Zᵀh), which would ruin a stiff mode, cancels and is never formed.
     """
-    p, degree = len(F), len(terms)
+    p, degree = len(change), len(terms)
     L, D, inverse, X = work[0], work[1], work[2], work[3]
     for i in range(p):
         for j in range(p):
-            L[i, j] = F[i, j] = 0.0
+            L[i, j] = change[i, j] = 0.0
             D[i, j] = inverse[i, j] = 1.0 if i == j else 0.0
     power, sign = 1.0, 1.0
     for d in range(degree):
@@ -482,13 +432,14 @@ def _pade(terms: _Array, h: float, n: int, F: _Array, G: _Array, work: _Array) -
         sign = -sign
         c = _PADE[degree, d + 1] * power
         lower = terms[d, p : p + n]  # the rows of P and D from n on are those of I
-        _add(L, c, terms[d, : len(G)])
         _add(D, sign * c, lower)
         if sign < 0:
-            _add(F, 2 * c, lower)  # P - D
-    _divide(D, n, F, inverse)
-    if len(G):
-        _product(L[:n], F[:n], X)
+            _add(change, 2 * c, lower)  # F - I is D⁻¹(P - D)
+        if with_G:
+            _add(L, c, terms[d, :p])
+    _divide(D, n, change, inverse)
+    if with_G:
+        _product(L[:n], change[:n], X)
         for i in range(p):
             for j in range(p):
                 X[i, j] += L[i, j] + L[j, i]
@@ -626,11 +577,71 @@ def _dot(a: _Array, b: _Array) -> float:
     return total
 
 
+# ---- The arguments of solve_paper ----------------------------------------------------------------
+
+
+def _read_paper(*arguments: Any) -> tuple[_Arrays, _Array, _Array, _Array]:
+    """Return (A, B, Q, R, E, x0), the modes (K,), and the least and the greatest inputs (K, m)."""
+    A, B, Q, R, E, x0, tf, sequence, u_min, u_max = arguments
+    sizes: dict[str, int] = {}  # the length of each axis, as it is first met
+
+    def read(name: str, value: Any, *forms: str, most: float = 1 / _TINY) -> _Array:
+        array = np.array(math.nan)
+        with suppress(TypeError, ValueError, OverflowError):
+            if not np.iscomplexobj(value):
+                array = np.array(value, float)
+        _require((abs(array) <= most).all(), name, "real numbers", value)
+        for axes in forms:
+            if len(axes) == array.ndim:
+                if array.shape == tuple(map(sizes.setdefault, axes, array.shape)):
+                    return array
+        raise _refusal(name, f"the axes {' or '.join(forms) or 'none'}, with {sizes}", array.shape)
+
+    A = read("A", A, "Mnn")
+    B = read("B", A[:, :, :0] if B is None else B, "Mnm")
+    Q, R = read("Q", Q, "", "nn", "Mnn"), read("R", R if B.size else 0, "", "mm", "Mmm")
+    plant = A, B, Q, R, read("E", E, "", "nn"), read("x0", x0, "n")
+    modes, (M, _, m) = read("sequence", sequence, "K"), B.shape
+    lowest = np.full((M, m), read("u_min", u_min, "", "m", "Mm", most=inf))
+    highest = np.full((M, m), read("u_max", u_max, "", "m", "Mm", most=inf))
+    _require(read("tf", tf, "") > 0, "tf", "a positive time", tf)
+    _require(modes.size and set(modes) <= set(range(M)), "sequence", f"modes below {M}", sequence)
+    _require((lowest <= highest).all(), "u_min", "no more than u_max", u_min)
+    modes = modes.astype(np.int64)
+    return plant, modes, lowest[modes], highest[modes]
+
+
+def _require(holds: object, name: str, expected: str, got: object) -> None:
+    """Refuse an argument unless a condition holds."""
+    if not holds:
+        raise _refusal(name, expected, got)
+
+
+def _refusal(name: str, expected: str, got: object) -> ValueError:
+    return ValueError(f"{name}: expected {expected}, got {got}")
+
+
 # ==================================================================================================
 # Part II: the solver
 # ==================================================================================================
 #
-# It runs from _search down to _evaluate, in the order of the map at the top. Its words:
+# This finds a good minimum under constraints. For given durations J is a convex quadratic in the
+# inputs, so the sweep can minimise them out. That leaves SLSQP the durations alone.
+#
+#     _search                      tries first plans: _try_guess, _try_from_cold, _rescue_incumbent
+#     └─ _attempt                  takes one to a result, and records it
+#        └─ _sharpen               calls _refresh and _harden until _judge gives a status
+#           └─ _improve            changes the list of phases while that pays
+#              ├─ _try_moves       _regrade, _replan, _open_phases, _kick and _leave_saddle
+#              └─ _descend         rounds of _measure and _slsqp, on the durations
+#                 ├─ _measure      _close_phases, _add_cuts, and _with_quadratic by _hessian
+#                 └─ _slsqp        with _line_search, where a step overshoots
+#                    └─ _evaluate  durations → cost and slopes, by _best_inputs around _sweep
+#
+# The check comes next, and measures every answer afresh. To trust a cost and its feasibility, read
+# Part I and that. Part III is the interface: Problem, Solution, solve and the reading of arguments.
+#
+# The solver's words:
 #
 #     row        a constraint aᵀz ≤ 0: on the state, the input or both
 #     point      an instant at which a row is imposed. A cut is a point added where a row peaks
@@ -644,6 +655,24 @@ def _dot(a: _Array, b: _Array) -> float:
 #     unit       the scale of the cost, of which every tolerance is a fraction
 #     incumbent  the best plan measured so far
 
+import multiprocessing
+import operator
+import os
+import random
+import signal
+import time
+import warnings
+from collections.abc import Generator, Iterable, Mapping
+from contextlib import ExitStack, closing
+from enum import Enum
+from itertools import chain, islice, product
+from multiprocessing import connection
+from typing import TYPE_CHECKING, Literal, SupportsIndex
+
+from scipy.linalg import blas, lapack
+from scipy.optimize import nnls
+from scipy.sparse import issparse
+
 # ---- The task, and a plan for it -----------------------------------------------------------------
 
 _ANY = -1  # a slot that takes a phase of any kind
@@ -653,8 +682,13 @@ _GRACE = 0.1  # seconds after the deadline, for the evaluations that make a plan
 _TOO_LATE = "Reached the time limit."
 
 _Schedule = tuple[_Array, _Array]  # kinds and durations, which need not keep their limits yet
-_ByName = dict[str, Any]  # arguments, or a record's fields
 _Rank = tuple[float, float]  # a violation, or 0 if feasible, and then J. The lower is the better
+
+_FAILED = inf  # the value of a plan whose evaluation has failed
+_UNMEASURED = inf  # the violation and the optimality of a plan before _measure
+_BARRED = inf  # the dwell time of a stay that may not come first, since another is under way
+_NO_RIVAL = inf  # the value to beat, for a descent that is to go all the way
+_LAST_RANK = inf, inf  # of a plan that has failed, or of none
 
 
 class _Rows(NamedTuple):
@@ -702,6 +736,18 @@ class _Menu(NamedTuple):
         return self.is_free or bool(self.dwell.any() or self.switch_cost.any())
 
 
+class _Stage(NamedTuple):
+    """How hard the state rows are."""
+
+    softness: float  # σ
+    barrier: float  # μ, which their points share between them
+
+
+_COLD = _Stage(softness=1e-3, barrier=1e-3)  # for durations that have far to go
+_WARM = _Stage(softness=1e-6, barrier=1e-7)  # for those that are close already
+_HARD = _Stage(softness=1e-9, barrier=1e-13)  # for those that cannot move, or must not stray
+
+
 class _Penalty(NamedTuple):
     """How the rows enter the value. It stays the same throughout a descent."""
 
@@ -709,8 +755,16 @@ class _Penalty(NamedTuple):
     length: float  # the scale of the horizon
     size: _Array  # (R,), the scale of each row
     stale: float  # a value so far below that at which these were set that it needs new ones
-    softness: float  # σ of the state rows
-    barrier: float  # μ, which the points of the state rows share between them
+    softness: float  # as in a _Stage
+    barrier: float
+
+    @property
+    def is_first_stage(self) -> bool:
+        return self.barrier == _COLD.barrier
+
+    @property
+    def is_last_stage(self) -> bool:
+        return self.barrier < 2 * _HARD.barrier
 
 
 class _Layout(NamedTuple):
@@ -753,6 +807,15 @@ _POINT_FIELDS = [
 _POINT = np.dtype((np.record, np.dtype(_POINT_FIELDS, align=True)))
 
 
+class _Step(NamedTuple):
+    """The problem of Newton's step in the inputs, in the form that the sweep takes."""
+
+    F: _Array  # (K, n + 1, p)
+    G: _Array  # (K + 1, p, p)
+    gradient: _Array  # (K + 1, p)
+    dz: _Array  # (K + 1, p), the step
+
+
 class _Qp(NamedTuple):
     """The quadratic programme in the inputs of one schedule, with the arrays that its steps use."""
 
@@ -761,8 +824,18 @@ class _Qp(NamedTuple):
     points: _Array  # (P,)
     C: _Array  # (P, p), each point's row as seen from the start of its phase: r = C z_k
     held: _Array
-    step: _Arrays  # for _step_problem
-    recursion: _Arrays  # of the last step, so its S is a form in [dx; 1]
+    step: _Step
+    recursion: _Recursion  # of the last step, so its S is a form in [dx; 1]
+
+
+class _Quadratic(NamedTuple):
+    """A plan's value near its durations, in units of the cost, along the Hessian's eigenvectors."""
+
+    directions: _Array  # (K, d), steps in the durations, each about as long as a phase
+    curvature: _Array  # (d,), ascending
+    basis: _Array  # (K, d), the directions, scaled so that the Hessian, made positive, is I
+    step: _Array  # (K,), Newton's
+    limits: _Arrays  # see _limits
 
 
 class _Plan(NamedTuple):
@@ -776,13 +849,21 @@ class _Plan(NamedTuple):
     unit: float  # the penalty's
     z: _Array  # (K + 1, p)
     J: float
-    value: float  # J plus the penalty, or inf if the evaluation failed
+    value: float  # J plus the penalty
     slope: _Array  # (K,), ∂value/∂δ_k
     qp: _Qp
-    violation: float = inf  # at any instant, over the row's range. _measure sets the rest
-    optimality: float = inf  # the fraction of the unit that is left to gain
+    violation: float = _UNMEASURED  # at any instant, over the row's range
     breach_range: _Array | float = inf  # of each state row: the least at which it is broken
-    quadratic: Any = None  # the _Quadratic which shows that
+    optimality: float = _UNMEASURED  # the fraction of the unit that is left to gain
+    quadratic: _Quadratic | None = None  # which shows that
+
+    @property
+    def has_failed(self) -> bool:
+        return self.value == _FAILED
+
+    @property
+    def is_measured(self) -> bool:
+        return self.optimality != _UNMEASURED
 
 
 class _Status(Enum):
@@ -802,23 +883,15 @@ class _Result(NamedTuple):
     menu: _Menu  # within which it did so
 
 
-class _Progress:
-    """The work done and allowed, and the best found so far: the only state that a search shares."""
+class _Budget:
+    """The work that a search has done, and how much it may do."""
 
     def __init__(self, max_iter: int, deadline: float) -> None:
         self.max_iter = max_iter
         self.deadline = deadline
         self.nit = 0
-        self.kicks = _KICKS[0]  # for the next plan
-        self.rng = random.Random(0)  # for those
         self.nfev = 0
         self.work = 0  # in microseconds, roughly, but counted so as to be the same everywhere
-        self.replanned: list[float] = []  # the values of the plans that have been replanned
-        self.guessed = inf, inf  # the rank of the guess as it stands, if it is feasible
-        self.incumbent: Any = None  # the best _Plan measured, once there is one
-        self.best: Any = None  # the best _Result, once there is one
-        self.is_solved = False  # whether that is a local minimum
-        self.report: Callable[[_Plan], bool] | None = None  # gets the incumbent. True stops
         self.stopped_by = ""  # a message, once a limit has refused work
 
     def allows(self, seconds: float = 0.0) -> bool:
@@ -835,18 +908,49 @@ class _Progress:
         return time.time() > self.deadline + _GRACE and not self.allows()
 
 
+class _Record:
+    """The best that a search has found so far."""
+
+    def __init__(self, guessed: _Rank = _LAST_RANK) -> None:
+        self.guessed = guessed  # the rank of the guess as it stands, if it is feasible
+        self.best: _Result | None = None  # _attempt sets it
+        self.incumbent: _Plan | None = None  # _measure sets it
+        self.report: Callable[[_Plan], bool] | None = None  # gets the incumbent. True stops
+
+    @property
+    def minimum(self) -> _Plan | None:
+        """The best plan that has been shown to be a local minimum, if there is one."""
+        if self.best and self.best.status is _Status.SOLVED:
+            return self.best.plan
+        return None
+
+
+class _Memory:
+    """What the moves remember from one plan to the next."""
+
+    def __init__(self, seed: int) -> None:
+        self.rng = random.Random(seed)
+        self.has_kick_paid = False  # since the last round of kicks
+        self.replanned: list[float] = []  # the values of the plans that have been replanned
+
+
+_Peaks = Callable[[_Array, _Array, _Array, _Array], "_Breaches"]  # see _peak_finder
+
+
 class _Task(NamedTuple):
-    """A problem, as the solver sees it."""
+    """A problem, as the solver sees it, with the state of one search."""
 
     model: _Model
     poles: _Array  # (M, n), the eigenvalues of each A
     growth: float  # how many e-folds the most unstable pole makes over the horizon
     least_cost: float  # 0, or -inf if there are prices
     rows: _Rows
-    peaks: Any  # the peak finder for the state rows, if there are any
+    peaks: _Peaks | None  # the peak finder for the state rows, if there are any
     menu: _Menu
     tol: float
-    progress: _Progress
+    budget: _Budget
+    record: _Record
+    memory: _Memory
 
     @property
     def has_inputs(self) -> bool:
@@ -856,47 +960,67 @@ class _Task(NamedTuple):
 
 _Plans = Iterator[_Plan]
 _Move = Callable[[_Task, _Plan], _Plans]  # yields plans with other phases
-_Starts = Iterator[tuple[_Task, _Plan, list[_Move]]]  # first plans, each with the moves to try
 
 
 def _rank(plan: _Plan) -> _Rank:
     """Order plans: the feasible ones by their cost, then the others by their violation."""
-    if plan.value == inf:
-        return inf, inf
-    return plan.violation * (plan.violation > _HOLDS), plan.J
+    if plan.has_failed:
+        return _LAST_RANK
+    if plan.violation > _HOLDS:
+        return plan.violation, plan.J
+    return 0.0, plan.J
 
 
 # ---- _search: from first plans to a result -------------------------------------------------------
 
-_COLD: _ByName = {"softness": 1e-3, "barrier": 1e-3}  # for durations that have far to go
-_WARM = {"softness": 1e-6, "barrier": 1e-7}  # for those that are close already
-_HARD = {"softness": 1e-9, "barrier": 1e-13}  # for those that cannot move, or must not stray
 _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
 _HORIZONS = 12  # the most to try for a free end
 _SHORTEST_TRY = 0.15  # of the best plan's horizon: the last of those
+_NEXT_TRY = 0.75  # of the best plan's horizon: the longest that is still worth a try
 _SPARES = 12  # random first plans, for want of a success
-_SPARE_WORK = 3_000_000  # see _Progress.work. A search that has done so much tries no more of them
+_SPARE_WORK = 3_000_000  # see _Budget.work. A search that has done so much tries no more of them
+_EARLIEST_END = 30  # times shorter than the longest: the shortest horizon of a random plan
 _EASING = (1.0, 0.5), (0.03, 0.1), (0.001, 0.01)  # a softness, and the least share of a phase
 _SETTLED = 1e-4  # the least gain for which a first plan is rearranged before any descent
 _GROWTH = 8  # e-folds of an unstable mode within one phase that still leave J its digits
 _CAP_SPARE = 1.2  # times the mean duration: the least cap, so that the phases can fill the horizon
 
 
-def _search(task: _Task, starts: _Starts) -> _Result:
-    """Take each first plan to a local minimum, and return the best.
+class _Finished(Exception):
+    """A limit is reached, or the best result cannot be bettered."""
+
+
+def _search(task: _Task, own_order: _Menu | None, guesses: list[_Schedule], first: bool) -> _Result:
+    """Take first plans to local minima, and return the best.
 
     That is a success if there is one. But a feasible plan, once measured, is never given up for a
-    dearer one.
+    dearer one. Each of solve's starts but the first is one random plan.
     """
-    progress = task.progress
-    for start in starts:
-        results = filter(None, [_sharpen(*start), progress.best])
-        best = min(results, key=lambda each: (each.status is not _Status.SOLVED, _rank(each.plan)))
-        progress.best = best
-        progress.is_solved = best.status is _Status.SOLVED
-        if progress.stopped_by or (progress.is_solved and not _can_gain(task, best.plan, _WORTH)):
-            break
-    return _Result(_Status.STALLED, progress.incumbent, task.menu) if _is_beaten(task) else best
+    record = task.record
+    with suppress(_Finished):
+        if first:
+            _try_guess(task, guesses)
+            if not record.minimum or _is_beaten(task):
+                _try_from_cold(task, own_order)
+        else:
+            _try_at_random(_cap(task), 1)
+        _try_without_limits(task)
+        _rescue_incumbent(task)
+        _lift_caps(task)
+    assert record.best and record.incumbent
+    if _is_beaten(task):
+        return _Result(_Status.STALLED, record.incumbent, task.menu)
+    return record.best
+
+
+def _attempt(task: _Task, plan: _Plan, moves: list[_Move]) -> None:
+    """Take a first plan as far as it goes, and record the result if it is the best."""
+    record, result = task.record, _sharpen(task, plan, moves)
+    rivals = result, record.best or result
+    record.best = min(rivals, key=lambda it: (it.status is not _Status.SOLVED, _rank(it.plan)))
+    is_unbeatable = record.minimum and not _can_gain(task, record.minimum, _WORTH)
+    if is_unbeatable or task.budget.stopped_by:
+        raise _Finished
 
 
 def _is_beaten(task: _Task) -> bool:
@@ -904,57 +1028,31 @@ def _is_beaten(task: _Task) -> bool:
 
     A gain does not count if it is noise, or what a violation within _HOLDS has bought.
     """
-    progress = task.progress
-    best, incumbent = progress.best.plan, progress.incumbent
+    record = task.record
+    assert record.best and record.incumbent
+    best, incumbent = record.best.plan, record.incumbent
     violation, J = _rank(best)
     margin = (_resolution(task, best) + _CUT_NOISE) * best.unit + _bought(best, incumbent.violation)
-    return min(_rank(incumbent), progress.guessed) < (violation, J - margin)
+    return min(_rank(incumbent), record.guessed) < (violation, J - margin)
 
 
-def _first_plans(
-    task: _Task, given: list[_Menu], guesses: list[_Schedule], seed: int | None
-) -> _Starts:
-    """Yield the first plans for one of solve's starts. Each may depend on the results so far.
-
-    given holds the user's own order, if the task's is free: that is searched first, so that freedom
-    never costs more. The later starts have a seed, and are one random plan.
-    """
-    progress, menu = task.progress, task.menu
-    if seed is not None:
-        progress.rng.seed(seed)
-        yield from _random_plans(_cap(task), 1)
-    else:
-        yield from _guessed_plans(task, guesses)
-        for order in [*given, menu] if not progress.is_solved or _is_beaten(task) else []:
-            limited = _cap(task._replace(menu=order))
-            progress.work, progress.replanned = 0, []
-            yield from _even_plans(limited)
-            yield from _random_plans(limited, _SPARES)
-            if order is not menu and (found := progress.incumbent):
-                yield from _guessed_plans(task, [(found.kinds, found.delta)])
-    for fallback in (menu, menu._replace(dwell=np.zeros(menu.dwell.shape))):
-        if not progress.best:  # no first plan fits the caps, or even the dwell times
-            yield from _even_plans(task._replace(menu=fallback))
-    for stage in _HARD, _WARM:  # a descent that has far to go crawls along hard constraints
-        if _is_beaten(task) or progress.best.status is _Status.STALLED:
-            yield from _restarts(task, progress.incumbent, stage)
-    if progress.is_solved and _rests_on_cap(task, progress.best):
-        yield task, _under(task, progress.best.plan), []  # without the caps
-        progress.incumbent = progress.best.plan  # if that has failed, it has no say
-
-
-def _guessed_plans(task: _Task, guesses: list[_Schedule]) -> _Starts:
-    """Yield the cheapest way to read a guess: under soft constraints, and if need be hard."""
+def _try_guess(task: _Task, guesses: list[_Schedule]) -> None:
+    """Attempt the cheapest way to read a guess: under soft constraints, and if need be hard."""
     menu = task.menu
-    explores = menu.is_combinatorial and not menu.fixed
-    schedules = [*filter(None, (_coarsen(menu, *_lay_on_slots(menu, *way)) for way in guesses))]
-    if schedules:
-        first = _first_plan(task, *schedules[0], _COLD if explores else _WARM)
-        others = [_fresh(task, *schedule, first.penalty) for schedule in schedules[1:]]
-        plan = min([first, *others], key=lambda each: each.value)
-        yield _cap(task, plan.delta.max()), plan, [_regrade, _replan, _open_phases] * explores
-        if _beats_success(task, plan.J - _BLUR * plan.penalty.barrier * plan.unit):
-            yield from _restarts(task, plan, _HARD)  # the soft constraints may have led it astray
+    fitted = [_coarsen(menu, *_lay_on_slots(menu, *way)) for way in guesses]
+    schedules = [schedule for schedule in fitted if schedule]
+    if not schedules:
+        return
+    stage = _WARM
+    moves: list[_Move] = []
+    if menu.is_combinatorial and not menu.fixed:
+        stage, moves = _COLD, [_regrade, _replan, _open_phases]
+    first = _scaled_plan(task, *schedules[0], stage)
+    others = [_fresh(task, *schedule, first.penalty) for schedule in schedules[1:]]
+    plan = min([first, *others], key=lambda each: each.value)
+    _attempt(_cap(task, plan.delta.max()), plan, moves)
+    if _beats_minimum(task, plan.J - _BLUR * plan.penalty.barrier * plan.unit):
+        _restart(task, plan, _HARD)  # the soft constraints may have led it astray
 
 
 def _lay_on_slots(menu: _Menu, modes: _Array, delta: _Array) -> _Schedule:
@@ -966,35 +1064,53 @@ def _lay_on_slots(menu: _Menu, modes: _Array, delta: _Array) -> _Schedule:
     if offered != modes.tolist():
         laid, slot = np.zeros(len(slots)), -1
         for k in used:
-            with suppress(ValueError):  # then this phase is left out
+            if modes[k] in offered[slot + 1 :]:  # or else this phase is left out
                 slot = offered.index(modes[k], slot + 1)
                 laid[slot] = delta[k]
     kept = _used_phases((laid > 0) & (menu.hi[slots] > 0) | menu.required)
     return slots[kept], laid[kept]
 
 
-def _even_plans(task: _Task) -> _Starts:
-    """Yield equal durations. A free end gets ever shorter horizons, until well below the best's."""
-    menu, progress, kinds = task.menu, task.progress, _on_offer(task.menu)
-    first = kinds[: max(_FIRST_PHASES // len(menu.cycle), 1) * len(menu.cycle)]
-    if _is_allowed(menu, first) and menu.hi[first].sum() > 2 * menu.T:
-        kinds = first
+def _try_from_cold(task: _Task, own_order: _Menu | None) -> None:
+    """Attempt equal durations, and random ones for want of a success.
+
+    If the order is free, the user's own is searched first, so that freedom never costs more.
+    """
+    if own_order:
+        _try_from_cold(task._replace(menu=own_order), None)
+        if found := task.record.incumbent:
+            _try_guess(task, [(found.kinds, found.delta)])
+    task.budget.work = 0
+    task.memory.replanned = []
+    capped = _cap(task)
+    _try_evenly(capped)
+    _try_at_random(capped, _SPARES)
+
+
+def _try_evenly(task: _Task) -> None:
+    """Attempt equal durations. A free end gets ever shorter horizons, down to below the best's."""
+    menu, kinds = task.menu, _on_offer(task.menu)
+    fewer = kinds[: max(_FIRST_PHASES // len(menu.cycle), 1) * len(menu.cycle)]
+    if _is_allowed(menu, fewer) and menu.hi[fewer].sum() > 2 * menu.T:
+        kinds = fewer
     horizon = menu.T
     for _ in range(_HORIZONS):
-        yield from _cold_plans(task, kinds, np.full(len(kinds), horizon / len(kinds)))
-        best = progress.best.plan.delta.sum() if progress.is_solved else 0.0
+        _try_schedule(task, kinds, np.full(len(kinds), horizon / len(kinds)))
+        best = task.record.minimum.delta.sum() if task.record.minimum else 0.0
         if horizon <= max(menu.T_min, best * _SHORTEST_TRY):
             break
-        horizon = min(horizon, 1.5 * best or inf) / 2
+        horizon /= 2
+        if best:
+            horizon = min(horizon, best * _NEXT_TRY)
 
 
-def _random_plans(task: _Task, count: int) -> _Starts:
-    """Yield random durations for a random half or more of the slots, until there is a success."""
-    menu, progress = task.menu, task.progress
+def _try_at_random(task: _Task, count: int) -> None:
+    """Attempt random durations for a random half or more of the slots, until one succeeds."""
+    menu = task.menu
     for _ in range(count):
-        if menu.fixed or progress.is_solved or progress.work > _SPARE_WORK:
+        if menu.fixed or task.record.minimum or task.budget.work > _SPARE_WORK:
             break
-        rng = np.random.default_rng(progress.rng.getrandbits(64))
+        rng = np.random.default_rng(task.memory.rng.getrandbits(64))
         kinds = _on_offer(menu)
         if menu.is_free:
             kinds = rng.integers(len(menu.mode), size=len(kinds))
@@ -1002,8 +1118,8 @@ def _random_plans(task: _Task, count: int) -> _Starts:
         chosen = kinds[(rng.random(len(kinds)) < chance) | (menu.lo[kinds] > 0)]
         if menu.hi[chosen].sum() > menu.T:
             kinds = chosen
-        horizon = menu.T / 30 ** rng.random()  # a free end may be far earlier
-        yield from _cold_plans(task, kinds, horizon * rng.dirichlet(np.ones(len(kinds))))
+        horizon = menu.T / _EARLIEST_END ** rng.random()
+        _try_schedule(task, kinds, horizon * rng.dirichlet(np.ones(len(kinds))))
 
 
 def _on_offer(menu: _Menu) -> _Array:
@@ -1015,18 +1131,20 @@ def _on_offer(menu: _Menu) -> _Array:
     return slots[menu.hi[slots] > 0]
 
 
-def _cold_plans(task: _Task, kinds: _Array, delta: _Array) -> _Starts:
-    """Yield a rough schedule as a first plan, if it can be fitted.
+def _try_schedule(task: _Task, kinds: _Array, delta: _Array) -> None:
+    """Attempt a rough schedule, if it can be fitted to its limits.
 
     Rearranging it before any descent, for as long as that alone gains, saves long descents.
     """
-    if schedule := _coarsen(task.menu, kinds, delta):
-        plan = _first_plan(task, *schedule, _COLD)
-        if task.menu.fixed:
-            yield task, plan, []
-        else:
-            plan = _improve(task, _ease(task, plan), [_regrade, _replan], _SETTLED, inf)
-            yield task, plan, [_regrade, _replan, _open_phases, _kick]
+    schedule = _coarsen(task.menu, kinds, delta)
+    if schedule is None:
+        return
+    plan = _scaled_plan(task, *schedule, _COLD)
+    if task.menu.fixed:
+        _attempt(task, plan, [])
+    else:
+        plan = _rearrange(task, _ease(task, plan))
+        _attempt(task, plan, [_regrade, _replan, _open_phases, _kick])
 
 
 def _ease(task: _Task, plan: _Plan) -> _Plan:
@@ -1035,23 +1153,43 @@ def _ease(task: _Task, plan: _Plan) -> _Plan:
     Otherwise a badly infeasible plan meets them by closing phases, and ends up doing nothing.
     """
     menu, rows, horizon = task.menu, task.rows, plan.delta.sum()
-    for softness, share in [] if rows.slack_weight[: rows.state_rows].all() else _EASING:
+    if rows.slack_weight[: rows.state_rows].all():
+        return plan
+    for softness, share in _EASING:
         lo = menu.lo.clip(share * horizon / len(plan.delta), menu.hi)
         held = task._replace(menu=menu._replace(lo=lo, T_min=horizon, T=horizon))
         plan = _descend(held, _under(held, plan, softness=softness), softness / 10)
-    return plan._replace(optimality=inf)
+    return plan._replace(optimality=_UNMEASURED)
 
 
-def _restarts(task: _Task, plan: _Plan, stage: _ByName) -> _Starts:
-    """Yield a plan under a later stage's penalty, unless the best success is then cheaper."""
-    again = _under(task, plan, **stage)
-    if _beats_success(task, again.value + _CUT_NOISE / 2 * again.unit):
-        yield _cap(task, plan.delta.max()), again, []
+def _try_without_limits(task: _Task) -> None:
+    """If no first plan has fitted, attempt one without the caps, and then without dwell times."""
+    if not task.record.best:
+        _try_evenly(task)
+    if not task.record.best:
+        _try_evenly(task._replace(menu=task.menu._replace(dwell=np.zeros(task.menu.dwell.shape))))
 
 
-def _beats_success(task: _Task, cost: float) -> bool:
-    """Return whether a cost is below that of the best success, if there is any."""
-    return cost < (task.progress.best.plan.J if task.progress.is_solved else inf)
+def _rescue_incumbent(task: _Task) -> None:
+    """Restart from the incumbent if it is better than the best result, or if that has stalled."""
+    record = task.record
+    for stage in _HARD, _WARM:  # a descent that has far to go crawls along hard constraints
+        assert record.best and record.incumbent
+        if _is_beaten(task) or record.best.status is _Status.STALLED:
+            _restart(task, record.incumbent, stage)
+
+
+def _restart(task: _Task, plan: _Plan, stage: _Stage) -> None:
+    """Attempt a plan under a later stage's penalty, unless the best minimum is then cheaper."""
+    again = _under(task, plan, softness=stage.softness, barrier=stage.barrier)
+    if _beats_minimum(task, again.value + _CUT_NOISE / 2 * again.unit):
+        _attempt(_cap(task, plan.delta.max()), again, [])
+
+
+def _beats_minimum(task: _Task, cost: float) -> bool:
+    """Return whether a cost is below that of the best local minimum, if there is any."""
+    minimum = task.record.minimum
+    return cost < (minimum.J if minimum else _NO_RIVAL)
 
 
 def _cap(task: _Task, least: float = 0.0) -> _Task:
@@ -1060,8 +1198,10 @@ def _cap(task: _Task, least: float = 0.0) -> _Task:
     The cost of such a phase is a small difference of huge terms, and would be lost to rounding.
     """
     menu = task.menu
-    steers = (task.model.Z.any(axis=1) & ~task.rows.held)[:, task.model.n + 1 :].any()
-    if menu.fixed or task.growth <= _GROWTH or not steers:
+    if menu.fixed or task.growth <= _GROWTH:
+        return task
+    steers = task.model.Z.any(axis=1) & ~task.rows.held
+    if not steers[:, task.model.n + 1 :].any():
         return task
     rate = task.poles.real.max(axis=1)[menu.mode]
     cap = (_GROWTH / rate.clip(_TINY)).clip(max(_CAP_SPARE * menu.T / len(menu.slots), least))
@@ -1073,6 +1213,14 @@ def _rests_on_cap(task: _Task, result: _Result) -> np.bool_:
     kinds = result.plan.kinds
     caps = result.menu.hi[kinds]
     return ((result.plan.delta >= caps - _TIGHT * task.menu.T) & (caps < task.menu.hi[kinds])).any()
+
+
+def _lift_caps(task: _Task) -> None:
+    """Go on without the caps from a minimum that rests on one. If that fails, it has no say."""
+    record = task.record
+    if record.best and record.minimum and _rests_on_cap(task, record.best):
+        _attempt(task, _under(task, record.minimum), [])
+        record.incumbent = record.minimum
 
 
 # ---- The scales of the penalty -------------------------------------------------------------------
@@ -1091,26 +1239,33 @@ _LEAST_PRICE = 1e-3  # of what they could gain at the prices: the least unit, li
 _NOISE_SIZE = 1e-6  # of a row's terms: its least size
 
 
-def _first_plan(task: _Task, kinds: _Array, delta: _Array, stage: _ByName) -> _Plan:
+def _scaled_plan(task: _Task, kinds: _Array, delta: _Array, stage: _Stage) -> _Plan:
     """Evaluate a first plan, and again until the scales of its penalty agree with it.
 
-    They begin as those of x0.
+    They begin as those of x0 and of the prices.
     """
-    model, rows, length = task.model, task.rows, delta.sum() or task.menu.T
+    model, rows, menu = task.model, task.rows, task.menu
+    length = delta.sum() or menu.T
     W = model.W.max(axis=0)
-    W[model.n, model.n] *= task.menu.T_min < task.menu.T  # over a fixed horizon it is a constant
+    if menu.T_min == menu.T:
+        W[model.n, model.n] = 0.0  # over a fixed horizon it is a constant
     unit = abs(_form(W * length + model.E, model.start))
-    unit += _price_reach(task, task.menu.mode[kinds], delta)
-    unit = unit if unit > _NOTHING**2 else 1.0
+    unit += _price_reach(task, menu.mode[kinds], delta)
+    if not unit > _NOTHING**2:
+        unit = 1.0
     size = abs(rows.a) @ abs(model.start)
     size[size < _NOTHING] = 1.0
-    stage = stage if rows.state_rows and not task.menu.fixed else _HARD
-    penalty = _Penalty(unit, length, size, _STALE * unit, **stage)
+    if menu.fixed or not rows.state_rows:
+        stage = _HARD
+    penalty = _Penalty(unit, length, size, _STALE * unit, stage.softness, stage.barrier)
     plan = _add_cuts(task, _fresh(task, kinds, delta, penalty))
     for _ in range(_SCALING_ROUNDS):
         old, new = plan.penalty, _rescale(task, plan)
         changes = np.log(np.append(new.size / old.size, new.unit / old.unit))
-        if not abs(changes).max() > _SCALED or not (scaled := _retry(task, plan, new)):
+        if not abs(changes).max() > _SCALED:
+            break
+        scaled = _retry(task, plan, new)
+        if scaled is None:
             break
         plan = scaled
     return plan
@@ -1123,10 +1278,10 @@ def _refresh(task: _Task, plan: _Plan) -> _Plan | None:
 
 def _retry(task: _Task, plan: _Plan, penalty: _Penalty) -> _Plan | None:
     """Return the plan under another penalty, or None if that evaluation fails or is too late."""
-    if task.progress.is_overdue():
+    if task.budget.is_overdue():
         return None
     again = _under(task, plan, **penalty._asdict())
-    return again if again.value < inf else None
+    return None if again.has_failed else again
 
 
 def _rescale(task: _Task, plan: _Plan) -> _Penalty:
@@ -1151,7 +1306,8 @@ def _rescale(task: _Task, plan: _Plan) -> _Penalty:
     unit = cost = _cost_unit(task, plan)
     is_saturated = (points["multiplier"] > points["slack"])[row >= rows.state_rows].any()
     larger = np.maximum(size, old.size)
-    if task.has_inputs and (r > _BROKEN * larger[row]).any() and not is_saturated:
+    is_badly_broken = (r > _BROKEN * larger[row]).any()
+    if task.has_inputs and is_badly_broken and not is_saturated:
         unit, size = max(unit, _FIRMER * old.unit), larger
     stale = min(plan.J, plan.value) - cost + _STALE * unit
     return _Penalty(unit, plan.delta.sum() or old.length, size, stale, old.softness, old.barrier)
@@ -1164,7 +1320,8 @@ def _cost_unit(task: _Task, plan: _Plan) -> float:
     Prices can cancel, so each phase counts as positive. Rounding error sets a floor. A plan
     that shows no scale keeps its old one.
     """
-    model, n, x, length = task.model, task.model.n, plan.z[:, : task.model.n], plan.delta.sum()
+    model, n = task.model, task.model.n
+    x, length = plan.z[:, :n], plan.delta.sum()
     spent = _forms(plan.qp.G, plan.z)
     best = task.rows.idle.copy()
     best[:, :n] = x.min(axis=0).clip(0) + x.max(axis=0).clip(max=0)
@@ -1172,8 +1329,8 @@ def _cost_unit(task: _Task, plan: _Plan) -> float:
     whole = abs(spent).sum()
     spent[:-1] -= rate * plan.delta
     unit = min(max(abs(spent).sum(), _LEAST_SHARE * whole), whole) + plan.layout.switches
-    reach = (model.W.max(axis=0) * length + model.E).diagonal()[:n] @ (x * x).max(axis=0)
-    unit += _NOISE_COST * (min(_cancellation(plan), reach) + _NOISE_SIZE * reach)
+    at_most = (model.W.max(axis=0) * length + model.E).diagonal()[:n] @ (x * x).max(axis=0)
+    unit += _NOISE_COST * (min(_cancellation(plan), at_most) + _NOISE_SIZE * at_most)
     unit = max(unit, _LEAST_PRICE * _price_reach(task, plan.layout.modes, plan.delta))
     return unit + _NOTHING**2 if unit and length else plan.unit
 
@@ -1217,24 +1374,29 @@ def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
     The moves are for the first two stages, where a descent is quick, and kicks for the first alone.
     """
     for _ in range(_MAX_ROUNDS):
-        barrier = plan.penalty.barrier
-        worth = max(_WORTH, _BLUR * barrier)
-        plan = _improve(task, plan, moves, worth, _ROUGH * worth)
-        bearable = plan.J + _MAX_PENALTY * plan.unit
-        plan = _descend(task, plan, max(_STAGE_TOL * barrier, _ROUGH * task.tol), bearable)
-        moves = [move for move in moves if move is not _kick and barrier == _COLD["barrier"]]
+        penalty = plan.penalty
+        if moves:
+            plan = _improve(task, plan, moves, max(_WORTH, _BLUR * penalty.barrier))
+        tol = max(_STAGE_TOL * penalty.barrier, _ROUGH * task.tol)
+        plan = _descend(task, plan, tol, rival=plan.J + _MAX_PENALTY * plan.unit)
+        moves = [move for move in moves if move is not _kick] if penalty.is_first_stage else []
         following = _refresh(task, plan) or _harden(task, plan)
         if following is None:
             status, plan = _judge(task, plan)
-            if status is _Status.SOLVED and not task.menu.fixed:
-                least = _resolution(task, plan)
-                following = _try_moves(task, plan, [_leave_saddle, _open_phases], least, task.tol)
-            if status is _Status.SOLVED and following is None:
-                following = _polish(task, plan)
+            if status is _Status.SOLVED:
+                following = _escape(task, plan) or _polish(task, plan)
             if following is None:
                 return _Result(status, plan, task.menu)
         plan = following
     return _Result(_Status.STALLED, plan, task.menu)
+
+
+def _escape(task: _Task, plan: _Plan) -> _Plan | None:
+    """Return a cheaper plan beside a stationary one, if it is a saddle or a phase should open."""
+    if task.menu.fixed:
+        return None
+    moves: list[_Move] = [_leave_saddle, _open_phases]
+    return _try_moves(task, plan, moves, worth=_resolution(task, plan), tol=task.tol)
 
 
 def _polish(task: _Task, plan: _Plan) -> _Plan | None:
@@ -1262,29 +1424,29 @@ def _polish(task: _Task, plan: _Plan) -> _Plan | None:
 
 def _harden(task: _Task, plan: _Plan) -> _Plan | None:
     """Return the plan under the next stage's penalty, or None if this stage was the last."""
-    softness, barrier, last = plan.penalty.softness, plan.penalty.barrier, _HARD["barrier"]
+    softness = plan.penalty.softness
     if plan.violation > _HOLDS:
         if plan.points["r"].max() > _MAX_MULTIPLIER * softness or softness < _LEAST_SOFTNESS:
             return None
         softness /= _SOFTNESS_FALL
-    elif barrier < 2 * last:
+    elif plan.penalty.is_last_stage:
         return None
-    barrier = max(barrier / _BARRIER_FALL, last)
+    barrier = max(plan.penalty.barrier / _BARRIER_FALL, _HARD.barrier)
     return _retry(task, plan, _rescale(task, plan)._replace(softness=softness, barrier=barrier))
 
 
 def _judge(task: _Task, plan: _Plan) -> tuple[_Status, _Plan]:
     """Return the status of a plan that can be made no harder, with its optimality in full.
 
-    That is what Newton's step would gain, in the durations and in the inputs.
+    That is what Newton's step in the durations would gain, plus the duality gap in the inputs.
     """
-    if plan.value == inf or not _keeps_digits(task, plan):
+    if plan.has_failed or not _keeps_digits(task, plan):
         return _Status.ROUNDING, plan
     if plan.violation > _HOLDS:
         return _Status.INFEASIBLE, plan
     unit = _cost_unit(task, plan)
     optimality = float(plan.optimality * plan.unit + _duality_gap(task, plan, unit)) / unit
-    is_minimum = optimality <= task.tol and plan.penalty.barrier < 2 * _HARD["barrier"]
+    is_minimum = optimality <= task.tol and plan.penalty.is_last_stage
     return _Status.SOLVED if is_minimum else _Status.STALLED, plan._replace(optimality=optimality)
 
 
@@ -1296,17 +1458,15 @@ def _duality_gap(task: _Task, plan: _Plan, unit: float) -> float:
     sweep can gain on L. A first sweep only polishes y. In the second the rows lend L next to no
     curvature, so that a vertex cannot hide a slope.
     """
-    qp, n, points = plan.qp, task.model.n, _join(plan.points)
-    recursion = _new_recursion(len(qp.F), n, plan.z.shape[1])
+    n, points = task.model.n, _join(plan.points)
+    qp = _new_qp(plan.qp.F, plan.qp.G, points, plan.qp.C, plan.qp.held, n)
     points["new_multiplier"] = points["multiplier"]
     for stiffness in points["stiffness"].clip(max=_POLISHING), _FAINT * unit / plan.unit:
         y = points["new_multiplier"].clip(0)
         points["new_multiplier"], points["stiffness"] = y, stiffness
-        _step_problem(qp.F, qp.G, points, qp.C, plan.z, qp.step)
-        _sweep(qp.step[0], qp.step[1], qp.held, qp.step[3], recursion)
-        _take_step(points, qp.C, plan.z.copy(), qp.step[3], n)
-    _, _, gain, pivot, _ = recursion
-    from_sweep = (pivot * gain[:, :, n] ** 2).sum() / 2  # ½ pivot × each step²
+        _solve_step(qp, plan.z.copy())
+    steps = qp.recursion.gain[:, :, n]
+    from_sweep = (qp.recursion.pivot * steps**2).sum() / 2
     terms = qp.C * plan.z[points["phase"]]
     unused = -terms.sum(axis=1) - _LAST_DIGIT * abs(terms).sum(axis=1)
     return from_sweep + (points["weight"] * y) @ unused.clip(0)
@@ -1320,7 +1480,12 @@ def _bought(plan: _Plan, violation: float) -> float:
 def _resolution(task: _Task, plan: _Plan) -> float:
     """Return the least gain, in units, that is more than tol, rounding or a slight violation."""
     noise = _LAST_DIGIT * _cancellation(plan) + abs(plan.value - plan.J)
-    return max(task.tol, 2 * noise / plan.unit + _CUT_NOISE * bool(task.rows.state_rows))
+    return max(task.tol, 2 * noise / plan.unit + _cut_noise(task))
+
+
+def _cut_noise(task: _Task) -> float:
+    """Return the gain, in units, that moving the cuts could explain."""
+    return _CUT_NOISE if task.rows.state_rows else 0.0
 
 
 # ---- _improve: which phases to use ---------------------------------------------------------------
@@ -1328,16 +1493,22 @@ def _resolution(task: _Task, plan: _Plan) -> float:
 _WORTH = 1e-5  # the least gain for which the search goes on with another list
 _BLUR = 0.3  # of the barrier, which hides smaller gains: it changes with the number of points
 _ROUGH = 0.1  # of a gain: optimality that is good enough to measure it
-_KICKS = 20, 60  # the most to try on a plan: as a rule, and if a kick has found it
+_KICKS = 20  # the most to try on a plan
+_KICKS_AFTER_GAIN = 60  # and on one that a kick has found
 _IDLE_KICK = 0.1  # of a kick is used up by one that is not new, or that the menu has no room for
 _REPLANNING_SHARE = 0.15  # of the kicks
-_KICKING_WORK = 1_000_000  # see _Progress.work. A search that has done so much kicks no more
+_KICKING_WORK = 1_000_000  # see _Budget.work. A search that has done so much kicks no more
 _CONCAVE = -1e-6  # a curvature below this is negative
+_FAR_STEP = 1000  # Newton steps: far enough to leave a hard row behind
+_NUDGES = 0.1, -0.1, 0.003, -0.003  # of a phase: the steps to try along a concave direction
+_JITTER = 0.3  # the most by which a kick stretches or shrinks each phase
+_AT_AN_EDGE = 0.25  # the chance that a new phase begins its host, and again that it ends it
 
 
-def _improve(task: _Task, plan: _Plan, moves: list[_Move], worth: float, tol: float) -> _Plan:
+def _improve(task: _Task, plan: _Plan, moves: list[_Move], worth: float) -> _Plan:
     """Descend, then change the list of phases for as long as that gains worth, in units."""
-    for _ in range(_MAX_ROUNDS if moves else 0):
+    tol = _ROUGH * worth
+    for _ in range(_MAX_ROUNDS):
         plan = _descend(task, plan, tol)
         better = _refresh(task, plan) or _try_moves(task, plan, moves, worth, tol)
         if better is None:
@@ -1346,36 +1517,69 @@ def _improve(task: _Task, plan: _Plan, moves: list[_Move], worth: float, tol: fl
     return plan
 
 
+def _rearrange(task: _Task, plan: _Plan) -> _Plan:
+    """Regrade and replan for as long as that gains, with no descent."""
+    for _ in range(_MAX_ROUNDS):
+        better = _refresh(task, plan) or _rearranged(task, plan, _SETTLED)
+        if better is None:
+            break
+        plan = better
+    return plan
+
+
+def _rearranged(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
+    """Return the first regraded or replanned plan that gains worth as it stands, if any."""
+    for _, trial in _trials(task, plan, [_regrade, _replan], worth):
+        if trial.value < plan.value - worth * plan.unit:
+            return trial
+    return None
+
+
 def _try_moves(
     task: _Task, plan: _Plan, moves: list[_Move], worth: float, tol: float
 ) -> _Plan | None:
     """Descend from each move's plans in turn, and return the first that gains worth, if any."""
     rival = plan.value - worth * plan.unit
-    for move in moves if _can_gain(task, plan, worth) and not task.progress.stopped_by else []:
-        for trial in move(task, plan):
-            if not task.progress.allows():
-                return None
-            trial = _descend(task, trial, tol, rival)
-            if trial.value < rival:
-                return trial
+    for move, trial in _trials(task, plan, moves, worth):
+        trial = _descend(task, trial, tol, rival)
+        if trial.value < rival:
+            task.memory.has_kick_paid |= move is _kick
+            return trial
     return None
+
+
+def _trials(
+    task: _Task, plan: _Plan, moves: list[_Move], worth: float
+) -> Iterator[tuple[_Move, _Plan]]:
+    """Yield each move's plans, if there is worth to gain, for as long as the budget allows."""
+    if task.budget.stopped_by or not _can_gain(task, plan, worth):
+        return
+    for move in moves:
+        for trial in move(task, plan):
+            if not task.budget.allows():
+                return
+            yield move, trial
 
 
 def _can_gain(task: _Task, plan: _Plan, worth: float) -> bool:
     """Return whether a plan has a value, and one from which there is so much to gain."""
-    return task.least_cost < plan.value - worth * plan.unit < inf
+    return not plan.has_failed and plan.value - worth * plan.unit > task.least_cost
 
 
-def _offer(task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: Any = None) -> _Plans:
+def _offer(
+    task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: _Array | None = None
+) -> _Plans:
     """Yield the plan for a schedule, under this plan's penalty, if the menu has room for it.
 
     With an origin (see _edit), phases keep their points.
     """
-    if _is_allowed(task.menu, kinds) and (fitted := _fit(task.menu, kinds, delta)) is not None:
-        if origin is None:
-            yield _fresh(task, kinds, fitted, plan.penalty)
-        else:
-            yield _edit(task, plan, kinds, fitted, origin)
+    fitted = _fit(task.menu, kinds, delta) if _is_allowed(task.menu, kinds) else None
+    if fitted is None:
+        return
+    if origin is None:
+        yield _fresh(task, kinds, fitted, plan.penalty)
+    else:
+        yield _edit(task, plan, kinds, fitted, origin)
 
 
 def _leave_saddle(task: _Task, plan: _Plan) -> _Plans:
@@ -1384,12 +1588,15 @@ def _leave_saddle(task: _Task, plan: _Plan) -> _Plans:
     One way is the most concave direction. The other is far beyond Newton's step. A hard row makes
     that step too short to promise any gain, even if it leads away from the row.
     """
-    directions, curvature, _, newton, _ = plan.quadratic
-    steps = [1000 * newton] if task.rows.state_rows else []
-    if len(curvature) and curvature[0] < _CONCAVE:
-        steps += [nudge * directions[:, 0] for nudge in (0.1, -0.1, 0.003, -0.003)]  # in phases
+    quadratic, steps = plan.quadratic, []
+    assert quadratic
+    if task.rows.state_rows:
+        steps.append(_FAR_STEP * quadratic.step)
+    if quadratic.curvature.min(initial=0) < _CONCAVE:
+        steps += [nudge * quadratic.directions[:, 0] for nudge in _NUDGES]
     for step in steps:
-        for trial in _offer(task, plan, plan.kinds, (plan.delta + step).clip(0), range(len(step))):
+        delta = (plan.delta + step).clip(0)
+        for trial in _offer(task, plan, plan.kinds, delta, np.arange(len(delta))):
             if trial.value < plan.value:
                 yield trial
 
@@ -1402,44 +1609,47 @@ def _kick(task: _Task, plan: _Plan) -> _Plans:
     too, or where switching alone must keep the state within bounds or balance a drift. A kick that
     pays earns the next plan more kicks.
     """
-    menu, progress, rng = task.menu, task.progress, task.progress.rng
+    menu, memory, rng = task.menu, task.memory, task.memory.rng
     rows_end = task.rows.fades[: task.rows.state_rows].any()
     must_steer = task.rows.state_rows or task.model.Z[:, :, task.model.n].any()
     is_rugged = menu.is_combinatorial or rows_end or (must_steer and not task.has_inputs)
-    left: float = progress.kicks if is_rugged and len(menu.mode) > 1 else 0
-    progress.kicks = _KICKS[1]
+    left: float = _KICKS_AFTER_GAIN if memory.has_kick_paid else _KICKS
+    memory.has_kick_paid = False
+    if not is_rugged or len(menu.mode) == 1:
+        return
     tried = [plan.kinds.tolist()]
-    while left > 0 and progress.work < _KICKING_WORK:
+    while left > 0 and task.budget.work < _KICKING_WORK:
         left -= _IDLE_KICK
         if rng.random() < _REPLANNING_SHARE:
             left -= 1
-            schedules = _best_schedule(task, plan, 0.01 ** rng.random(), rng.randrange(4))
+            schedule = _best_schedule(task, plan, 0.01 ** rng.random(), rng.randrange(4))
         else:
-            schedules = [_random_edit(task, plan)]
-        for kinds, delta in schedules:
-            if kinds.tolist() not in tried:
-                tried.append(kinds.tolist())
-                for trial in _offer(task, plan, kinds, delta):
-                    left -= 1
-                    yield trial
-    progress.kicks = _KICKS[0]
+            schedule = _random_edit(task, plan)
+        if schedule and schedule[0].tolist() not in tried:
+            tried.append(schedule[0].tolist())
+            for trial in _offer(task, plan, *schedule):
+                left -= 1
+                yield trial
 
 
 def _random_edit(task: _Task, plan: _Plan) -> _Schedule:
     """Return the plan with up to two phases dropped, and up to two put into or beside others."""
-    rng, kinds = task.progress.rng, plan.kinds.tolist()
-    delta = [rng.uniform(0.7, 1.3) * duration + _TINY for duration in plan.delta]
+    rng, kinds = task.memory.rng, plan.kinds.tolist()
+    delta = [rng.uniform(1 - _JITTER, 1 + _JITTER) * duration + _TINY for duration in plan.delta]
     for _ in range(min(rng.randrange(3), len(kinds) - 1)):
         short = np.argmin([duration * rng.random() for duration in delta])  # as a rule
         del kinds[short], delta[short]
     for _ in range(rng.randrange(3)):
-        (k,) = rng.choices(range(len(kinds)), delta)
+        (host,) = rng.choices(range(len(kinds)), delta)
         begin, end = sorted([rng.random(), rng.random()])
-        pieces = slice(rng.random() < 0.25, 2 + (rng.random() > 0.25))  # either side may go
-        kinds[k : k + 1] = [kinds[k], rng.choice(task.menu.cycle), kinds[k]][pieces]
-        delta[k : k + 1] = (delta[k] * np.diff([0, begin, end, 1]))[pieces]
-    keeps_splits = task.has_inputs and _is_allowed(task.menu, kinds)
-    firsts = np.arange(len(kinds)) if keeps_splits else _stay_starts(np.array(kinds))
+        first = 1 if rng.random() < _AT_AN_EDGE else 0  # of the host's head, the new phase
+        last = 3 if rng.random() > _AT_AN_EDGE else 2  # and the host's tail
+        three = [kinds[host], rng.choice(task.menu.cycle), kinds[host]]
+        kinds[host : host + 1] = three[first:last]
+        delta[host : host + 1] = delta[host] * np.diff([0, begin, end, 1])[first:last]
+    firsts = np.arange(len(kinds))
+    if not task.has_inputs or not _is_allowed(task.menu, kinds):  # then splits are merged
+        firsts = _stay_starts(np.array(kinds))
     return np.take(kinds, firsts), np.add.reduceat(delta, firsts) * (plan.delta.sum() / sum(delta))
 
 
@@ -1458,8 +1668,12 @@ def _open_phases(task: _Task, plan: _Plan) -> _Plans:
     for place, kind in promising:
         if place not in dict(taken):
             longer, _ = _insert(plan.kinds, [*taken, (place, kind)])
-            taken += [(place, kind)] * _is_allowed(task.menu, longer)
-    for chosen in [taken] * (len(taken) > 1) + [[each] for each in promising[:_LONE_OPENINGS]]:
+            if _is_allowed(task.menu, longer):
+                taken.append((place, kind))
+    choices = [[vacancy] for vacancy in promising[:_LONE_OPENINGS]]
+    if len(taken) > 1:
+        choices.insert(0, taken)
+    for chosen in choices:
         kinds, origin = _insert(plan.kinds, chosen)
         ajar = _AJAR * plan.penalty.length / len(origin)
         yield from _offer(task, plan, kinds, np.append(plan.delta, ajar)[origin], origin)
@@ -1477,15 +1691,18 @@ def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
     if not vacancies or plan.quadratic is None:
         return []
     kinds, origin = _insert(plan.kinds, vacancies)
-    moved = plan.delta + plan.quadratic.step * (plan.optimality < _WORTH)
+    moved = plan.delta
+    if plan.optimality < _WORTH:
+        moved = moved + plan.quadratic.step
     slope = _edit(task, plan, kinds, np.append(moved, 0)[origin], origin).slope / plan.unit
     may_pay = (origin >= 0) | (slope < slope[origin >= 0].max(initial=0))
     delta = np.append(plan.delta, 0)[origin[may_pay]]
     promise = np.zeros(len(kinds))
-    promise[may_pay] = -_pressed(menu, _limits(menu, kinds[may_pay]), delta, slope[may_pay])[1]
+    _, unexplained = _pressed(menu, _limits(menu, kinds[may_pay]), delta, slope[may_pay])
+    promise[may_pay] = -unexplained
     promise = promise[origin < 0] * plan.penalty.length / len(plan.delta)
-    worth = max(task.tol, _BLUR * plan.penalty.barrier, _CUT_NOISE * bool(task.rows.state_rows))
-    return [vacancies[q] for q in np.argsort(-promise) if promise[q] > worth]
+    worth = max(task.tol, _BLUR * plan.penalty.barrier, _cut_noise(task))
+    return [vacancies[q] for q in np.argsort(-promise, kind="stable") if promise[q] > worth]
 
 
 def _vacancies(menu: _Menu, kinds: list[int], splits_pay: bool) -> list[_Vacancy]:
@@ -1500,13 +1717,15 @@ def _vacancies(menu: _Menu, kinds: list[int], splits_pay: bool) -> list[_Vacancy
     latest = [count - 1 - slot for slot in reversed(from_the_end)]
     mode = menu.mode.tolist()
     has_hurdle = (menu.dwell + menu.switch_cost > 0).tolist()
-    can_open = {*np.flatnonzero((menu.lo == 0) & (menu.hi > 0)).tolist()}
+    can_open = set(np.flatnonzero((menu.lo == 0) & (menu.hi > 0)).tolist())
     found = []
     for place, (after, before) in enumerate(zip([-1, *earliest], [*latest, count], strict=True)):
         between = menu.slots[after + 1 : before]
         beside = {mode[kind] for kind in kinds[max(place - 1, 0) : place + 1]}
-        for new in sorted(can_open if _ANY in between else can_open.intersection(between)):
-            if splits_pay if mode[new] in beside else not has_hurdle[place > 0][new]:
+        offered = can_open if menu.is_free and between else can_open.intersection(between)
+        for new in sorted(offered):
+            is_worth_trying = splits_pay if mode[new] in beside else not has_hurdle[place > 0][new]
+            if is_worth_trying:
                 found.append((place, new))
     return found
 
@@ -1548,9 +1767,10 @@ def _regrade(task: _Task, plan: _Plan) -> _Plans:
     """
     menu, kinds = task.menu, plan.kinds.tolist()
     cycle = sorted(set(kinds)) if menu.is_free else menu.cycle
-    is_soft = task.has_inputs and plan.penalty.barrier == _COLD["barrier"]
-    is_rough = is_soft or plan.optimality == inf
-    count = len(menu.slots[: _FIRST_PHASES if is_rough else None]) // len(cycle)
+    phases = len(menu.slots)
+    if not plan.is_measured or (task.has_inputs and plan.penalty.is_first_stage):
+        phases = min(phases, _FIRST_PHASES)
+    count = phases // len(cycle)
     slots = cycle * (len(kinds) if menu.is_free else count)
     places = _embedding(slots, [False] * len(slots), kinds)
     if len(places) < 2 or count < 2:
@@ -1588,17 +1808,19 @@ def _holding_losses(task: _Task, plan: _Plan) -> _Array:
 # Viterbi's algorithm, and one step of policy iteration.
 
 _CELLS_PER_PHASE = 3
-_CELLS = 16, 48  # the fewest in all, and the number from which fewer to a phase will do
+_FEWEST_CELLS = 16  # in all
+_ENOUGH_CELLS = 48  # from here on, fewer to a phase will do
 _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
 _SPARED_SLOTS = 16  # up to here every list lives on. S is only an estimate, so variety pays
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fit makes up the rest
 _REPLAN_WORK = 70_000  # the most of that. Later slots are left out
+_NO_LIST = inf  # the estimate of a place that no list reaches
 _SAME_VALUE = 1e-3  # of the unit: plans whose values are so close lead to the same list, as a rule
 
 # The best list of phases to an edge of a cell, in one place. A list that has used s slots has
 # place 2s, or 2s + 1 while its last stay is short of its dwell time.
 _SURVIVOR_FIELDS = [
-    ("estimate", float),  # its cost so far plus its cost to go, or inf if there is no list
+    ("estimate", float),  # its cost so far plus its cost to go, or _NO_LIST
     ("cost", float),  # so far
     ("since", float),  # when its last stay began
     ("kind", np.int64),  # of its last phase
@@ -1609,38 +1831,42 @@ _SURVIVOR_FIELDS = [
 
 def _replan(task: _Task, plan: _Plan) -> _Plans:
     """Yield the best list of phases that the dynamic programme finds, unless it has been here."""
-    tried = task.progress.replanned
+    tried = task.memory.replanned
     if all(abs(plan.value - value) > _SAME_VALUE * plan.unit for value in tried):
         tried.append(plan.value)
-        for kinds, delta in _best_schedule(task, plan):
-            yield from _offer(task, plan, kinds, delta)
+        if schedule := _best_schedule(task, plan):
+            yield from _offer(task, plan, *schedule)
 
 
-def _best_schedule(task: _Task, plan: _Plan, trust: float = 1.0, finer: int = 0) -> list[_Schedule]:
-    """Return the programme's best schedule in a list, which is empty if there is none.
+def _best_schedule(
+    task: _Task, plan: _Plan, trust: float = 1.0, finer: int = 0
+) -> _Schedule | None:
+    """Return the programme's best schedule, if there is any.
 
     S holds the later switches still, so it overrates how much a change of state costs. trust
     scales its curvature down. finer adds cells to each phase.
     """
     menu, K = task.menu, len(plan.delta)
-    least = math.ceil(min(max(_CELLS_PER_PHASE * K, _CELLS[0]), _CELLS[1]) / K) + finer
+    least = math.ceil(min(max(_CELLS_PER_PHASE * K, _FEWEST_CELLS), _ENOUGH_CELLS) / K) + finer
     count = min(_REPLAN_WORK // (K * least * len(menu.mode)), len(menu.slots))
     if not _embedding(menu.slots[:count], menu.required, plan.kinds):
-        return []
+        return None
     fine, span = _refine(task, plan, least)
-    first = 2 * len(bytes(menu.required).rstrip(b"\0"))  # the place that fills every required slot
+    last_required = np.flatnonzero(menu.required).max(initial=-1)
+    first = 2 * int(last_required + 1)  # the first place that fills every required slot
     survivors = _survivors(task, fine, trust, count, span, max(first, 2 * _SPARED_SLOTS))
     estimates = survivors["estimate"][-1, first::2]
     if not fine.value + estimates.min(initial=inf) < inf:
-        return []
+        return None
     is_best = estimates <= estimates.min() + _HIDDEN * plan.unit
     place = first + 2 * is_best.argmax()  # the fewest slots, lest rounding split a stay for nothing
     kinds, edges = [], [len(fine.delta)]
     while edges[-1] > 0:
-        *_, kind, edge, place = survivors[edges[-1], place].item()
-        kinds.append(kind)
-        edges.append(edge)
-    return [(np.array(kinds[::-1]), np.add.reduceat(fine.delta, edges[:0:-1]))]
+        survivor = survivors[edges[-1], place]
+        kinds.append(survivor["kind"])
+        edges.append(survivor["edge"])
+        place = survivor["parent"]
+    return np.array(kinds[::-1]), np.add.reduceat(fine.delta, edges[:0:-1])
 
 
 def _refine(task: _Task, plan: _Plan, least: int) -> tuple[_Plan, int]:
@@ -1668,7 +1894,7 @@ def _survivors(
 
     # The plan's own S is a form in a step. As a form in x̄ it has the same curvature, and the
     # costate for its slope. A constant at each edge makes no difference.
-    S, costate, *_ = fine.qp.recursion
+    S, costate = fine.qp.recursion.S.copy(), fine.qp.recursion.costate
     S[:-1] *= trust
     S[:, :n, n] = S[:, n, :n] = costate[:, :n] - _images(S[:, :n, :n], fine.z[:, :n])
     S[:, n, n] = 0.0
@@ -1685,13 +1911,13 @@ def _survivors(
 
     places = 2 * len(successor)
     survivors = np.zeros((N + 1, places), (np.record, _SURVIVOR_FIELDS))
-    survivors["estimate"].flat[1:] = inf
+    survivors["estimate"].flat[1:] = _NO_LIST
     ends = np.full((N + 1, places, p), model.start)
     cells = _running_sum(fine.delta), F.reshape(M, N, p, p), G[:-1].reshape(M, N, p, p), S
     kinds = menu.mode, menu.lo, menu.hi, menu.dwell, menu.switch_cost, successor
     limits = rows.a[:R], stiffness, rows.box, rows.held
     _best_paths(cells, kinds, limits, span, spared, survivors, ends, np.zeros((6, p, p)))
-    task.progress.work += 500 + N * successor.size // 2
+    task.budget.work += 500 + N * successor.size // 2
     return survivors
 
 
@@ -1731,12 +1957,12 @@ def _best_paths(
 
                 for place in range(survivors.shape[1]):
                     old, used = survivors[start, place], successor[place // 2, kind]
-                    if old.estimate == inf or used < 0:
+                    if old.estimate == _NO_LIST or used < 0:
                         continue
                     is_same_stay = start > 0 and mode[old.kind] == i
                     since = old.since if is_same_stay else t[start]
                     shortest = dwell[int(since > 0), kind]
-                    if (place % 2 and not is_same_stay) or shortest == inf:
+                    if (place % 2 and not is_same_stay) or shortest == _BARRED:
                         continue
                     new_place = 2 * used + (t[end] - since < _NEARLY * shortest)
                     new = survivors[end, new_place]
@@ -1757,7 +1983,7 @@ def _best_paths(
         for place in range(survivors.shape[1]):
             new, y = survivors[end, place], ends[end, place]
             if new.estimate >= lowest:
-                new.estimate = inf
+                new.estimate = _NO_LIST
                 continue
             i = mode[new.kind]
             for cell in range(new.edge, end):  # a winner goes on to its end, and pays for its rows
@@ -1774,44 +2000,39 @@ def _best_paths(
 # ---- _descend: SLSQP on the durations of one list of phases --------------------------------------
 
 _MAX_ROUNDS = 300  # of any loop that goes on while it gains
-_HOPELESS = 3, 30  # times the predicted gain, or the last: a rival further ahead is out of reach
+_BEYOND_PREDICTED = 3  # times the gain that Newton predicts: a rival further ahead is out of reach
+_BEYOND_LAST = 30  # times the gain of the last two rounds: the same
+_NEAR_LIMIT = 3  # Newton steps: a limit further off is left out of SLSQP's subproblem
 _LINE_STEPS = 15
+_MOST_BACK = 0.99  # of the bracket, which must shrink
+_BLIND_BACK = 0.7  # of the bracket, where the slopes do not tell
 _SLSQP_STEPS = 6  # in one round. After that, a fresh Hessian is worth more than SLSQP's updates
 _SLSQP_FTOLS = 0.1, 1e-7  # of the predicted decrease. SLSQP may refuse to step at the first
 _SHRINK = 1e-3  # in one round a phase can shrink to this fraction. If it does, it may close
 _FLAT = 1e-8  # a slope or a curvature, in units of the cost, that counts as none
+_THREADED = 4096  # entries of a matrix, from which BLAS may use several threads
 _HIDDEN = 1e-9  # the most of the unit that rounding can hide, in a cost that keeps its digits
 _VALUE_NOISE = 1e-13  # of its terms: what rounding does hide
 
 
-class _Quadratic(NamedTuple):
-    """A plan's value near its durations, in units of the cost, along the Hessian's eigenvectors."""
-
-    directions: _Array  # (K, d), steps in the durations, each about as long as a phase
-    curvature: _Array  # (d,), ascending
-    basis: _Array  # (K, d), the directions, scaled so that the Hessian, made positive, is I
-    step: _Array  # (K,), Newton's
-    limits: _Arrays  # see _limits
-
-
-def _descend(task: _Task, plan: _Plan, tol: float, rival: float = inf) -> _Plan:
+def _descend(task: _Task, plan: _Plan, tol: float, rival: float = _NO_RIVAL) -> _Plan:
     """Move the durations to a local minimum, unless the value of a rival plan is out of reach.
 
-    Each round is one exact Hessian and a short run of SLSQP. With tol = inf nothing is done.
+    Each round is one exact Hessian and a short run of SLSQP.
     """
-    if tol < plan.optimality == inf:
-        plan = _measure(task, plan, 0.0)
+    if not plan.is_measured:
+        plan = _measure(task, plan, before=0.0)
     gains = [inf]  # of each round
     while plan.quadratic and plan.optimality > tol and len(gains) < _MAX_ROUNDS:
         predicted, last = plan.optimality * plan.unit, max(gains[-2:])
-        pace = min(_HOPELESS[0] * predicted, _HOPELESS[1] * last)
-        if plan.value - rival > pace or not task.progress.allows():
+        pace = min(_BEYOND_PREDICTED * predicted, _BEYOND_LAST * last)
+        if plan.value - rival > pace or not task.budget.allows():
             break
-        moved = _slsqp(task, plan)
+        moved = _slsqp(task, plan, plan.quadratic)
         if moved is plan:
             break
         gains.append(plan.value - moved.value)
-        plan = _measure(task, moved, plan.delta)
+        plan = _measure(task, moved, before=plan.delta)
     return plan
 
 
@@ -1820,19 +2041,22 @@ def _measure(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
 
     Keep it as the incumbent if it is the best so far, and report.
     """
-    progress = task.progress
+    budget, record = task.budget, task.record
     plan = _add_cuts(task, _close_phases(task, plan, before))
     work = 500 + len(plan.delta) ** 3 // 1000  # of a round
+    seconds = work / 1e6
     if task.menu.fixed:
         plan = plan._replace(optimality=0.0)
-    elif plan.value < inf and (work / 1e6 < _GRACE or progress.allows(work / 1e6)):
-        progress.work += work
-        plan = _with_quadratic(task, plan)
-    old = progress.incumbent
-    if not old or (_rank(plan) <= _rank(old) and _keeps_digits(task, plan)):
-        progress.incumbent = plan
-    if progress.report and not progress.stopped_by and progress.report(progress.incumbent):
-        progress.stopped_by = "Stopped by the callback."
+    elif not plan.has_failed:
+        if seconds < _GRACE or budget.allows(seconds):
+            budget.work += work
+            plan = _with_quadratic(task, plan)
+    best = record.incumbent or plan
+    if _rank(plan) <= _rank(best) and _keeps_digits(task, plan):
+        best = plan
+    record.incumbent = best
+    if record.report and not budget.stopped_by and record.report(best):
+        budget.stopped_by = "Stopped by the callback."
     return plan
 
 
@@ -1843,7 +2067,7 @@ def _close_phases(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
     """
     is_open = plan.delta > 2 * _SHRINK * before + _TIGHT * plan.penalty.length
     is_open |= task.menu.lo[plan.kinds] > 0
-    if is_open.all() or plan.value == inf:
+    if is_open.all() or plan.has_failed:
         return plan
     origin = _used_phases(is_open)  # a horizon of no length still has one phase
     fewer = _offer(task, plan, plan.kinds[origin], (plan.delta * is_open)[origin], origin)
@@ -1873,33 +2097,38 @@ def _with_quadratic(task: _Task, plan: _Plan) -> _Plan:
     return plan._replace(optimality=float(gradient @ gradient) / 2, quadratic=quadratic)
 
 
-def _slsqp(task: _Task, start: _Plan) -> _Plan:
+class _Overshot(Exception):
+    """A step of SLSQP has gained nothing, so a line search has ended the round."""
+
+
+def _slsqp(task: _Task, start: _Plan, quadratic: _Quadratic) -> _Plan:
     """Run a few iterations of SLSQP on the durations, and return the best plan that it tried.
 
     It has a variable for each duration that is free to move. It takes the Hessian to be I at first,
     so in the quadratic's basis its first step is Newton's, within the limits.
     """
-    progress, K = task.progress, len(start.delta)
-    length, basis = start.penalty.length, start.quadratic.basis
-    C, least = start.quadratic.limits
+    budget, K = task.budget, len(start.delta)
+    length, basis = start.penalty.length, quadratic.basis
+    C, least = quadratic.limits
     room = (C @ start.delta - least).clip(0) / length
     room[:K] = np.minimum(room[:K], (1 - _SHRINK) * start.delta / length)
     rows = _matmul(C, basis) / length
-    reach = np.linalg.norm(rows, axis=1) * math.sqrt(2 * start.optimality)  # of such a step
-    is_near = (reach > _TIGHT * reach.max()) & (3 * reach > room)
+    stride = np.linalg.norm(rows, axis=1) * math.sqrt(2 * start.optimality)  # of such a step
+    is_near = (stride > _TIGHT * stride.max()) & (_NEAR_LIMIT * stride > room)
     near_rows, near_room = rows[is_near], room[is_near]
     tried = [start]  # each is better than the one before
 
     def cost(y: _Array) -> float:
         if not y.any():
             return 0.0
-        if not (room + rows @ y).min() > -_TIGHT or not progress.allows():
+        keeps_limits = (room + rows @ y).min() > -_TIGHT
+        if not keeps_limits or not budget.allows():
             return inf
-        progress.nit += 1
-        trial = _move(task, tried[-1], np.maximum(start.delta + basis @ y, 0))
+        budget.nit += 1
+        trial = _retimed(task, tried[-1], np.maximum(start.delta + basis @ y, 0))
         if not _change(tried[-1], trial) < 0:
             tried.append(_line_search(task, tried[-1], trial))
-            raise StopIteration
+            raise _Overshot
         tried.append(trial)
         return _change(start, trial)
 
@@ -1914,8 +2143,12 @@ def _slsqp(task: _Task, start: _Plan) -> _Plan:
     origin = np.zeros(basis.shape[1])
     for ftol in _SLSQP_FTOLS:
         options = {"maxiter": _SLSQP_STEPS, "ftol": ftol * start.optimality}
-        with suppress(StopIteration):
-            minimize(cost, origin, (), "SLSQP", gradient, constraints=limits, options=options)
+        try:
+            minimize(
+                cost, origin, method="SLSQP", jac=gradient, constraints=limits, options=options
+            )
+        except _Overshot:
+            break
         if len(tried) > 1:
             break
     return tried[-1]
@@ -1935,28 +2168,33 @@ def _line_search(task: _Task, near: _Plan, far: _Plan) -> _Plan:
         back = (_change(near, far) - down) / (up - down)  # from far to where the tangents meet
         if up > -down and 2 * back * up < up - down:
             back *= 2 * up / (up - down)  # to the bottom, if the line turns into a parabola
-        back = min(back, 0.99) if 0 < back < 1 and up > 0 else 0.7  # the bracket must shrink
-        trial = _move(task, near, far.delta - back * step)
+        is_bracketed = 0 < back < 1 and up > 0
+        back = min(back, _MOST_BACK) if is_bracketed else _BLIND_BACK
+        trial = _retimed(task, near, far.delta - back * step)
         if _change(best, trial) < 0:
             best = trial
             if abs(trial.slope @ line) < flat_enough:
                 break
         is_short = trial.slope @ line < 0 and trial.value <= near.value
-        near, far = (trial, far) if is_short else (near, trial)
+        if is_short:
+            near = trial
+        else:
+            far = trial
     return best
 
 
 def _change(old: _Plan, new: _Plan) -> float:
     """Return the change in value, in units. One that rounding can hide comes from the slopes."""
     change, unit = new.value - old.value, old.unit
-    if abs(change) < _HIDDEN * unit and abs(change) < _VALUE_NOISE * (unit + _cancellation(old)):
-        change = (old.slope + new.slope) @ (new.delta - old.delta) / 2  # the trapezoid rule
+    if abs(change) < _HIDDEN * unit:
+        if abs(change) < _VALUE_NOISE * (unit + _cancellation(old)):
+            change = (old.slope + new.slope) @ (new.delta - old.delta) / 2  # the trapezoid rule
     return change / unit
 
 
 def _matmul(A: _Array, B: _Array) -> _Array:
     """Return A @ B. A large one goes to scipy's BLAS, lest numpy's threads fight with its own."""
-    return blas.dgemm(1.0, A, B) if A.size > 64 * 64 and B.size else A.dot(B)
+    return blas.dgemm(1.0, A, B) if A.size > _THREADED and B.size else A.dot(B)
 
 
 # ---- The limits on the durations -----------------------------------------------------------------
@@ -2001,7 +2239,8 @@ def _coarsen(menu: _Menu, kinds: _Array, delta: _Array) -> _Schedule | None:
     while (fitted := _fit(menu, kinds, delta)) is None:
         firsts, dwell = _by_stay(menu, kinds, menu.dwell)
         can_go = (dwell > 0) & (menu.is_free | (np.add.reduceat(menu.lo[kinds], firsts) == 0))
-        can_go[0] &= dwell[0] == inf or menu.dwell.max() < inf  # or else that stay is under way
+        if _BARRED in menu.dwell and dwell[0] != _BARRED:
+            can_go[0] = False  # that stay is under way
         if len(firsts) == 1 or not can_go.any():
             return None
         filled = np.where(can_go, np.add.reduceat(delta, firsts) / dwell, inf)
@@ -2024,7 +2263,7 @@ def _fit(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
     delta = shares * (horizon / shares.sum())
     if np.concatenate([lo - delta, delta - hi, dwell - np.add.reduceat(delta, firsts)]).max() <= 0:
         return delta
-    for stay, shortest in zip(map(slice, firsts, [*firsts[1:], None]), dwell, strict=True):
+    for stay, shortest in zip(np.split(np.arange(len(kinds)), firsts[1:]), dwell, strict=True):
         if shortest:
             lo[stay] = _fill(shares[stay], lo[stay], hi[stay], shortest)
     delta = _fill(shares, lo, hi, horizon)
@@ -2069,14 +2308,16 @@ def _hessian(task: _Task, plan: _Plan) -> _Array:
 
     That is a Schur complement: the Hessian with the inputs held, less what they win back.
     """
-    model, qp, (K, p) = task.model, plan.qp, plan.layout.held.shape
+    model, qp = task.model, plan.qp
+    K, p = qp.held.shape
     dynamics = model.Z, model.W, plan.layout.modes
-    hessian, _ = second = np.zeros((K, K)), np.zeros((K, p))
+    hessian, coupling = np.zeros((K, K)), np.zeros((K, p))
+    second = hessian, coupling
     won_back = np.zeros((K * (p - model.n - 1), K))
     moves = ~qp.held & (plan.delta > 0)[:, None]
     _penalty_curvature(dynamics, plan.points, qp.C, plan.z, second, np.zeros((2, K + 1, p)))
     phases = qp.F, plan.z, moves
-    _link_phases(dynamics, phases, qp.recursion, second, won_back, np.zeros((2, p, K)))
+    _link_phases(dynamics, phases, tuple(qp.recursion), second, won_back, np.zeros((2, p, K)))
     return hessian - _matmul(won_back.T, won_back)
 
 
@@ -2167,7 +2408,7 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
     old point. The two sides keep the peak from slipping out next to it.
     """
     R, penalty = task.rows.state_rows, plan.penalty
-    if not R or plan.value == inf:
+    if not task.peaks or plan.has_failed:
         return plan._replace(violation=0.0)
     for rounds_left in range(_CUT_ROUNDS, -1, -1):
         excess, where, violation, extent = task.peaks(
@@ -2175,21 +2416,19 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
         )
         breach_range = np.where(violation > _HOLDS, extent, inf).min(axis=0)
         plan = plan._replace(violation=violation.max(initial=0), breach_range=breach_range)
-        is_state = plan.points["row"] < R
-        phase, row, theta, r = (
-            plan.points[name][is_state] for name in ("phase", "row", "theta", "r")
-        )
+        points = plan.points.compress(plan.points["row"] < R)
+        phase, row, theta = points["phase"], points["row"], points["theta"]
         seen, gap = np.zeros(excess.shape), where.copy()
-        np.maximum.at(seen, (phase, row), r)
+        np.maximum.at(seen, (phase, row), points["r"])
         is_unseen = excess > (_CUT_EXCESS * seen + _CUT_DEPTH * penalty.softness) * penalty.size[:R]
         k, j = np.nonzero(is_unseen & (violation > _HOLDS / 2) & (where > 0))
-        if not len(k) or not rounds_left or task.progress.is_overdue():
+        if k.size == 0 or rounds_left == 0 or task.budget.is_overdue():
             break
         np.minimum.at(gap, (phase, row), abs(theta - where[phase, row]))
         spots = where[k, j, None] + gap[k, j, None] * [-0.5, 0.0, 0.5]
         cuts = _new_points(k.repeat(3), spots.clip(0, 1).ravel(), j.repeat(3))
         cut = _evaluate(task, plan.layout, plan.delta, _join(plan.points, cuts), penalty)
-        if cut.value == inf:
+        if cut.has_failed:
             break
         plan = cut
     return plan
@@ -2197,17 +2436,17 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
 
 def _fresh(task: _Task, kinds: _Array, delta: _Array, penalty: _Penalty) -> _Plan:
     """Return the plan for a new list of phases."""
-    layout = _layout(task, kinds)
+    layout = _lay_out(task, kinds)
     return _evaluate(task, layout, delta, layout.points, penalty)
 
 
 def _under(task: _Task, plan: _Plan, **changes: Any) -> _Plan:
     """Return the same phases and durations, with changes to the penalty."""
-    points = (plan if plan.value < inf else plan.layout).points
+    points = plan.layout.points if plan.has_failed else plan.points
     return _evaluate(task, plan.layout, plan.delta, points, plan.penalty._replace(**changes))
 
 
-def _move(task: _Task, plan: _Plan, delta: _Array) -> _Plan:
+def _retimed(task: _Task, plan: _Plan, delta: _Array) -> _Plan:
     """Return the same phases with other durations."""
     return _evaluate(task, plan.layout, delta, plan.points, plan.penalty)
 
@@ -2220,7 +2459,7 @@ def _edit(task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: _Array
     number = np.full(len(plan.delta) + 1, -1)
     number[origin] = np.arange(len(origin))
     number[-1] = len(kinds)
-    layout, phase = _layout(task, kinds), number[plan.points["phase"]]
+    layout, phase = _lay_out(task, kinds), number[plan.points["phase"]]
     kept = plan.points.compress(phase >= 0)
     kept["phase"] = phase[phase >= 0]
     new = layout.points.compress(np.append(origin, 0)[layout.points["phase"]] < 0)
@@ -2241,12 +2480,14 @@ def _new_points(phase: _Array, theta: _Array, row: _Array) -> _Array:
     return points
 
 
-def _layout(task: _Task, kinds: _Array) -> _Layout:
+def _lay_out(task: _Task, kinds: _Array) -> _Layout:
     """Gather what each phase needs."""
-    rows, menu, modes, n = task.rows, task.menu, task.menu.mode[kinds], task.model.n
+    rows, menu, n = task.rows, task.menu, task.model.n
+    modes = menu.mode[kinds]
     nodes = np.append(modes, -1)  # the last is the end of the horizon
     z = rows.idle[nodes]
-    z[0, :n], z[-1, n + 1 :] = task.model.start[:n], 0.0
+    z[0, :n] = task.model.start[:n]
+    z[-1, n + 1 :] = 0.0
     _, switch_costs = _by_stay(menu, kinds, menu.switch_cost)
     phase, halves, row = rows.instants[nodes].nonzero()
     points = _new_points(phase, halves / 2, row)
@@ -2268,9 +2509,10 @@ def _evaluate(
 
     hint holds the points. Their slacks and multipliers save time, but do not change the result.
     """
-    model, rows, modes, (K, p) = task.model, task.rows, layout.modes, layout.held.shape
-    task.progress.nfev += 1
-    task.progress.work += 60 + K * p * p // 40
+    model, rows, modes = task.model, task.rows, layout.modes
+    K, p = layout.held.shape
+    task.budget.nfev += 1
+    task.budget.work += 60 + K * p * p // 40
     times = np.maximum(delta, _INSTANT * task.menu.T)
     F, G = _phases(model, modes, times)
     points, C = _join(hint), np.zeros((len(hint), p))
@@ -2278,34 +2520,27 @@ def _evaluate(
         is_new = points["is_new_instant"]
         k = points["phase"][is_new]
         inside = _transitions(model.shared, modes[k], points["theta"][is_new] * times[k])
-        scales = (
-            penalty.unit,
-            penalty.length,
-            penalty.softness,
-            penalty.barrier,
-            _STATE_COMPLIANCE * task.has_inputs,
-        )
-        _impose(
-            points,
-            C,
-            rows.a / penalty.size[:, None],
-            rows.state_rows,
-            rows.fades,
-            (times, F, inside),
-            scales,
-        )
-    gradient, slope = np.empty((K + 1, p)), np.empty(K)
-    step = F[:, : model.n + 1].copy(), np.empty(G.shape), gradient, np.empty((K + 1, p))
-    _, costate, *_ = recursion = _new_recursion(K, model.n, p)
-    qp = _Qp(F, G, points, C, layout.held, step, recursion)
-    z, solved = _best_inputs(task, qp, layout.z, hint)
+        compliance = _STATE_COMPLIANCE if task.has_inputs else 0.0
+        scales = penalty.unit, penalty.length, penalty.softness, penalty.barrier, compliance
+        scaled_rows = rows.a / penalty.size[:, None]
+        _impose(points, C, scaled_rows, rows.state_rows, rows.fades, (times, F, inside), scales)
+    qp = _new_qp(F, G, points, C, layout.held, model.n)
+    z, is_solved = _best_inputs(task, qp, layout.z, hint)
 
     dynamics = model.Z, model.W, modes
-    J = _gradient(dynamics, F, G, z, costate, gradient, slope) + layout.switches
-    value = J + _add_penalty(dynamics, points, C, z, slope, gradient)
-    if not solved or not math.isfinite(value + _dot(slope, times)):
-        value = inf
+    dJ_dz, slope = np.empty((K, p)), np.empty(K)
+    J = _gradient(dynamics, F, G, z, tuple(qp.recursion), dJ_dz, slope) + layout.switches
+    value = J + _add_penalty(dynamics, points, C, z, slope, np.empty((K, p)))
+    if not is_solved or not math.isfinite(value + _dot(slope, times)):
+        value = _FAILED
     return _Plan(layout, layout.kinds, delta, points, penalty, penalty.unit, z, J, value, slope, qp)
+
+
+def _new_qp(F: _Array, G: _Array, points: _Array, C: _Array, held: _Array, n: int) -> _Qp:
+    """Return a quadratic programme, with fresh arrays for its steps."""
+    K, p = held.shape
+    step = _Step(F[:, : n + 1].copy(), np.empty(G.shape), *np.empty((2, K + 1, p)))
+    return _Qp(F, G, points, C, held, step, _new_recursion(K, n, p))
 
 
 @_kernel
@@ -2328,7 +2563,8 @@ def _impose(
     unit, T, softness, barrier, compliance = scales
     on_path, instant = 0, -1
     for point in points:
-        on_path += point.row < state_rows and point.phase < len(delta)
+        if point.row < state_rows and point.phase < len(delta):
+            on_path += 1
     for q, point in enumerate(points):
         k, row = point.phase, point.row
         point.softness, point.compliance = softness, compliance
@@ -2346,7 +2582,8 @@ def _impose(
                 point.ddweight = -2 * point.dweight / span
         point.barrier = barrier * point.share
 
-        instant += point.is_new_instant
+        if point.is_new_instant:
+            instant += 1
         for j, entry in enumerate(a[row]):
             if point.theta == 0:
                 C[q, j] = entry
@@ -2400,7 +2637,8 @@ _FEW_CHANGES = 3  # points that change sides in one step: so few are no sign of 
 _INTERIOR_STEPS = 100
 _FIRST_TARGET = 3e-2  # for s y, where the interior-point steps begin
 _TO_BOUNDARY = 0.999  # of the way to s = 0 or y = 0: the longest interior-point step
-_FALL = 0.005, 0.5  # the least and the greatest factor on the target, in one step
+_FASTEST_FALL = 0.005  # the least factor on the target, in one step
+_SLOWEST_FALL = 0.5  # and the greatest
 
 
 def _best_inputs(task: _Task, qp: _Qp, start: _Array, hint: _Array) -> tuple[_Array, bool]:
@@ -2420,9 +2658,8 @@ def _best_inputs(task: _Task, qp: _Qp, start: _Array, hint: _Array) -> tuple[_Ar
         changes_before, changes = changes, _jump(points)
         if has_settled and count >= repeats:
             return z, True
-        if changes > max(changes_before, _FEW_CHANGES) or (
-            count > 0 and task.progress.is_overdue()
-        ):
+        is_cycling = changes > max(changes_before, _FEW_CHANGES)
+        if is_cycling or (count > 0 and task.budget.is_overdue()):
             break
 
     z, target = start.copy(), _FIRST_TARGET
@@ -2432,20 +2669,24 @@ def _best_inputs(task: _Task, qp: _Qp, start: _Array, hint: _Array) -> tuple[_Ar
             _jump(points)
             return z, True
         target = _advance(points)
-        if not target < inf or task.progress.is_overdue():
+        if not target < inf or task.budget.is_overdue():
             break
     return z, False
 
 
 def _newton_step(task: _Task, qp: _Qp, z: _Array, target: float) -> bool:
     """Move z by Newton's step toward s y = target, and return whether every point has settled."""
-    F, G, points, C, held, step, recursion = qp
-    step_F, step_G, _, dz = step
-    task.progress.work += 10 + z.size * len(C.T) // 100 + C.size // 200
-    _linearise(points, C, z, target)
-    _step_problem(F, G, points, C, z, step)
-    _sweep(step_F, step_G, held, dz, recursion)
-    return _take_step(points, C, z, dz, task.model.n)
+    task.budget.work += 10 + z.size * z.shape[1] // 100 + qp.C.size // 200
+    _linearise(qp.points, qp.C, z, target)
+    return _solve_step(qp, z)
+
+
+def _solve_step(qp: _Qp, z: _Array) -> bool:
+    """Move z to the least cost under linearised points, and return whether they have settled."""
+    step = qp.step
+    _step_problem(qp.F, qp.G, qp.points, qp.C, z, tuple(step))
+    _sweep(step.F, step.G, qp.held, step.dz, tuple(qp.recursion))
+    return _take_step(qp.points, qp.C, z, step.dz, step.F.shape[1] - 1)
 
 
 @_kernel
@@ -2536,7 +2777,8 @@ def _jump(points: _Array) -> int:
         was_active = point.multiplier > point.slack
         c = point.softness + point.compliance
         _place(point, c * point.new_multiplier - point.new_slack, c, point.barrier)
-        changes += was_active != (point.multiplier > point.slack)
+        if was_active != (point.multiplier > point.slack):
+            changes += 1
     return changes
 
 
@@ -2569,13 +2811,14 @@ def _advance(points: _Array) -> float:
         point.multiplier += dual_length * (point.new_multiplier - point.multiplier)
         gap += (point.slack * point.multiplier - point.barrier) / point.share
     left = 1 - min(primal_length, dual_length)
-    return gap / len(points) * min(max(left * left, _FALL[0]), _FALL[1])
+    return gap / len(points) * min(max(left * left, _FASTEST_FALL), _SLOWEST_FALL)
 
 
 # ---- After the search: finishing a plan, and whether more phases would pay -----------------------
 
 _ON_BOUND = 1e-9  # of an input's mean size: so near to its bound is on it
-_PROBE_STEPS = 200, 6  # of SLSQP, on more phases: without inputs to make them feasible, and with
+_PROBE_STEPS = 6  # of SLSQP, on more phases
+_PROBE_STEPS_WITHOUT_INPUTS = 200  # where the durations alone must make them feasible
 _NOTABLE_GAIN = 0.01  # from more phases
 
 
@@ -2591,7 +2834,6 @@ def _finish(task: _Task, plan: _Plan) -> _Arrays:
         delta = np.where(is_on & (bound > 0), bound, delta)
 
     # An input rests on a bound if it is very near.
-    _, _, gain, _, _ = plan.qp.recursion
     points = plan.points[plan.points["row"] >= rows.state_rows]
     k, a, size = points["phase"], rows.a[points["row"]], plan.penalty.size[points["row"]]
     a[:, model.n] = 0.0
@@ -2603,7 +2845,8 @@ def _finish(task: _Task, plan: _Plan) -> _Arrays:
     box[:, k, j] = np.where(a[is_on, j] > 0, box[1, k, j], box[0, k, j])
 
     z = plan.layout.z.copy()
-    _follow(_transitions(model.shared, modes, delta), gain, box, plan.z, z, model.n)
+    F = _transitions(model.shared, modes, delta)
+    _follow(F, plan.qp.recursion.gain, box, plan.z, z, model.n)
     return delta, z
 
 
@@ -2615,7 +2858,9 @@ def _follow(F: _Array, gain: _Array, box: _Array, planned: _Array, z: _Array, n:
             wanted = planned[k, j]
             for a in range(j):
                 wanted += gain[k, j, a] * (z[k, a] - planned[k, a])
-            z[k, j] = min(max(wanted if math.isfinite(wanted) else 0.0, box[0, k, j]), box[1, k, j])
+            if not math.isfinite(wanted):
+                wanted = 0.0
+            z[k, j] = min(max(wanted, box[0, k, j]), box[1, k, j])
         _apply(F[k, : n + 1], z[k], z[k + 1])
 
 
@@ -2632,11 +2877,11 @@ def _keeps_cost(task: _Task, plan: _Plan, J: float, origins: _Array) -> bool:
 
 def _longer_plan(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
     """Return a plan that gains worth from the slots of this task, which has more of them."""
-    moves: list[_Move] = [_regrade, _replan]
     if not task.rows.state_rows:
-        return _try_moves(task, plan, moves, worth, inf)
-    longer = _try_moves(task, _under(task, plan, **_COLD), moves, worth, _ROUGH * worth)
-    return longer and _sharpen(task, longer, []).plan
+        return _rearranged(task, plan, worth)
+    soft = _under(task, plan, softness=_COLD.softness, barrier=_COLD.barrier)
+    longer = _try_moves(task, soft, [_regrade, _replan], worth, _ROUGH * worth)
+    return _sharpen(task, longer, []).plan if longer else None
 
 
 # ==================================================================================================
@@ -2655,33 +2900,39 @@ _MOST_AT_REST = 1e3  # that the inputs' reach adds to the terms, lest a far boun
 _EXCUSABLE = 1e-6  # of its terms: by so much x0 itself may break it, and then so may the plan
 _LAST_DIGIT = 4e-16  # relative: two units in the last place of a float
 _TIME_ROUNDING = 1e-10  # of the horizon: what a sum of many durations can lose
+_NO_BOUND = inf  # for a row in a mode where it does not hold, or in a skipped phase
 _RUNGS = 64  # halvings of the horizon, each of which is a step that the scan can take
 _SCAN_ANGLE = 0.4  # radians, or e-folds, of the fastest live pole in one step
 _DEAD = 50  # e-folds, after which a pole has died out
+_BISECTIONS = 26  # for a peak. The error in its height is of second order
 _CUBIC_ERROR = 0.01  # of a row's change over one step: the most by which its cubic can be off
 
 
-def _scanner(
+class _Breaches(NamedTuple):
+    """The worst breach of each row in each phase, and last at the end. Each array is (K + 1, R)."""
+
+    excess: _Array  # in the row's own units
+    where: _Array  # the fraction of the phase at which it comes
+    violation: _Array  # the excess, less what x0 excuses, over the range
+    extent: _Array  # that range
+
+
+def _peak_finder(
     model: _Model, poles: _Array, T: float, reach: _Array, C: _Array, bounds: _Array
-) -> Callable[..., _Arrays]:
+) -> _Peaks:
     """Return the peak finder for C z ≤ bounds (M + 1, R): in each mode and, last, at the end."""
     (M, p, _), n = model.Z.shape, model.n
     moves = np.isfinite(bounds[:-1]) & C[:, :n].any(axis=1)  # or else there is nothing to scan
-    steps = T * 0.5 ** np.arange(_RUNGS * moves.any())
+    steps = T * 0.5 ** np.arange(_RUNGS if moves.any() else 0)
     ladder = _transitions(model.shared, np.arange(M).repeat(len(steps)), np.tile(steps, M))
     rates = C @ model.Z
     by_mode = np.hstack([np.tile(C, (M, 1, 1)), rates]), poles, ladder.reshape(M, -1, p, p)
 
-    def peaks(modes: _Array, delta: _Array, z: _Array, F: _Array) -> _Arrays:
-        """Return the most by which each row is broken in each phase, and last at the end.
-
-        Each result is (K + 1, R): that excess in its own units, the fraction of the phase at which
-        it comes, the excess over the row's range, less what x0 excuses, and that range.
-        """
+    def peaks(modes: _Array, delta: _Array, z: _Array, F: _Array) -> _Breaches:
         nodes = np.append(modes, -1)
         is_skipped = np.append(delta == 0, False)
         bound = bounds[nodes]
-        bound[is_skipped] = inf
+        bound[is_skipped] = _NO_BOUND
         z = z.copy()
         z[is_skipped, n + 1 :] = 0.0
         starts, ends = z @ C.T, np.concatenate([_images(F, z), z[-1:]]) @ C.T
@@ -2691,7 +2942,7 @@ def _scanner(
         if len(ladder):
             work = np.empty((7, 2 * max(C.shape)))
             _scan(by_mode, T, modes, np.minimum(delta, T), z, (highest, where, lowest), work)
-        excess = np.where(bound == inf, 0.0, highest - bound)
+        excess = np.where(bound == _NO_BOUND, 0.0, highest - bound)
 
         # A range is that up to the breach. A plan may start on a bound, so it also takes in the
         # rest of that phase, but only as far as the rates at its start can account for.
@@ -2715,7 +2966,7 @@ def _scanner(
         at_x0[-1] = 0.0
         excusable = _EXCUSABLE * (abs(C) @ sizes[0] + abs(bound) + _EXCUSABLE * sizes[0, :n].max())
         excused = np.where(at_x0 <= excusable, at_x0, 0.0)
-        return excess, where, (excess - excused) / extent, extent
+        return _Breaches(excess, where, (excess - excused) / extent, extent)
 
     return peaks
 
@@ -2724,7 +2975,7 @@ def _transitions(shared: _Shared, modes: _Array, times: _Array) -> _Array:
     """Return F (K, p, p) alone."""
     K, p = len(modes), shared[0].shape[-1]
     F = np.empty((K, p, p))
-    _scale_and_square(shared, modes, times, F, F[:, :0].copy(), np.empty((4, p, p)))
+    _scale_and_square(shared, modes, times, False, F, np.empty(F.shape), np.empty((5, p, p)))
     return F
 
 
@@ -2783,10 +3034,15 @@ def _scan(
                 c = a + h * v1[R + row] - 2 * rise
                 b = rise - a - c
                 root = math.sqrt(max(b * b - 3 * a * c, 0.0))
-                s = a / (root - b) if b <= 0 else -(b + root) / (3 * c)
-                s = s if 0 < s < 1 else 0.0
+                if b <= 0:
+                    s = a / (root - b)
+                else:
+                    s = -(b + root) / (3 * c)
+                if not 0 < s < 1:
+                    s = 0.0
                 top = v0[row] + s * (a + s * (b + s * c))
-                if s and top + _CUBIC_ERROR * (abs(a) + abs(rise)) > highest[k, row]:
+                doubt = _CUBIC_ERROR * (abs(a) + abs(rise))
+                if s > 0 and top + doubt > highest[k, row]:
                     cubic = s, b, c, (delta[k] - t) / h
                     s, y = _climb(ladder[i, rung + 1 :], C[R + row], y0, cubic, work)
                     top = _dot(C[row], y)
@@ -2801,7 +3057,7 @@ def _scan(
 
 @_inlined
 def _climb(
-    ladder: _Array, rate: _Array, y: _Array, cubic: Any, work: _Array
+    ladder: _Array, rate: _Array, y: _Array, cubic: tuple[float, ...], work: _Array
 ) -> tuple[float, _Array]:
     """Return the fraction of a step from y at which a row peaks, and z there, by bisection.
 
@@ -2809,10 +3065,11 @@ def _climb(
     """
     crest, b, c, last = cubic
     ahead, spare, s, half = work[0], work[1], 0.0, 1.0
-    for rung in range(min(len(ladder), 26)):  # the height's error is of second order
+    for rung in range(min(len(ladder), _BISECTIONS)):
         half /= 2
         _apply(ladder[rung], y, ahead)
-        rises = _dot(rate, ahead) > 0 if b + 3 * c * (s + half) < 0 else s + half < crest
+        is_concave = b + 3 * c * (s + half) < 0
+        rises = _dot(rate, ahead) > 0 if is_concave else s + half < crest
         if rises and s + half <= last:
             y, ahead, spare, s = ahead, spare, ahead, s + half
     return s, y
@@ -2866,18 +3123,19 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     too_short = problem.min_dwell[modes] - lengths
     if problem.previous_mode is not None:  # the rest of that stay may outlast the horizon
         too_short[0] = min(too_short[0], T - delta[: np.append(firsts, len(delta))[1]].sum())
+    off_horizon = np.maximum(delta.sum() - T, problem._shortest - delta.sum())
     for name, excess, when in (
         ("delta_min", problem.delta_min - delta, t[:-1]),
         ("delta_max", delta - problem.delta_max, t[:-1]),
         ("min_dwell", too_short, t[firsts]),
-        ("tf", np.maximum(delta.sum() - T, problem._shortest - delta.sum()), t[-1]),
+        ("tf", off_horizon, t[-1]),
     ):
         note([name], excess, excess <= _TIME_ROUNDING * T + problem._rounding, when)
 
     names, C, bounds = _inequalities(problem)
     feasible, slack = len(breaches) == 1, np.zeros((len(z), n))
     if names:
-        peaks = _scanner(model, problem._poles.copy(), T, problem._rows.reach, C, bounds)
+        peaks = _peak_finder(model, problem._poles.copy(), T, problem._rows.reach, C, bounds)
         excess, where, violation, _ = peaks(problem._modes, delta, z, F)
         slacks = z[:, problem._inputs.stop :]  # a view
         soft, column = np.nonzero(C[:, problem._inputs.stop :])  # these rows only cost a slack
@@ -2934,11 +3192,15 @@ def _translate(problem: "Problem", origins: _Array) -> _Model:
     offset, prices = np.zeros((2, M, p))
     offset[:, x] = origins[:, x] - problem.x_ref
     prices[:, x], prices[:, u] = problem.q, problem.r
-    Z, W, E, start = _blocks(problem.A, problem.B, problem.Q, problem.R, problem.E, problem.x0, p)
+    B, R = np.zeros((M, n, p - n - 1)), np.zeros((M, p - n - 1, p - n - 1))
+    m = problem.B.shape[2]
+    B[:, :, :m] = problem.B
+    R[:, :m, :m] = problem.R
+    R[:, m:, m:] = np.diag(problem.soft[_soft_states(problem)])
+    Z, W, E, start = _blocks(problem.A, B, problem.Q, R, problem.E, problem.x0)
     Z[:, x, n] = problem.c + _images(Z[:, x], origins)
     W[:, x, u] = problem.N
     W[:, u, x] = problem.N.swapaxes(1, 2)
-    W[:, u.stop :, u.stop :] = np.diag(problem.soft[_soft_states(problem)])
 
     # A mode pays ½ (z + offset)ᵀW (z + offset), and its prices on z + origin.
     pull = _images(W, offset)
@@ -2959,7 +3221,7 @@ def _soft_states(problem: "Problem") -> _Array:
 
 
 def _inequalities(problem: "Problem") -> tuple[list[str], _Array, _Array]:
-    """Return the constraints as names, C and bounds (see _scanner), those on the inputs last."""
+    """Return the constraints as names, C and bounds (see _peak_finder), the inputs' last."""
     (M, n, _), origins = problem.B.shape, problem._origins
     identity = np.eye(origins.shape[1])
     identity[:n, n] = origins[0, :n]
@@ -2978,7 +3240,7 @@ def _inequalities(problem: "Problem") -> tuple[list[str], _Array, _Array]:
     groups += [("u_min", every, -u, -problem.u_min), ("u_max", every, u, problem.u_max)]
     C = np.vstack([group[2] for group in groups])
     names: list[str] = []
-    bounds = np.full((M + 1, len(C)), inf)
+    bounds = np.full((M + 1, len(C)), _NO_BOUND)
     for name, modes, rows, bound in groups:
         bounds[modes, len(names) : len(names) + len(rows)] = bound
         names += [f"{name}[{j}]" for j in range(len(rows))]
@@ -3043,7 +3305,9 @@ class Trajectory:
         _require(refused.size == 0, "t", expected, refused[:1].tolist())
         return times
 
-    def _locate(self, times: _Array, edges: _Array, side: Any = "right") -> _Array:
+    def _locate(
+        self, times: _Array, edges: _Array, side: Literal["left", "right"] = "right"
+    ) -> _Array:
         """Return the phase that runs at each time, among phases that have these edges (K + 1,)."""
         used = _used_phases(np.asarray(self.delta))
         return used[np.searchsorted(edges[used[1:]], times, side)]
@@ -3092,7 +3356,7 @@ class Trajectory:
         edges = [*self.t[firsts].tolist(), float(self.t[-1])]
         return list(zip(modes[firsts].tolist(), edges[:-1], edges[1:], strict=True))
 
-    def _recur(self, is_free: Any) -> _Arrays:
+    def _recur(self, is_free: _Array | bool) -> _Recursion:
         """Return the recursion of a sweep that holds every input but these (K, m)."""
         problem = self.problem
         z, delta = _stack(self, problem._origins)
@@ -3102,7 +3366,7 @@ class Trajectory:
         held = np.ones((K, p), bool)
         held[:, problem._inputs] ^= is_free
         recursion = _new_recursion(K, len(problem.x0), p)
-        _sweep(*_phases(problem._model, problem._modes, delta), held, z, recursion)
+        _sweep(*_phases(problem._model, problem._modes, delta), held, z, tuple(recursion))
         return recursion
 
     def cost_to_go(self) -> _Array:
@@ -3111,8 +3375,8 @@ class Trajectory:
         ½ [x[k]; 1]ᵀ S[k] [x[k]; 1] is the part of J from phase k on, a switch into it included.
         """
         problem, n = self.problem, len(self.problem.x0)
-        S, *_ = self._recur(False)
-        _check_finite(S)
+        S = self._recur(is_free=False).S
+        _require_finite(S)
         modes, firsts, _ = _stays(problem, np.asarray(self.delta))
         paid = np.bincount(firsts[1:], problem.switch_cost[modes[1:]], len(S))
         S[:, n, n] += 2 * paid[::-1].cumsum()[::-1]
@@ -3127,9 +3391,9 @@ class Trajectory:
         """
         problem, modes, (_, n, m) = self.problem, self.problem._modes, self.problem.B.shape
         is_inside = (problem.u_min[modes] < self.u) & (self.u < problem.u_max[modes])
-        _, _, gain, *_ = self._recur(is_inside & (np.c_[self.delta] != 0))
+        gain = self._recur(is_free=is_inside & (np.c_[self.delta] != 0)).gain
         rows = gain[:, problem._inputs]  # each input follows the state and the inputs before it
-        _check_finite(rows)
+        _require_finite(rows)
         on_inputs, on_state = rows[:, :, problem._inputs], rows[:, :, :n]
         return np.linalg.solve(on_inputs - np.eye(m), on_state) + 0.0  # which turns -0 into 0
 
@@ -3173,9 +3437,8 @@ class Trajectory:
         M, n, m = self.problem.B.shape
         states = _read_names("state_names", state_names, n, "x[{}]")
         inputs = _read_names("input_names", input_names, m, "u[{}]")
-        return _draw(
-            self, states, inputs, _read_names("mode_names", mode_names, M, "mode {}"), figure
-        )
+        modes = _read_names("mode_names", mode_names, M, "mode {}")
+        return _draw(self, states, inputs, modes, figure)
 
     def _summary(self) -> str:
         """Return the cost and the number of phases in use, for a repr."""
@@ -3212,7 +3475,7 @@ class Solution(Trajectory):
     nit: int
     nfev: int
 
-    def __setstate__(self, state: _ByName) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
         self.slack = np.zeros(state["x"][1:].shape)  # what a pickle without soft bounds may lack
         self.__dict__.update(state)
 
@@ -3235,6 +3498,7 @@ _SINGLE_ROUNDING = 3e-7  # the same in float32, where it is about three units in
 _WEIGHT_ROUNDING = 1e-6  # of a weight's diagonal: what float32, or seven printed digits, can leave
 
 _Shape = tuple[int, ...]
+_ByName = dict[str, Any]  # arguments or attributes, which can be anything
 
 
 def _require_room(name: str, size: int) -> None:
@@ -3270,11 +3534,13 @@ def _nearly_equal(a: float, b: float) -> bool:
 def _integer(name: str, value: Any, least: int, most: float = inf) -> int:
     """Return value as an int from least to most. 0.3 / 0.1 will do for 3."""
     number = value
-    if isinstance(value, np.ndarray | np.generic) and value.size == 1 and value.dtype.kind != "m":
-        (number,) = value.ravel().tolist()  # which is None if it is masked
+    if isinstance(value, np.ndarray | np.generic):
+        if value.size == 1 and value.dtype.kind != "m":  # a timedelta is no count
+            (number,) = value.ravel().tolist()  # which is None if it is masked
     with suppress(TypeError, ValueError, OverflowError):
-        if not hasattr(number, "__index__") and _nearly_equal(float(number), float(round(number))):
-            number = round(number)
+        if not hasattr(number, "__index__"):
+            if _nearly_equal(float(number), float(round(number))):
+                number = round(number)
         if least <= operator.index(number) <= most and not isinstance(number, bool):
             return operator.index(number)
     raise _refusal(name, f"an integer from {least} to {most:,}", repr(value))
@@ -3303,7 +3569,8 @@ def _listed(name: str, items: Any) -> list[Any]:
     if isinstance(items, np.ndarray):
         items = np.asarray(items)  # the rows of an np.matrix would be matrices again
         if items.dtype == object and items.ndim == 2 and 1 in items.shape:
-            if not all(item is None or np.isscalar(item) for item in items.flat):
+            is_plain = [item is None or np.isscalar(item) for item in items.flat]
+            if not all(is_plain):
                 items = items.ravel()  # a MATLAB cell array, as scipy.io.loadmat returns it
     listed = list(islice(items, _MAX_ITEMS + 1))
     _require(len(listed) <= _MAX_ITEMS, name, f"at most {_MAX_ITEMS:,} items", "more")
@@ -3330,9 +3597,9 @@ def _floats(name: str, value: Any, blank: float) -> _Array:
         items = leaves = _listed(name, value)
         _require_room(name, 8 * _count_entries(items))
         for _ in range(2):
-            if {*map(type, leaves)} == {list}:
-                leaves = [*chain(*leaves)]
-        if {*map(type, leaves)} <= {int, float, np.float64}:
+            if set(map(type, leaves)) == {list}:
+                leaves = list(chain.from_iterable(leaves))
+        if set(map(type, leaves)) <= {int, float, np.float64}:
             with suppress(ValueError, OverflowError):
                 return np.array(items, float)
         parts = {k: _floats(name, item, blank) for k, item in enumerate(items) if item is not None}
@@ -3343,12 +3610,13 @@ def _floats(name: str, value: Any, blank: float) -> _Array:
     array = value.toarray() if issparse(value) else np.asarray(value)
     if _is_list(array):  # a table with gaps
         return _floats(name, array, blank)
-    if array.dtype == bool and not (array.ndim and math.isnan(blank)):
+    is_selection = array.ndim > 0 and math.isnan(blank)  # not a bound, nor a single number
+    if array.dtype == bool and not is_selection:
         _warn(f"{name}: expected numbers, got True or False, which is read as 1 or 0")
     if array.dtype.kind in "biufO" and value is not None:
         with suppress(ValueError, TypeError, OverflowError):
             return np.array(array, float, order="C")
-    hint = ": take .real, if that is all of it" * (array.dtype.kind == "c")
+    hint = ": take .real, if that is all of it" if array.dtype.kind == "c" else ""
     raise _refusal(name, "real numbers", f"{type(value).__name__} of {array.dtype}{hint}")
 
 
@@ -3357,14 +3625,17 @@ def _real(name: str, value: Any, blank: float = math.nan) -> _Array:
 
     For a bound, blank is the value that means no bound. It may be infinite, and None stands for it.
     """
-    if type(value) in (int, float) and (abs(value) < 1 / _TINY or value == blank):
-        return np.array(value, float)  # as most arguments are
+    if type(value) in (int, float):  # as most arguments are
+        if abs(value) < 1 / _TINY or value == blank:
+            return np.array(value, float)
     try:
         array = _floats(name, value, blank)
     except RecursionError:
         raise _refusal(name, "real numbers", "a list that holds itself") from None
-    for bad in array[~np.isfinite(array) & (array != blank)][:1]:
-        raise _refusal(name, "finite numbers" + f" or {blank}" * math.isinf(blank), bad)
+    is_bad = ~np.isfinite(array) & (array != blank)
+    if is_bad.any():
+        expected = f"finite numbers or {blank}" if math.isinf(blank) else "finite numbers"
+        raise _refusal(name, expected, array[is_bad][0])
     return array
 
 
@@ -3380,7 +3651,8 @@ def _fits_stack(got: _Shape, shape: _Shape, M: int) -> bool:
     """Return whether got holds an array of this shape for each of M modes."""
     if len(got) == 3 and len(shape) == 2:  # a stack of matrices is never transposed
         return got == (M, *shape)
-    return _fits(got, (M, *shape)) or got[:1] == (M,) and _fits(got[1:], shape)
+    is_list = got[:1] == (M,) and _fits(got[1:], shape)
+    return is_list or _fits(got, (M, *shape))
 
 
 def _shaped(name: str, array: _Array, shape: _Shape, M: int = 0) -> _Array:
@@ -3393,8 +3665,12 @@ def _shaped(name: str, array: _Array, shape: _Shape, M: int = 0) -> _Array:
     if M and _fits_stack(array.shape, shape, M):
         return array.reshape(full)
     expected = f"shape {shape}" if shape else "a number"
-    hint = f": if the mode comes last, pass np.moveaxis({name}, -1, 0)" * (array.ndim == 3)
-    raise _refusal(name, expected + f" or {full}" * (M > 0), f"shape {array.shape}{hint}")
+    if M:
+        expected += f" or {full}"
+    got = f"shape {array.shape}"
+    if array.ndim == 3:
+        got += f": if the mode comes last, pass np.moveaxis({name}, -1, 0)"
+    raise _refusal(name, expected, got)
 
 
 def _unfilled(name: str, array: _Array, shape: _Shape, M: int = 0) -> _Array:
@@ -3456,12 +3732,8 @@ def _weight(name: str, X: _Array, shape: _Shape, M: int = 0) -> _Array:
     X = _shaped(name, X, shape, M)
     scaled = _unitless(X)
     got = f"one that is not: pass ({name} + {name}.T) / 2, if that is what you mean"
-    _require(
-        (scaled - scaled.swapaxes(-1, -2) <= _WEIGHT_ROUNDING).all(),
-        name,
-        "a symmetric matrix",
-        got,
-    )
+    is_symmetric = (scaled - scaled.swapaxes(-1, -2) <= _WEIGHT_ROUNDING).all()
+    _require(is_symmetric, name, "a symmetric matrix", got)
     X = X / 2 + X.swapaxes(-1, -2) / 2
     _require_semidefinite(name, X, "weight")
     return X - identity * np.minimum(X, 0)  # rounding may have left the diagonal below 0
@@ -3547,8 +3819,9 @@ def _read_arguments(arguments: _ByName) -> _ByName:
         is_left_out = value is None and name in ("B", "xf_ref")
         blank = defaults[name] if name.endswith(_LIMITS) else math.nan
         given[name] = None if is_left_out else _real(name, value, blank)
-    if isinstance(B, list) and len(B) > 1 and all(isinstance(b, np.ndarray) for b in B):
-        given["B"] = _from_flat_arrays(given)
+    if isinstance(B, list) and len(B) > 1:
+        if all(isinstance(b, np.ndarray) for b in B):
+            given["B"] = _from_flat_arrays(given)
     return given
 
 
@@ -3571,9 +3844,8 @@ def _count_states(given: _ByName) -> int:
     """Return n. With one state, A may be a number, or a list with one for each mode."""
     A = given["A"]
     _require(A.size, "A", "shape (n, n) or (M, n, n)", f"shape {A.shape}")
-    if A.size == 1 or _fits(A.shape, (A.size,)) and given["x0"].size == 1:
-        return 1
-    return A.shape[-1]
+    is_by_mode = _fits(A.shape, (A.size,)) and given["x0"].size == 1
+    return 1 if A.size == 1 or is_by_mode else A.shape[-1]
 
 
 def _count_inputs(B: _Array | None, n: int) -> int:
@@ -3748,11 +4020,11 @@ class Problem:
             self._read_stay(self._given)
             self.min_dwell = _fitted_dwell(self)
             self.xf_min, self.xf_max = _fitted_target(self)
-            _check_cost(self)
+            _require_convex_cost(self)
             self._origins = _origins(self)
             self._model = _translate(self, self._origins)
             self._poles = np.linalg.eigvals(self.A) + 0j
-            self._rows = _rows(self)
+            self._rows = _distinct_rows(self)
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
@@ -3774,10 +4046,8 @@ class Problem:
         if given["tf_min"] is not None:
             earliest = given["tf_min"] = _number("tf_min", given["tf_min"])
             self.tf_min = min(max(earliest, self.t0), self.tf)
-            expected = f"a time from t0 = {self.t0} to tf = {self.tf}"
-            _require(
-                self._forgives(abs(earliest - self.tf_min), earliest), "tf_min", expected, earliest
-            )
+            is_within = self._forgives(abs(earliest - self.tf_min), earliest)
+            _require(is_within, "tf_min", f"a time from t0 = {self.t0} to tf = {self.tf}", earliest)
             self._shortest = self.tf_min - self.t0
 
     def _forgives(self, miss: float, times: ArrayLike) -> bool:
@@ -3806,7 +4076,8 @@ class Problem:
             if array is None:
                 array = np.zeros((n, 0)) if name == "B" else self.x_ref.reshape(-1, n)[0]
             shape = tuple(map(sizes.get, axes.strip("*")))
-            setattr(self, name, _SHAPERS.get(name, _shaped)(name, array, shape, M * ("*" in axes)))
+            shaper = _SHAPERS.get(name, _shaped)
+            setattr(self, name, shaper(name, array, shape, M if "*" in axes else 0))
         for low, high in (
             ("u_min", "u_max"),
             ("x_min", "x_max"),
@@ -3825,17 +4096,15 @@ class Problem:
     def _read_stay(self, given: _ByName) -> None:
         """Set the stay under way, and _rest: for how long the plan must go on with it."""
         mode, elapsed = given["previous_mode"], _number("elapsed", given["elapsed"], inf)
-        self.elapsed = given["elapsed"] = float(
-            _nonnegative("elapsed", np.array(elapsed), self._longest)
-        )
+        elapsed = float(_nonnegative("elapsed", np.array(elapsed), self._longest))
+        self.elapsed = given["elapsed"] = elapsed
         self.previous_mode: int | None = None
         self._rest = 0.0
         if mode is None:
             _require(elapsed == inf, "elapsed", "a previous_mode with it", elapsed)
             return
-        self.previous_mode = given["previous_mode"] = mode = _integer(
-            "previous_mode", mode, 0, len(self.A) - 1
-        )
+        mode = _integer("previous_mode", mode, 0, len(self.A) - 1)
+        self.previous_mode = given["previous_mode"] = mode
         rest = min(self.min_dwell[mode] - self.elapsed, self._longest)
         if rest > _TIME_ROUNDING * self._longest + self._rounding:
             self._rest = rest
@@ -3869,7 +4138,7 @@ class Problem:
         systems = [systems] if is_one else _listed("systems", systems)
         _require(systems, "systems", "at least one system", "none")
         for mode, system in enumerate(systems):
-            _check_system(f"systems[{mode}]", system)
+            _require_state_space(f"systems[{mode}]", system)
         if len(systems) == 1:
             return cls(systems[0].A, systems[0].B, **keywords)
         return cls([system.A for system in systems], [system.B for system in systems], **keywords)
@@ -3895,7 +4164,7 @@ class Problem:
         return f"Problem({sizes}, t0={self.t0}, tf={self.tf})"
 
 
-def _check_system(name: str, system: Any) -> None:
+def _require_state_space(name: str, system: Any) -> None:
     """Refuse anything but a continuous-time state-space object."""
     expected = "a state-space object with A and B (see control.ss, or to_ss in scipy.signal)"
     _require(hasattr(system, "A") and hasattr(system, "B"), name, expected, type(system).__name__)
@@ -3903,7 +4172,7 @@ def _check_system(name: str, system: Any) -> None:
     _require(not dt, name, "a continuous-time system", f"a discrete-time one with dt={dt}")
 
 
-def _check_problem(problem: object) -> None:
+def _require_problem(problem: object) -> None:
     """Refuse anything but a Problem of this copy of the module."""
     got = f"{type(problem).__module__}.{type(problem).__name__}"
     _require(isinstance(problem, Problem), "problem", f"a {__name__}.Problem", got)
@@ -3923,16 +4192,12 @@ def _fitted_durations(problem: Problem) -> _Arrays:
         ("delta_max", hi, problem._shortest, -1, "at least the shortest horizon"),
     ):
         total = times.sum()
-        if (miss := sign * (total - horizon)) > problem._rounding:
-            _require(
-                total and problem._forgives(miss, times),
-                name,
-                f"a sum of {expected} = {horizon}",
-                total,
-            )
-            return tuple(
-                np.where(side == times, side * (horizon / total), side) for side in (lo, hi)
-            )
+        miss = sign * (total - horizon)
+        if miss > problem._rounding:
+            is_rounding = total > 0 and problem._forgives(miss, times)
+            _require(is_rounding, name, f"a sum of {expected} = {horizon}", total)
+            scaled = times * (horizon / total)
+            return np.where(lo == times, scaled, lo), np.where(hi == times, scaled, hi)
     return lo, hi
 
 
@@ -3972,7 +4237,7 @@ def _fitted_target(problem: Problem) -> _Array:
     return target
 
 
-def _check_cost(problem: Problem) -> None:
+def _require_convex_cost(problem: Problem) -> None:
     """Refuse a cost that is not convex, or that leaves an unbounded input without weight."""
     Q, R, N = problem.Q, problem.R, problem.N
     for name in ("cost_rate", "switch_cost"):
@@ -3981,9 +4246,8 @@ def _check_cost(problem: Problem) -> None:
     softest = problem.soft.min()
     _require(softest > 0, "soft", "positive weights, or inf for a hard bound", softest)
     if problem.x_ref.ndim == 2 and problem.E.any():
-        _require(
-            problem._given["xf_ref"] is not None, "xf_ref", "a state, since x_ref is by mode", None
-        )
+        is_given = problem._given["xf_ref"] is not None
+        _require(is_given, "xf_ref", "a state, since x_ref is by mode", None)
     if N.any():
         _require_semidefinite("N", np.block([[Q, N], [N.swapaxes(1, 2), R]]), "[[Q, N], [N.T, R]]")
     free = np.isinf(problem.u_min) | np.isinf(problem.u_max)
@@ -3992,7 +4256,7 @@ def _check_cost(problem: Problem) -> None:
     _require(is_definite, "R", "a definite weight on inputs that lack a bound", "a singular one")
 
 
-def _check_rows(problem: Problem, names: list[str], C: _Array, bounds: _Array) -> None:
+def _require_possible_start(problem: Problem, names: list[str], C: _Array, bounds: _Array) -> None:
     """Refuse an x0 that no mode allows, or modes too fast for the peak finder to follow.
 
     x0 may miss a bound by rounding in its largest entry, but not by 0.1% of a bound that is not 0.
@@ -4051,11 +4315,11 @@ def _reach(model: _Model, box: _Array, T: float) -> _Array:
     return reach
 
 
-def _rows(problem: Problem) -> _Rows:
+def _distinct_rows(problem: Problem) -> _Rows:
     """Return every constraint in the solver's form, as distinct rows aᵀz ≤ 0."""
     (M, p), n, u = problem._origins.shape, len(problem.x0), problem._inputs
     names, C, bounds = _inequalities(problem)
-    _check_rows(problem, names, C, bounds[:-1])
+    _require_possible_start(problem, names, C, bounds[:-1])
     lo, hi = box = _input_box(problem)
     reach = _reach(problem._model, box, problem._longest)
 
@@ -4078,18 +4342,8 @@ def _rows(problem: Problem) -> _Rows:
     instants[:, 1:, state_rows:] = False  # an input is constant
     instants[-1, 1:] = False  # the end of the horizon is one instant
     slack_weight = abs(a[:, u.stop :]) @ problem.soft[_soft_states(problem)]
-    return _Rows(
-        a,
-        state_rows,
-        binds,
-        fades,
-        instants,
-        slack_weight,
-        box,
-        lo == hi,
-        np.clip(0, lo, hi),
-        reach,
-    )
+    held, idle = lo == hi, np.clip(0, lo, hi)
+    return _Rows(a, state_rows, binds, fades, instants, slack_weight, box, held, idle, reach)
 
 
 # ---- Plots ---------------------------------------------------------------------------------------
@@ -4117,11 +4371,12 @@ def _draw(
         from matplotlib import __version__ as version
     except ImportError as error:
         raise ImportError(f"{needs}: pip install matplotlib") from error
-    if [*map(int, version.split(".")[:2])] < [3, 7]:
+    if list(map(int, version.split(".")[:2])) < [3, 7]:
         raise ImportError(f"{needs}, not {version}: pip install matplotlib --upgrade")
     n, names = len(states), states + inputs
     groups = range(n), range(n, len(names))
-    panels = [part for group in groups for part in np.array_split(group, _MAX_PANELS) if len(part)]
+    parts = [part for group in groups for part in np.array_split(group, _MAX_PANELS)]
+    panels = [part for part in parts if part.size]
     if figure is None:
         figure = plt.figure(figsize=(8, 1.4 + 1.4 * len(panels)), layout="constrained")
     _require(hasattr(figure, "subfigures"), "figure", "a Figure or a SubFigure", repr(figure))
@@ -4141,29 +4396,38 @@ def _draw(
     ax.set_xlabel("time")
     ax.ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)
 
-    stays, distinct = trajectory.schedule(), [*dict.fromkeys(modes)]
-    height, alpha = (1, 0.18) if len(stays) <= _MAX_BANDS else (0.05, 0.8)
-    tints = {}
-    for number, name in enumerate(distinct * (len(modes) > 1)):
-        colour = (
-            plt.get_cmap("turbo", len(distinct))(number) if len(distinct) > 10 else f"C{number}"
-        )
-        bars = [(start, end - start) for mode, start, end in stays if modes[mode] == name]
-        for ax in axes if bars else []:
-            where = ax.get_xaxis_transform()
-            tints[name] = ax.broken_barh(bars, (0, height), fc=colour, alpha=alpha, transform=where)
-
+    tints = _draw_modes(axes, trajectory, modes) if len(modes) > 1 else {}
     if not getattr(trajectory, "success", True):
-        feasible, _, violation, name, when = trajectory.check()
-        breach = f": {name} is violated by {violation:.3g}" * (not feasible)
-        axes[0].set_title("No success" + breach, color="red")
-        for ax in axes if breach else []:
-            key["worst violation"] = ax.axvline(when, color="red", clip_on=False)
+        check, title = trajectory.check(), "No success"
+        if not check.feasible:
+            title += f": {check.constraint} is violated by {check.violation:.3g}"
+            for ax in axes:
+                key["worst violation"] = ax.axvline(check.time, color="red", clip_on=False)
+        axes[0].set_title(title, color="red")
     for entries, side in (tints, "upper"), (key, "lower"):
         if entries:
-            _legend(figure, entries.values(), [*entries], loc=f"outside {side} center", ncol=6)
+            _legend(figure, entries.values(), list(entries), loc=f"outside {side} center", ncol=6)
     figure.align_ylabels()
     return figure
+
+
+def _draw_modes(axes: Any, trajectory: Trajectory, names: list[str]) -> _ByName:
+    """Tint each stay, and return a sample of the tint for each name in use."""
+    from matplotlib.pyplot import get_cmap
+
+    stays, distinct = trajectory.schedule(), list(dict.fromkeys(names))
+    height, alpha = (1, 0.18) if len(stays) <= _MAX_BANDS else (0.05, 0.8)
+    many_colours = get_cmap("turbo", len(distinct))
+    tints = {}
+    for number, name in enumerate(distinct):
+        colour = many_colours(number) if len(distinct) > 10 else f"C{number}"
+        bars = [(start, end - start) for mode, start, end in stays if names[mode] == name]
+        if not bars:
+            continue
+        for ax in axes:
+            where = ax.get_xaxis_transform()
+            tints[name] = ax.broken_barh(bars, (0, height), fc=colour, alpha=alpha, transform=where)
+    return tints
 
 
 def _draw_guides(ax: Any, trajectory: Trajectory, signals: _Array) -> _ByName:
@@ -4190,9 +4454,8 @@ def _draw_guides(ax: Any, trajectory: Trajectory, signals: _Array) -> _ByName:
         in_view = abs(levels - levels.clip(bottom, top)) <= reach
         if in_view.any():
             shown = np.where(in_view, levels, np.nan)
-            (drawn[name],) = ax.plot(
-                times, shown, f"C{number}{style}", mfc="none", lw=1, clip_on=False
-            )
+            look = {"color": f"C{number}", "mfc": "none", "lw": 1, "clip_on": False}
+            (drawn[name],) = ax.plot(times, shown, style, **look)
     return drawn
 
 
@@ -4200,7 +4463,7 @@ def _legend(owner: Any, handles: Iterable[Any], names: list[str], **place: Any) 
     """Add a legend. matplotlib would drop a name that begins with _, and raise on bad mathtext."""
     from matplotlib.mathtext import MathTextParser
 
-    legend = owner.legend([*handles], ["name"] * len(names), frameon=False, **place)
+    legend = owner.legend(list(handles), ["name"] * len(names), frameon=False, **place)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)
         with suppress(ValueError):
@@ -4211,7 +4474,7 @@ def _legend(owner: Any, handles: Iterable[Any], names: list[str], **place: Any) 
 # ---- expm, cost_and_gradient and simulate --------------------------------------------------------
 
 
-def _check_finite(*results: ArrayLike) -> None:
+def _require_finite(*results: ArrayLike) -> None:
     """Refuse results that have overflowed."""
     if not all(np.isfinite(result).all() for result in results):
         raise OverflowError("overflow: the result is beyond the floating-point range")
@@ -4246,7 +4509,7 @@ def expm(X: ArrayLike) -> _Array:
     with np.errstate(all="ignore"):  # with this horizon, a nilpotent or tiny X takes one step
         shared = _shared_terms(matrix[None], np.zeros((1, n, n)), n, _LEAST_RATE)
     (F,) = _transitions(shared, np.zeros(1, np.int64), np.ones(1))
-    _check_finite(F)
+    _require_finite(F)
     return F
 
 
@@ -4263,13 +4526,13 @@ def _read_delta(name: str, delta: Any, K: int) -> _Array:
 
 def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
     """Return a schedule's J, u, δ and x, with no slack, and then the gradients."""
-    _check_problem(problem)
+    _require_problem(problem)
     K, (_, n, m), origins = len(problem._modes), problem.B.shape, problem._origins
     u = _read_inputs("u", u, K, m)
     delta = _read_delta("delta", delta, K)
     inputs = u - origins[problem._modes, problem._inputs]
     z, J, dJ_du, dJ_ddelta = _cost_and_gradient(problem._model, problem._modes, inputs, delta)
-    _check_finite(J, z)
+    _require_finite(J, z)
     J += problem.switch_cost[_stays(problem, delta)[0][1:]].sum()
     return float(J), u, delta, z[:, :n] + origins[0, :n], dJ_du.copy(), dJ_ddelta
 
@@ -4308,7 +4571,7 @@ def cost_and_gradient(
     0.666667
     """
     J, *_, dJ_du, dJ_ddelta = _open_loop(problem, u, delta)
-    _check_finite(dJ_du, dJ_ddelta)
+    _require_finite(dJ_du, dJ_ddelta)
     return J, dJ_du, dJ_ddelta
 
 
@@ -4332,7 +4595,7 @@ def simulate(problem: Problem, u: ArrayLike | None, delta: ArrayLike) -> Traject
 _MAX_MOVING = 5000  # free durations: their dense Hessian and its factors then take about 3 GiB
 
 
-class _Checked(NamedTuple):
+class _Audited(NamedTuple):
     """A solution with its check."""
 
     rank: _Rank
@@ -4345,11 +4608,11 @@ class _Options(NamedTuple):
     """The arguments of `solve` that one start needs."""
 
     guesses: list[_Schedule]  # the ways to read the guess, as modes and durations
-    as_it_stands: list[_Checked]
+    as_it_stands: _Audited | None  # the guess itself, if it is a feasible plan
     tol: float
     max_iter: int
     max_phases: int | None
-    report: Callable[[_Checked], bool] | None  # takes the best result so far. True stops
+    report: Callable[[_Audited], bool] | None  # takes the best result so far. True stops
 
 
 def _shifted(problem: Problem, old: Trajectory) -> list[_Array]:
@@ -4360,7 +4623,8 @@ def _shifted(problem: Problem, old: Trajectory) -> list[_Array]:
     """
     delta, t = _read_delta("guess", old.delta, len(old.problem._modes)), old.t
     is_same = t[0] == problem.t0 and t[-1] == problem.tf
-    if is_same or not t[0] <= problem.t0 < t[-1] or problem.delta_min.any():  # those phases stay
+    overlaps = t[0] <= problem.t0 < t[-1]
+    if is_same or not overlaps or problem.delta_min.any():  # those phases stay
         return [delta]
     ends = _running_sum(delta) - (problem.t0 - t[0])  # t itself has lost digits, if t0 is large
     ends[t == t[-1]] = max(ends[-1], problem._shortest)
@@ -4369,15 +4633,20 @@ def _shifted(problem: Problem, old: Trajectory) -> list[_Array]:
 
 def _is_pair(guess: Any, K: int) -> bool:
     """Return whether a guess is (u, delta), rather than two durations, flat or as a column."""
-    if not isinstance(guess, tuple | list) or len(guess) != 2 or all(map(np.isscalar, guess)):
+    if not isinstance(guess, tuple | list) or len(guess) != 2:
         return False
-    return K != 2 or guess[0] is None or [*map(_count_entries, guess)] != [1, 1]
+    if all(map(np.isscalar, guess)):
+        return False
+    is_column = list(map(_count_entries, guess)) == [1, 1] and guess[0] is not None
+    return K != 2 or not is_column
 
 
-def _read_guess(problem: Problem, guess: Any, max_phases: int | None) -> tuple[Any, Any]:
+def _read_guess(
+    problem: Problem, guess: Any, max_phases: int | None
+) -> tuple[list[_Schedule], _Audited | None]:
     """Check a guess. Return its schedule in each way of reading it, and itself as it stands."""
     if guess is None:
-        return [], []
+        return [], None
     modes, m = problem._modes, problem.B.shape[2]
     if isinstance(guess, Trajectory):
         ours, theirs = problem.B.shape, guess.problem.B.shape
@@ -4392,22 +4661,29 @@ def _read_guess(problem: Problem, guess: Any, max_phases: int | None) -> tuple[A
             guess = simulate(problem, u, *ways)
     is_possible = ways[0].any() or problem._shortest == 0  # a plan may be on its target already
     _require(is_possible, "guess", "durations with a positive sum", "only zeros")
-    schedules = [(modes, way * (way > _DOUBLE_ROUNDING * way.max())) for way in ways if way.any()]
+    schedules = []
+    for way in ways:
+        if way.any():
+            schedules.append((modes, way * (way > _DOUBLE_ROUNDING * way.max())))
     return schedules, _as_it_stands(problem, guess, max_phases)
 
 
-def _as_it_stands(problem: Problem, guess: Any, max_phases: int | None) -> list[_Checked]:
-    """Return the guess itself in a list, if it is a feasible plan: no result may be dearer."""
-    if isinstance(guess, Trajectory) and np.array_equal(guess.problem.x0, problem.x0):
-        with suppress(ValueError), np.errstate(all="ignore"):  # its phases may not fit
-            if max_phases:
-                problem = problem.replace(sequence=guess.problem.modes, cycles=1)
-            checked = _checked(problem, *map(np.array, (guess.u, guess.delta, guess.x)))
-            return [checked] * (checked.check.feasible and len(guess.delta) <= (max_phases or inf))
-    return []
+def _as_it_stands(problem: Problem, guess: object, max_phases: int | None) -> _Audited | None:
+    """Return the guess itself, if it is a feasible plan: no result may be dearer."""
+    if not isinstance(guess, Trajectory) or not np.array_equal(guess.problem.x0, problem.x0):
+        return None
+    try:
+        if max_phases:
+            _require(len(guess.delta) <= max_phases, "guess", "room", "too many phases")
+            problem = problem.replace(sequence=guess.problem.modes, cycles=1)
+        with np.errstate(all="ignore"):
+            audited = _audited(problem, *map(np.array, (guess.u, guess.delta, guess.x)))
+    except ValueError:  # its phases do not fit
+        return None
+    return audited if audited.check.feasible else None
 
 
-def _check_size(problem: Problem) -> None:
+def _require_solvable_size(problem: Problem) -> None:
     """Refuse a solve with too many free durations, or with too many points for its constraints."""
     K, p = len(problem._modes), len(problem._model.E)
     if K > _MAX_MOVING and (problem.delta_min < problem.delta_max).any():
@@ -4419,14 +4695,14 @@ def _check_size(problem: Problem) -> None:
 
 def _for_any_order(problem: Problem, max_phases: int) -> Problem:
     """Return the problem with one delta_min and one delta_max, of which max_phases reach tf."""
-    lo, hi = (np.unique(problem._given[name]).tolist() for name in ("delta_min", "delta_max"))
+    lo = np.unique(problem._given["delta_min"]).tolist()
+    hi = np.unique(problem._given["delta_max"]).tolist()
     expected = "a delta_min and a delta_max that are two different numbers"
     _require(len(lo + hi) == 2 and lo < hi, "max_phases", expected, "per-phase or fixed durations")
     enough = problem._shortest / max_phases
     expected = "enough phases of delta_max to reach tf"
-    _require(
-        problem._forgives(max_phases * (enough - hi[0]), hi), "max_phases", expected, max_phases
-    )
+    reaches_tf = problem._forgives(max_phases * (enough - hi[0]), hi)
+    _require(reaches_tf, "max_phases", expected, max_phases)
     return problem.replace(delta_min=lo[0], delta_max=max(hi[0], enough))
 
 
@@ -4454,29 +4730,31 @@ def _read_workers(workers: Any, starts: int) -> Any:
 # ---- solve: one start, from a Problem to a Solution ----------------------------------------------
 
 
-def _solve_once(problem: Problem, options: _Options, deadline: float, seed: int | None) -> _Checked:
+def _solve_once(problem: Problem, options: _Options, deadline: float, seed: int | None) -> _Audited:
     """Run one start. seed is None for the first, which is the guess or the default."""
-    progress = _Progress(options.max_iter, deadline)
-    task = _task(problem, _menu(problem, options.max_phases), options.tol, progress)
-    rivals = options.as_it_stands if seed is None else []
-    for rival in rivals:
-        progress.guessed = rival.rank
-    if report := options.report:
-        progress.report = lambda plan: report(_solution(problem, task, plan, *rivals))
-    given = []
-    if len(problem._modes) <= (options.max_phases or 0):
-        slots, required = problem._modes.tolist(), (problem.delta_min > 0).tolist()
-        given = [
-            task.menu._replace(slots=slots, required=required, cycle=problem.sequence.tolist())
-        ]
-    result = _search(task, _first_plans(task, given, options.guesses, seed))
-    finished = _solution(problem, task, result.plan)
-    _, solution, check, _ = best = (
-        _solution(problem, task, result.plan, *rivals) if rivals else finished
+    budget, is_first = _Budget(options.max_iter, deadline), seed is None
+    task = _new_task(
+        problem, _new_menu(problem, options.max_phases), options.tol, budget, seed or 0
     )
+    rival = options.as_it_stands if is_first else None
+    if rival:
+        task.record.guessed = rival.rank
+    if report := options.report:
+        task.record.report = lambda plan: report(_better(_solution(problem, task, plan), rival))
+    own_order = None
+    if options.max_phases and len(problem._modes) <= options.max_phases:
+        slots, required = problem._modes.tolist(), (problem.delta_min > 0).tolist()
+        own_order = task.menu._replace(
+            slots=slots, required=required, cycle=problem.sequence.tolist()
+        )
+
+    result = _search(task, own_order, options.guesses, is_first)
+    finished = _solution(problem, task, result.plan)
+    best = _better(finished, rival)
+    solution, check = best.solution, best.check
     is_same_plan = _keeps_cost(task, result.plan, finished.check.J, problem._origins)
     is_minimum = result.status is _Status.SOLVED and is_same_plan
-    solution.success = is_minimum and check.feasible and not progress.stopped_by
+    solution.success = is_minimum and check.feasible and not budget.stopped_by
     more = _how_to_add_phases(problem, task.menu)
     if solution.success:
         message = "Converged: feasible and locally optimal"
@@ -4488,11 +4766,11 @@ def _solve_once(problem: Problem, options: _Options, deadline: float, seed: int 
         solution.message = message + "."
     else:
         trouble = _trouble(task, result, check, more)
-        solution.message = f"{progress.stopped_by} {trouble}".strip()
-    return best._replace(stopped_by=progress.stopped_by)
+        solution.message = f"{budget.stopped_by} {trouble}".strip()
+    return best._replace(stopped_by=budget.stopped_by)
 
 
-def _menu(problem: Problem, max_phases: int | None) -> _Menu:
+def _new_menu(problem: Problem, max_phases: int | None) -> _Menu:
     """Return the phases that a problem offers: its sequence or, with max_phases, any modes."""
     T, least, rounding = problem._longest, problem._shortest, problem._rounding
     lo, hi = problem.delta_min, problem.delta_max
@@ -4515,33 +4793,28 @@ def _menu(problem: Problem, max_phases: int | None) -> _Menu:
     twice = [mode, mode]  # for the first stay, and for the later ones
     dwell, cost = problem.min_dwell[twice], problem.switch_cost[twice]
     goes_on = mode == problem.previous_mode
-    cost[0] *= ~goes_on & (problem.previous_mode is not None)
-    dwell[0] = np.where(goes_on, problem._rest, inf if problem._rest else dwell[0])
+    cost[0, goes_on | (problem.previous_mode is None)] = 0.0
+    if problem._rest:
+        dwell[0] = _BARRED
+    dwell[0, goes_on] = problem._rest
     fixed = max_phases is None and bool((lo == hi).all())
     return _Menu(mode, lo, hi, dwell, cost, slots, required, cycle, least, T, rounding, fixed)
 
 
-def _task(problem: Problem, menu: _Menu, tol: float, progress: _Progress) -> _Task:
+def _new_task(problem: Problem, menu: _Menu, tol: float, budget: _Budget, seed: int) -> _Task:
     """Return a problem as the solver sees it."""
     model, poles, rows, peaks = problem._model, problem._poles, problem._rows, None
     if R := rows.state_rows:
-        bounds = np.where(rows.binds[:, :R], 0.0, inf)
-        peaks = _scanner(model, poles.copy(), menu.T, rows.reach, rows.a[:R], bounds)
-    return _Task(
-        model,
-        poles,
-        poles.real.max() * menu.T,
-        -inf if problem.q.any() or problem.r.any() else 0.0,
-        rows,
-        peaks,
-        menu,
-        tol,
-        progress,
-    )
+        bounds = np.where(rows.binds[:, :R], 0.0, _NO_BOUND)
+        peaks = _peak_finder(model, poles.copy(), menu.T, rows.reach, rows.a[:R], bounds)
+    growth = poles.real.max() * menu.T
+    least_cost = -inf if problem.q.any() or problem.r.any() else 0.0
+    record, memory = _Record(), _Memory(seed)
+    return _Task(model, poles, growth, least_cost, rows, peaks, menu, tol, budget, record, memory)
 
 
-def _solution(problem: Problem, task: _Task, plan: _Plan, *rivals: _Checked) -> _Checked:
-    """Finish a plan, put it in the user's terms, and only then check it. A better rival wins."""
+def _solution(problem: Problem, task: _Task, plan: _Plan) -> _Audited:
+    """Finish a plan, put it in the user's terms, and only then check it."""
     menu, n, origins, inputs = task.menu, task.model.n, problem._origins, problem._inputs
     times, z = _finish(task, plan)
     if menu.is_free:
@@ -4552,20 +4825,30 @@ def _solution(problem: Problem, task: _Task, plan: _Plan, *rivals: _Checked) -> 
     lo, hi = problem.u_min[problem._modes], problem.u_max[problem._modes]
     u, u_ref = z[:-1, inputs] * (delta[:, None] > 0), origins[problem._modes, inputs]
     u = np.where(u <= lo - u_ref, lo, np.where(u >= hi - u_ref, hi, u + u_ref))
-    checked = _checked(problem, u, delta, z[:, :n] + origins[0, :n])
-    _, solution, *_ = best = min([checked, *rivals], key=lambda each: each.rank)
-    solution.nit, solution.nfev = task.progress.nit, task.progress.nfev
+    audited = _audited(problem, u, delta, z[:, :n] + origins[0, :n])
+    solution = audited.solution
+    solution.nit, solution.nfev = task.budget.nit, task.budget.nfev
     solution.optimality = plan.optimality
-    return best
+    return audited
 
 
-def _checked(problem: Problem, u: _Array, delta: _Array, x: _Array) -> _Checked:
+def _better(found: _Audited, guess: _Audited | None) -> _Audited:
+    """Return what the search has found, or the guess as it stands if that is better."""
+    if guess is None or not guess.rank < found.rank:
+        return found
+    for name in "nit", "nfev", "optimality":
+        setattr(guess.solution, name, getattr(found.solution, name))
+    return guess
+
+
+def _audited(problem: Problem, u: _Array, delta: _Array, x: _Array) -> _Audited:
     """Return a solution whose J, slack and violation are the check's."""
     solution = Solution(problem, math.nan, u, delta, x)
     check, solution.slack = _audit(solution)
     solution.J, solution.violation = check.J, check.violation
     solution.success, solution.message = False, "In progress."
-    return _Checked((check.violation * (not check.feasible), check.J), solution, check)
+    violation = 0.0 if check.feasible else check.violation
+    return _Audited((violation, check.J), solution, check)
 
 
 def _how_to_add_phases(problem: Problem, menu: _Menu) -> str:
@@ -4594,7 +4877,7 @@ def _trouble(task: _Task, result: _Result, check: Check, more: str) -> str:
         if not task.menu.fixed:
             remedies += ["more starts", "a guess"]
         remedies.append("looser constraints")
-    elif task.progress.stopped_by:
+    elif task.budget.stopped_by:
         return ""
     elif result.status is _Status.ROUNDING:
         what = "Rounding error swamps the cost: the state can grow too much within one phase."
@@ -4604,7 +4887,7 @@ def _trouble(task: _Task, result: _Result, check: Check, more: str) -> str:
         what = f"Stalled at optimality {optimality:.1e}."
         if not task.menu.fixed:
             remedies.append("more starts")
-        if task.tol < optimality < inf:
+        if task.tol < optimality < _UNMEASURED:
             remedies.append("a larger tol")
         else:  # no tolerance would help
             what = "Stalled: rounding error keeps the plan from being shown to be a minimum."
@@ -4622,8 +4905,11 @@ def _gain_from_more_phases(problem: Problem, task: _Task, plan: _Plan) -> int:
     if menu.fixed or _is_allowed(menu, plan.kinds.tolist() + 2 * menu.cycle):
         return 0  # the slots hold nothing back
     doubled = menu._replace(slots=2 * menu.slots, required=2 * menu.required)
-    progress = _Progress(_PROBE_STEPS[task.has_inputs], task.progress.deadline)
-    probe = task._replace(menu=doubled, tol=_NOTABLE_GAIN, progress=progress)
+    steps = _PROBE_STEPS if task.has_inputs else _PROBE_STEPS_WITHOUT_INPUTS
+    budget = _Budget(steps, task.budget.deadline)
+    probe = task._replace(
+        menu=doubled, tol=_NOTABLE_GAIN, budget=budget, record=_Record(), memory=_Memory(0)
+    )
     longer = _longer_plan(probe, plan, _NOTABLE_GAIN * scale / plan.unit)
     if longer is None:
         return 0
@@ -4631,7 +4917,9 @@ def _gain_from_more_phases(problem: Problem, task: _Task, plan: _Plan) -> int:
         lo, hi = menu.lo[doubled.slots], menu.hi[doubled.slots]
         problem = problem.replace(cycles=2 * problem.cycles, delta_min=lo, delta_max=hi)
     check = _solution(problem, probe, longer).check
-    return check.feasible * math.floor(np.clip(100 * (plan.J - check.J) / scale, 0, 99))
+    if not check.feasible:
+        return 0
+    return math.floor(np.clip(100 * (plan.J - check.J) / scale, 0, 99))
 
 
 # ---- solve: starts and workers -------------------------------------------------------------------
@@ -4643,7 +4931,7 @@ _WORKER_DIED = (
     'script with `if __name__ == "__main__":`, and import swclqr from a file.'
 )
 
-_Outcome = _Checked | Exception
+_Outcome = _Audited | Exception
 _Run = Callable[[float, int | None], _Outcome]  # runs the start with this deadline and this seed
 
 
@@ -4651,10 +4939,7 @@ def _compile(verbose: bool = False) -> None:
     """Compile the kernels, or load them from the cache, by a solve that needs all but one."""
     if not all(getattr(kernel, "signatures", True) for kernel in (_scan, _best_paths, _advance)):
         if verbose:
-            print(
-                "Compiling the kernels, which takes some seconds unless they are cached.",
-                flush=True,
-            )
+            print("Compiling the kernels, which takes seconds unless they are cached.", flush=True)
         solve(Problem(0, 1, x0=1, tf=1, cycles=3, x_min=0.8))
         _advance(np.zeros(0, _POINT))
 
@@ -4699,17 +4984,16 @@ def _in_processes(
     finished: dict[int, _Outcome] = {}
 
     def hand_out(pipe: Any) -> None:
-        for number, seed in islice(waiting, 1):
-            running[pipe] = number
+        if start := next(waiting, None):
+            running[pipe], seed = start
             pipe.send(seed)
 
     with ExitStack() as on_leaving:
         for _ in range(count):
             pipe, theirs = multiprocessing.Pipe()
             on_leaving.enter_context(pipe)
-            process = processes[pipe] = multiprocessing.Process(
-                target=_serve, args=[theirs], daemon=True
-            )
+            process = multiprocessing.Process(target=_serve, args=[theirs], daemon=True)
+            processes[pipe] = process
             # Their end closes here, so that the pipe breaks if the worker dies. A fork would keep
             # numba's lock for good, if another thread held it.
             with theirs, numba.core.compiler_lock.global_compiler_lock:
@@ -4763,11 +5047,11 @@ class _Monitor:
         self.errstate = np.geterr()  # the user's own, which the solver sets aside
         self.stopped = False
         self.error: Exception | None = None
-        self.best: Any = None  # the best report
+        self.best: _Audited | None = None  # the best report
 
-    def __call__(self, ranked: _Checked) -> bool:
+    def __call__(self, ranked: _Audited) -> bool:
         """Take a report, and return whether to stop."""
-        self.best = min(ranked, self.best or ranked, key=lambda each: each.rank)
+        self.best = best = min(ranked, self.best or ranked, key=lambda each: each.rank)
         solution = ranked.solution
         if self.verbose:
             print(
@@ -4777,7 +5061,7 @@ class _Monitor:
             )
         try:
             with np.errstate(**self.errstate):
-                answer = self.callback and self.callback(self.best.solution)
+                answer = self.callback and self.callback(best.solution)
             if isinstance(answer, np.ndarray | np.bool_) and answer.size == 1:
                 answer = answer.item()
             self.stopped = answer is True
@@ -4794,7 +5078,7 @@ def _best_start(
 
     It is no success if a limit has cut any start short. Raise an error only if none has a result.
     """
-    results: list[_Checked] = []
+    results: list[_Audited] = []
     errors: list[Exception] = []
     stopped_by = ""
     for number, outcome in enumerate(outcomes, 1):
@@ -4889,8 +5173,8 @@ def solve(
     >>> solution.success, bool(abs(solution.state(3)).max() < 1e-8)
     (True, True)
     """
-    _check_problem(problem)
-    _check_size(problem)
+    _require_problem(problem)
+    _require_solvable_size(problem)
     limit = None if max_phases is None else _integer("max_phases", max_phases, 1, _MAX_MOVING)
     if limit:
         problem = _for_any_order(problem, limit)
@@ -4903,9 +5187,8 @@ def solve(
     mapper = _read_workers(workers, len(seeds))
     monitor = _Monitor(callback, bool(verbose))
     reports = mapper is map and bool(callback or verbose)  # as they go, if starts run here
-    options = _Options(
-        *_read_guess(problem, guess, limit), tol, steps, limit, monitor if reports else None
-    )
+    guesses, as_it_stands = _read_guess(problem, guess, limit)
+    options = _Options(guesses, as_it_stands, tol, steps, limit, monitor if reports else None)
 
     if verbose or seconds < inf or not callable(mapper):  # off the clock, and once for all forks
         _compile(monitor.verbose)

@@ -215,12 +215,46 @@ def test_splitting_a_phase_leaves_the_cost_unchanged(seed):
     assert J == pytest.approx(simulate(problem, u, delta).J, rel=1e-13)
 
 
-# ---- Proposition 1
+# ---- The numpy in the docstrings, and Proposition 1
+
+
+def run_docstring(kernel, names):
+    """Run the block of numpy in a kernel's docstring, on these names."""
+    exec(textwrap.dedent(inspect.getdoc(kernel).split("::\n\n")[1].split("\n\n")[0]), names)
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 0), (3, 2), (9, 3)])
+def test_the_numpy_in_the_gradient_s_docstring_is_what_its_loops_compute(n, m):
+    rng, K, p, modes = np.random.default_rng(n), 4, n + 1 + m, np.array([1, 0, 0, 1])
+    Z, W, F, G = (rng.normal(size=(count, p, p)) for count in (2, 2, K, K + 1))
+    z, dJ_dz, dJ_dt = rng.normal(size=(K + 1, p)), np.empty((K, p)), np.empty(K)
+    swept = swclqr._new_recursion(K, n, p)._replace(costate=rng.normal(size=(K + 1, n + 1)))
+    shown = dict(K=K, n=n, modes=modes, Z=Z, W=W, F=F, G=G, z=z, costate=swept.costate)
+    shown |= dict(dJ_dz=np.empty((K, p)), dJ_dt=np.empty(K))
+    run_docstring(swclqr._gradient, shown)
+    J = swclqr._gradient((Z, W, modes), F, G, z, tuple(swept), dJ_dz, dJ_dt)
+    assert J == pytest.approx(shown["J"], rel=1e-12)
+    assert_allclose(dJ_dz, shown["dJ_dz"], rtol=1e-10)
+    assert_allclose(dJ_dt, shown["dJ_dt"], rtol=1e-10)
+
+
+@pytest.mark.parametrize("degree", [2, 5, 9])
+@pytest.mark.parametrize(("n", "m"), [(1, 0), (3, 2), (9, 3)])
+def test_the_numpy_in_pade_s_docstring_is_what_its_loops_compute(n, m, degree):
+    rng, p, h = np.random.default_rng(n), n + 1 + m, 0.7  # too long a step to be exact, but for 9
+    Z, root = np.zeros((1, p, p)), rng.normal(size=(p, p))
+    Z[0, :n] = rng.normal(size=(n, p))
+    terms = swclqr._shared_terms(Z, (root @ root.T)[None], n, 1.0)[0][0, :degree]
+    shown = dict(np=np, _PADE=swclqr._PADE, degree=degree, h=h, p=p, terms=terms)
+    run_docstring(swclqr._pade, shown)
+    change, G = np.empty((2, p, p))
+    swclqr._pade(terms, h, n, True, change, G, np.empty((4, p, p)))
+    assert_allclose(change + np.eye(p), shown["F"], atol=1e-12)
+    assert_allclose(G, shown["G"], atol=1e-12 * np.abs(G).max())
 
 
 @pytest.mark.parametrize(("n", "m"), [(1, 0), (3, 2), (9, 3)])
 def test_the_numpy_in_the_sweep_s_docstring_is_what_its_loops_compute(n, m):
-    lines = textwrap.dedent(inspect.getdoc(swclqr._sweep).split("::\n\n")[1].split("\n\n")[0])
     rng, K, p = np.random.default_rng(n), 4, n + 1 + m
     F, root = np.tile(np.eye(p), (K, 1, 1)), rng.normal(size=(K + 1, p, p))
     F[:, :n], G, z = (
@@ -230,10 +264,10 @@ def test_the_numpy_in_the_sweep_s_docstring_is_what_its_loops_compute(n, m):
     )
     z[0, n] = 1
     shown = dict(np=np, K=K, n=n, p=p, F=F, G=G, z=z.copy(), S=np.zeros((K + 1, n + 1, n + 1)))
-    exec(lines, shown)
+    run_docstring(swclqr._sweep, shown)
     recursion = swclqr._new_recursion(K, n, p)
-    swclqr._sweep(F, G, np.ones((K, p), bool), z, recursion)
-    assert_allclose(recursion[0], shown["S"], rtol=1e-10)
+    swclqr._sweep(F, G, np.ones((K, p), bool), z, tuple(recursion))
+    assert_allclose(recursion.S, shown["S"], rtol=1e-10)
     assert_allclose(z, shown["z"], rtol=1e-10)
 
 
@@ -438,6 +472,7 @@ def test_solve_paper_on_the_scalar_case_by_hand():
     + [("R", np.eye(3)), ("R", None), ("E", np.ones(3)), ("x0", [1, 2]), ("x0", [1, [2], 3])]
     + [("x0", [1, np.inf, 3]), ("tf", 0), ("tf", np.inf), ("tf", [1, 2]), ("sequence", [])]
     + [("sequence", [10]), ("sequence", [-1]), ("sequence", [0.5]), ("sequence", [[0, 1]])]
+    + [("A", np.full((10, 3, 3), 1j)), ("x0", [1, 2, 1j]), ("x0", [1, 2, 10**400])]
     + [("u_min", np.zeros(3)), ("u_min", 2), ("u_max", np.ones((2, 10)))],
 )
 def test_solve_paper_names_a_bad_argument(name, value):
@@ -449,10 +484,20 @@ def test_part_i_is_short_and_runs_alone(tmp_path):
     assert len(PART_I.splitlines()) <= 650
     call = f"solve_paper({paper_3().A.tolist()}, None, 1, None, 0, [1, 1], 1, [0, 1] * 3)"
     script = tmp_path / "part_i.py"
-    script.write_text(f"{PART_I}print(round(2 * {call}.fun, 5))\n", "utf-8")
+    example = "import doctest; print(*doctest.testmod())"  # its failures, and its lines
+    script.write_text(f"{PART_I}print(round(2 * {call}.fun, 5))\n{example}\n", "utf-8")
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}  # the other tests run these compiled
     run = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
-    assert run.stdout.split() == ["4.50479"], run.stderr
+    assert run.stdout.split() == ["4.50479", "0", "3"], run.stderr
+
+
+def test_part_i_begins_with_the_method_and_imports_only_what_it_uses():
+    tree = ast.parse(PART_I)
+    functions = [node.name for node in tree.body if isinstance(node, ast.FunctionDef)]
+    assert functions[0] == "solve_paper"
+    imports = [node for node in tree.body if isinstance(node, ast.Import | ast.ImportFrom)]
+    imported = {alias.asname or alias.name for node in imports for alias in node.names}
+    assert imported <= {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
 
 
 # ---- The check
@@ -602,7 +647,7 @@ def test_check_is_short_stands_together_and_calls_nothing_of_the_search():
 
 
 def test_the_solver_borrows_only_the_peak_finder_from_the_rest_of_the_file():
-    solver = SOURCE[len(PART_I) : SOURCE.index("\n# The check")]
+    solver = SOURCE[len(PART_I) : SOURCE.index("\n# The check, between")]
     scopes = [symtable.symtable(solver, "swclqr.py", "exec")]
     for scope in scopes:
         scopes += scope.get_children()

@@ -27,7 +27,7 @@ def no_plans(task: Any, plan: Any) -> Iterator[Any]:
 def halve(task: Any, near: Any, far: Any) -> Any:
     """Stand in for the line search: halve the step until the value falls."""
     for _ in range(HALVINGS):
-        far = swclqr._move(task, near, (near.delta + far.delta) / 2)
+        far = swclqr._retimed(task, near, (near.delta + far.delta) / 2)
         if swclqr._change(near, far) < 0:
             return far
     return near
@@ -46,10 +46,12 @@ MECHANISMS: dict[str, tuple[str, Any]] = {
     "line search": ("_line_search", halve),
     "trial horizons": ("_HORIZONS", 1),
     "spare plans": ("_SPARES", 0),
-    "restarts": ("_restarts", lambda task, plan, stage: iter(())),
+    "restarts": ("_restart", lambda task, plan, stage: None),
     "early rearranging": ("_SETTLED", math.inf),
 }
-if missing := {"_move", "_change", *(name for name, _ in MECHANISMS.values())} - set(vars(swclqr)):
+if missing := {"_retimed", "_change", *(name for name, _ in MECHANISMS.values())} - set(
+    vars(swclqr)
+):
     raise AttributeError(f"the ablation needs names that swclqr lacks: {sorted(missing)}")
 
 

@@ -20,14 +20,14 @@ def folder(tmp_path):
     return tmp_path
 
 
-def test_from_a_zip_with_no_folder_for_the_cache(tmp_path):
-    with zipfile.ZipFile(tmp_path / "library.zip", "w") as archive:
+@pytest.mark.parametrize("name", ["library.zip", "my.zipapps/app.pyz"])
+def test_from_a_zip_with_no_folder_for_the_cache(tmp_path, name):
+    (tmp_path / "my.zipapps").mkdir()
+    with zipfile.ZipFile(tmp_path / name, "w") as archive:
         archive.writestr("swclqr.py", SOURCE)
     (blocker := tmp_path / "home").touch()  # a file, since permissions do not stop root
     places = {"HOME": str(blocker), "XDG_CACHE_HOME": str(blocker)}
-    assert python(
-        "-c", SMALL, cwd=tmp_path, PYTHONPATH=str(tmp_path / "library.zip"), **places
-    ) == ["3.0"]
+    assert python("-c", SMALL, cwd=tmp_path, PYTHONPATH=str(tmp_path / name), **places) == ["3.0"]
 
 
 @on_linux
@@ -44,6 +44,17 @@ def test_with_a_cache_whose_files_were_emptied(folder):
         (path,) = folder.rglob(pattern)
         path.write_bytes(b"")
         assert python("-c", hits, cwd=folder) == ["3.0", "False"]
+        assert python("-c", hits, cwd=folder) == ["3.0", "True"]  # it has healed
+
+
+@on_linux
+def test_a_failed_write_after_an_edit_leaves_no_stale_code(folder):
+    assert python("-B", "-c", SMALL, cwd=folder) == ["3.0"]
+    edited = SOURCE.replace("total += a[j] * b[j]", "total -= a[j] * b[j]")
+    (folder / "swclqr.py").write_text(edited, "utf-8")
+    room_for_the_index = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000));"
+    assert python("-B", "-c", room_for_the_index + SMALL, cwd=folder) == ["-3.0"]
+    assert python("-B", "-c", SMALL, cwd=folder) == ["-3.0"]
 
 
 def test_with_a_numba_that_lacks_the_undocumented_options(folder):

@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint
 
 import swclqr
 from swclqr import Problem, simulate, solve
-from test_swclqr import random_case
+from test_swclqr import SOURCE, random_case
 from tests import problems
 from tests.helpers import CART, INF, attempt, failed
 from tests.oracles import least_cost
@@ -115,13 +115,15 @@ def test_slope_and_hessian_with_the_inputs_minimised_out(constrained):
     if constrained:
         path = LinearConstraint([[1, 0, 1, 0.5, 0]], -0.2, 0.2)
         problem = problem.replace(path=path, xf_min=[0, -INF, 1])
-    task = swclqr._task(problem, swclqr._menu(problem, None), 1e-10, swclqr._Progress(10_000, INF))
+    task = swclqr._new_task(
+        problem, swclqr._new_menu(problem, None), 1e-10, swclqr._Budget(10_000, INF), 0
+    )
     with np.errstate(all="ignore"):
-        plan = swclqr._first_plan(task, np.array(task.menu.slots), delta, swclqr._COLD)
+        plan = swclqr._scaled_plan(task, np.array(task.menu.slots), delta, swclqr._COLD)
     plan = swclqr._under(task, plan, softness=0.1, barrier=0.01)
-    plan = swclqr._move(task, plan, delta)  # the Hessian rests on the point before the last step
+    plan = swclqr._retimed(task, plan, delta)  # the Hessian rests on the point before the last step
     assert (plan.points["multiplier"] > plan.points["slack"]).sum() > 3 * constrained
-    pairs = [[swclqr._move(task, plan, delta + e) for e in (h, -h)] for h in 1e-5 * np.eye(6)]
+    pairs = [[swclqr._retimed(task, plan, delta + e) for e in (h, -h)] for h in 1e-5 * np.eye(6)]
     for exact, differences in (
         (plan.slope, [a.value - b.value for a, b in pairs]),
         (swclqr._hessian(task, plan), [a.slope - b.slope for a, b in pairs]),
@@ -143,7 +145,8 @@ def test_slsqp_has_a_variable_for_each_free_duration(monkeypatch):
 
 
 def test_every_name_in_the_map_exists():
-    names = set(re.findall(r"(?<=\s)_[a-z]\w+", swclqr.__doc__))
+    solver_map = SOURCE[SOURCE.index("# Part II") : SOURCE.index("# The solver's words")]
+    names = set(re.findall(r"(?<=\s)_[a-z]\w+", swclqr.__doc__ + solver_map))
     assert len(names) > 20 and not names - set(vars(swclqr))
 
 
