@@ -853,7 +853,7 @@ class _Plan(NamedTuple):
     slope: _Array  # (K,), ∂value/∂δ_k
     qp: _Qp
     violation: float = _UNMEASURED  # at any instant, over the row's range
-    breach_range: _Array | float = inf  # of each state row: the least at which it is broken
+    breach_terms: _Array | float = inf  # of each state row, up to where it is first broken
     optimality: float = _UNMEASURED  # the fraction of the unit that is left to gain
     quadratic: _Quadratic | None = None  # which shows that
 
@@ -1232,8 +1232,6 @@ _BROKEN = 0.1  # of a row's size: a violation that large shows it
 _STALE = 0.2  # of its unit: a cost that has fallen so far needs a new one
 _LEAST_SHARE = 1e-4  # of the whole cost: the least unit
 _NOISE_COST = 1e-7  # of the cost's terms: the same
-_BREACH_SIZES = 10  # times a broken row's range up to its breach: its greatest size
-_LEAST_CUT = 1e-4  # of its whole range: the least to which that can cut its size
 _REST_SIZE = 1e-3  # of what the inputs could do to a row: its least size, for a plan at rest
 _LEAST_PRICE = 1e-3  # of what they could gain at the prices: the least unit, likewise
 _NOISE_SIZE = 1e-6  # of a row's terms: its least size
@@ -1297,8 +1295,7 @@ def _rescale(task: _Task, plan: _Plan) -> _Penalty:
     terms = abs(rows.a) @ abs(plan.z).max(axis=0)
     size = np.maximum(abs(plan.z @ rows.a.T).max(axis=0), _NOISE_SIZE * terms)
     np.maximum.at(size, row, abs(r))
-    whole = size[: rows.state_rows]
-    whole[:] = np.clip(_BREACH_SIZES * plan.breach_range, _LEAST_CUT * whole, whole)
+    size[: rows.state_rows] = np.minimum(size[: rows.state_rows], plan.breach_terms)
     could = abs(rows.a) @ _images(abs(plan.qp.F), rows.reach[plan.layout.modes]).max(axis=0)
     size = np.maximum(size, _REST_SIZE * np.minimum(could, _MOST_AT_REST))
     size[rows.state_rows :] = np.maximum(terms, could)[rows.state_rows :]
@@ -2411,11 +2408,11 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
     if not task.peaks or plan.has_failed:
         return plan._replace(violation=0.0)
     for rounds_left in range(_CUT_ROUNDS, -1, -1):
-        excess, where, violation, extent = task.peaks(
+        excess, where, violation, terms = task.peaks(
             plan.layout.modes, plan.delta, plan.z, plan.qp.F
         )
-        breach_range = np.where(violation > _HOLDS, extent, inf).min(axis=0)
-        plan = plan._replace(violation=violation.max(initial=0), breach_range=breach_range)
+        breach_terms = np.where(violation > _HOLDS, terms, inf).min(axis=0)
+        plan = plan._replace(violation=violation.max(initial=0), breach_terms=breach_terms)
         points = plan.points.compress(plan.points["row"] < R)
         phase, row, theta = points["phase"], points["row"], points["theta"]
         seen, gap = np.zeros(excess.shape), where.copy()
@@ -2914,7 +2911,7 @@ class _Breaches(NamedTuple):
     excess: _Array  # in the row's own units
     where: _Array  # the fraction of the phase at which it comes
     violation: _Array  # the excess, less what x0 excuses, over the range
-    extent: _Array  # that range
+    terms: _Array  # the size of the numbers that the row is made of, so far
 
 
 def _peak_finder(
@@ -2966,7 +2963,7 @@ def _peak_finder(
         at_x0[-1] = 0.0
         excusable = _EXCUSABLE * (abs(C) @ sizes[0] + abs(bound) + _EXCUSABLE * sizes[0, :n].max())
         excused = np.where(at_x0 <= excusable, at_x0, 0.0)
-        return _Breaches(excess, where, (excess - excused) / extent, extent)
+        return _Breaches(excess, where, (excess - excused) / extent, terms)
 
     return peaks
 
