@@ -648,8 +648,10 @@ def _refusal(name: str, expected: str, got: object) -> ValueError:
 #     kind       a mode, with bounds on the duration of a phase
 #     slot       a place in the user's sequence, which a phase fills or skips
 #     stay       a run of phases in one mode
-#     schedule   a list of phases, as kinds and durations
-#     plan       a schedule with the best inputs for it
+#     period     the time between two changes of a timetable. Each has modes and kinds of its own
+#     piece      the part of a phase that lies in one period. Without a timetable, the whole phase
+#     schedule   a list of phases, as kinds and durations. Its kinds are those of the first period
+#     plan       a schedule cut into pieces, with the best inputs for them
 #     penalty    what a plan pays for breaking rows. Its softness σ falls until they hold
 #     value      a plan's cost J plus that penalty
 #     unit       the scale of the cost, of which every tolerance is a fraction
@@ -667,6 +669,7 @@ from contextlib import ExitStack, closing
 from enum import Enum
 from itertools import chain, islice, product
 from multiprocessing import connection
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Literal, SupportsIndex
 
 from scipy.linalg import blas, lapack
@@ -686,7 +689,7 @@ _Rank = tuple[float, float]  # a violation, or 0 if feasible, and then J. The lo
 
 _FAILED = inf  # the value of a plan whose evaluation has failed
 _UNMEASURED = inf  # the violation and the optimality of a plan before _measure
-_BARRED = inf  # the dwell time of a stay that may not come first, since another is under way
+_FORBIDDEN = inf  # the cost of a switch that may not be made
 _NO_RIVAL = inf  # the value to beat, for a descent that is to go all the way
 _LAST_RANK = inf, inf  # of a plan that has failed, or of none
 
@@ -709,14 +712,18 @@ class _Rows(NamedTuple):
 class _Menu(NamedTuple):
     """The phases on offer. A kind of phase is a mode with bounds on its duration.
 
-    A plan may be any list of kinds that fits into the slots, in order, and fills the required ones.
+    A schedule may be any list of kinds that fits into the slots, in order, and fills the required
+    ones. Each period repeats the kinds of the first, so kind k belongs to period k // width.
     """
 
-    mode: _Array  # of each kind
+    mode: _Array  # of each kind, in the model
+    stay_mode: _Array  # and in the user's terms, by which the stays go
     lo: _Array  # its shortest duration
     hi: _Array  # its longest
     dwell: _Array  # (2, kinds), the shortest stay in its mode: as the first, and as a later one
-    switch_cost: _Array  # (2, kinds), the cost of beginning that stay
+    switch_cost: _Array  # (user's modes + 1, kinds), after each mode and, last, at the start
+    width: int  # how many kinds a period has
+    changes: _Array  # the times at which the later periods begin
     slots: list[int]  # the kind that each slot takes, or _ANY
     required: list[bool]  # the slots that cannot be skipped
     cycle: list[int]  # the kinds of one cycle of the sequence
@@ -733,7 +740,8 @@ class _Menu(NamedTuple):
     @property
     def is_combinatorial(self) -> bool:
         """Whether much is out of the slopes' sight: another order, or a stay more or less."""
-        return self.is_free or bool(self.dwell.any() or self.switch_cost.any())
+        has_hurdles = self.dwell.any() or self.switch_cost.any()
+        return bool(self.is_free or has_hurdles or self.changes.size)
 
 
 class _Stage(NamedTuple):
@@ -828,6 +836,14 @@ class _Qp(NamedTuple):
     recursion: _Recursion  # of the last step, so its S is a form in [dx; 1]
 
 
+class _Limits(NamedTuple):
+    """The limits on the durations of a plan: C δ ≥ least, and sums that must stay as they are."""
+
+    C: _Array  # (L, K). The first K rows are those of δ ≥ lo
+    least: _Array  # (L,)
+    sums: _Array  # (periods, K), 1 for the pieces of each. With a free end there is no row
+
+
 class _Quadratic(NamedTuple):
     """A plan's value near its durations, in units of the cost, along the Hessian's eigenvectors."""
 
@@ -835,7 +851,7 @@ class _Quadratic(NamedTuple):
     curvature: _Array  # (d,), ascending
     basis: _Array  # (K, d), the directions, scaled so that the Hessian, made positive, is I
     step: _Array  # (K,), Newton's
-    limits: _Arrays  # see _limits
+    limits: _Limits
 
 
 class _Plan(NamedTuple):
@@ -931,7 +947,7 @@ class _Memory:
     def __init__(self, seed: int) -> None:
         self.rng = random.Random(seed)
         self.has_kick_paid = False  # since the last round of kicks
-        self.replanned: list[float] = []  # the values of the plans that have been replanned
+        self.replanned: dict[_Outlook, list[float]] = {}  # the values of the plans, so far
 
 
 _Peaks = Callable[[_Array, _Array, _Array, _Array], "_Breaches"]  # see _peak_finder
@@ -1060,7 +1076,7 @@ def _lay_on_slots(menu: _Menu, modes: _Array, delta: _Array) -> _Schedule:
     used, slots = _used_phases(delta), np.array(menu.slots)
     if menu.is_free:
         return modes[used][: len(slots)], delta[used][: len(slots)]
-    offered, laid = menu.mode[slots].tolist(), delta
+    offered, laid = menu.stay_mode[slots].tolist(), delta
     if offered != modes.tolist():
         laid, slot = np.zeros(len(slots)), -1
         for k in used:
@@ -1079,9 +1095,9 @@ def _try_from_cold(task: _Task, own_order: _Menu | None) -> None:
     if own_order:
         _try_from_cold(task._replace(menu=own_order), None)
         if found := task.record.incumbent:
-            _try_guess(task, [(found.kinds, found.delta)])
+            _try_guess(task, [_joined(task.menu.width, found.kinds, found.delta)])
     task.budget.work = 0
-    task.memory.replanned = []
+    task.memory.replanned = {}
     capped = _cap(task)
     _try_evenly(capped)
     _try_at_random(capped, _SPARES)
@@ -1091,7 +1107,7 @@ def _try_evenly(task: _Task) -> None:
     """Attempt equal durations. A free end gets ever shorter horizons, down to below the best's."""
     menu, kinds = task.menu, _on_offer(task.menu)
     fewer = kinds[: max(_FIRST_PHASES // len(menu.cycle), 1) * len(menu.cycle)]
-    if _is_allowed(menu, fewer) and menu.hi[fewer].sum() > 2 * menu.T:
+    if _embedding(menu.slots, menu.required, fewer) and menu.hi[fewer].sum() > 2 * menu.T:
         kinds = fewer
     horizon = menu.T
     for _ in range(_HORIZONS):
@@ -1113,7 +1129,7 @@ def _try_at_random(task: _Task, count: int) -> None:
         rng = np.random.default_rng(task.memory.rng.getrandbits(64))
         kinds = _on_offer(menu)
         if menu.is_free:
-            kinds = rng.integers(len(menu.mode), size=len(kinds))
+            kinds = rng.integers(menu.width, size=len(kinds))
         chance = rng.uniform(0.5, 1.0) * min(_FIRST_PHASES / len(kinds), 1.0)
         chosen = kinds[(rng.random(len(kinds)) < chance) | (menu.lo[kinds] > 0)]
         if menu.hi[chosen].sum() > menu.T:
@@ -1126,7 +1142,7 @@ def _on_offer(menu: _Menu) -> _Array:
     """Return the kinds of a plan that opens every slot that it can."""
     if menu.is_free:
         count = int(min(len(menu.slots), (menu.T + menu.rounding) / max(menu.lo[0], _TINY)))
-        return np.arange(max(count, 1)) % len(menu.mode)
+        return np.arange(max(count, 1)) % menu.width
     slots = np.array(menu.slots)
     return slots[menu.hi[slots] > 0]
 
@@ -1144,7 +1160,7 @@ def _try_schedule(task: _Task, kinds: _Array, delta: _Array) -> None:
         _attempt(task, plan, [])
     else:
         plan = _rearrange(task, _ease(task, plan))
-        _attempt(task, plan, [_regrade, _replan, _open_phases, _kick])
+        _attempt(task, plan, [_regrade, _replan, _open_phases, _replan_afar, _kick])
 
 
 def _ease(task: _Task, plan: _Plan) -> _Plan:
@@ -1163,11 +1179,13 @@ def _ease(task: _Task, plan: _Plan) -> _Plan:
 
 
 def _try_without_limits(task: _Task) -> None:
-    """If no first plan has fitted, attempt one without the caps, and then without dwell times."""
+    """If no first plan has fitted, attempt one without the caps, and then without any rules."""
+    menu = task.menu
     if not task.record.best:
         _try_evenly(task)
     if not task.record.best:
-        _try_evenly(task._replace(menu=task.menu._replace(dwell=np.zeros(task.menu.dwell.shape))))
+        lawless = menu._replace(dwell=0 * menu.dwell, switch_cost=np.zeros(menu.switch_cost.shape))
+        _try_evenly(task._replace(menu=lawless))
 
 
 def _rescue_incumbent(task: _Task) -> None:
@@ -1406,7 +1424,7 @@ def _polish(task: _Task, plan: _Plan) -> _Plan | None:
     is_sliver = (plan.delta < _SLIVER * plan.delta.sum()) & (task.menu.lo[plan.kinds] == 0)
     if is_sliver.any():
         kept = np.flatnonzero(~is_sliver)
-        trials += _offer(task, plan, plan.kinds[kept], plan.delta[kept], kept)
+        trials += _offer_edit(task, plan, plan.kinds[kept], plan.delta[kept], kept)
     at_the_end = plan.points["r"][plan.points["phase"] == len(plan.delta)]
     softness = plan.penalty.softness
     if at_the_end.max(initial=0) > _AMPLY and softness > _LEAST_SOFTNESS:
@@ -1490,10 +1508,9 @@ def _cut_noise(task: _Task) -> float:
 _WORTH = 1e-5  # the least gain for which the search goes on with another list
 _BLUR = 0.3  # of the barrier, which hides smaller gains: it changes with the number of points
 _ROUGH = 0.1  # of a gain: optimality that is good enough to measure it
-_KICKS = 20  # the most to try on a plan
-_KICKS_AFTER_GAIN = 60  # and on one that a kick has found
+_KICKS = 10  # the most to try on a plan
+_KICKS_AFTER_GAIN = 30  # and on one that a kick has found
 _IDLE_KICK = 0.1  # of a kick is used up by one that is not new, or that the menu has no room for
-_REPLANNING_SHARE = 0.15  # of the kicks
 _KICKING_WORK = 1_000_000  # see _Budget.work. A search that has done so much kicks no more
 _CONCAVE = -1e-6  # a curvature below this is negative
 _FAR_STEP = 1000  # Newton steps: far enough to leave a hard row behind
@@ -1563,20 +1580,18 @@ def _can_gain(task: _Task, plan: _Plan, worth: float) -> bool:
     return not plan.has_failed and plan.value - worth * plan.unit > task.least_cost
 
 
-def _offer(
-    task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: _Array | None = None
-) -> _Plans:
-    """Yield the plan for a schedule, under this plan's penalty, if the menu has room for it.
+def _offer(task: _Task, plan: _Plan, kinds: _Array, delta: _Array) -> _Plans:
+    """Yield the plan for a new schedule, under this plan's penalty, if the menu has room for it."""
+    if _is_allowed(task.menu, kinds) and (pieces := _fit(task.menu, kinds, delta)):
+        yield _fresh(task, *pieces, plan.penalty)
 
-    With an origin (see _edit), phases keep their points.
-    """
-    fitted = _fit(task.menu, kinds, delta) if _is_allowed(task.menu, kinds) else None
-    if fitted is None:
-        return
-    if origin is None:
-        yield _fresh(task, kinds, fitted, plan.penalty)
-    else:
-        yield _edit(task, plan, kinds, fitted, origin)
+
+def _offer_edit(task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: _Array) -> _Plans:
+    """Do the same for a small edit to a plan's pieces (see _edit), which keep their points."""
+    if _is_allowed(task.menu, kinds):
+        fitted = _fit_pieces(task.menu, kinds, delta)
+        if fitted is not None:
+            yield _edit(task, plan, kinds, fitted, origin)
 
 
 def _leave_saddle(task: _Task, plan: _Plan) -> _Plans:
@@ -1593,46 +1608,47 @@ def _leave_saddle(task: _Task, plan: _Plan) -> _Plans:
         steps += [nudge * quadratic.directions[:, 0] for nudge in _NUDGES]
     for step in steps:
         delta = (plan.delta + step).clip(0)
-        for trial in _offer(task, plan, plan.kinds, delta, np.arange(len(delta))):
+        for trial in _offer_edit(task, plan, plan.kinds, delta, np.arange(len(delta))):
             if trial.value < plan.value:
                 yield trial
 
 
-def _kick(task: _Task, plan: _Plan) -> _Plans:
-    """Yield random edits of a plan, and replans with a random trust in its cost to go.
+def _is_rugged(task: _Task) -> bool:
+    """Return whether the cost is of a kind that has many local minima.
 
-    This is iterated local search. It is for costs with many local minima: where the choice is
-    combinatorial, where a state row ends with its phase, so that the phases choose the constraints
-    too, or where switching alone must keep the state within bounds or balance a drift. A kick that
-    pays earns the next plan more kicks.
+    It is where the choice is combinatorial, where a state row ends with its phase, so that the
+    phases choose the constraints too, and where switching alone must keep the state within bounds
+    or balance a drift.
     """
-    menu, memory, rng = task.menu, task.memory, task.memory.rng
     rows_end = task.rows.fades[: task.rows.state_rows].any()
     must_steer = task.rows.state_rows or task.model.Z[:, :, task.model.n].any()
-    is_rugged = menu.is_combinatorial or rows_end or (must_steer and not task.has_inputs)
+    is_hard = task.menu.is_combinatorial or rows_end or (must_steer and not task.has_inputs)
+    return bool(is_hard and task.menu.width > 1)
+
+
+def _kick(task: _Task, plan: _Plan) -> _Plans:
+    """Yield random edits of a rugged problem's plan. This is iterated local search."""
+    menu, memory = task.menu, task.memory
     left: float = _KICKS_AFTER_GAIN if memory.has_kick_paid else _KICKS
     memory.has_kick_paid = False
-    if not is_rugged or len(menu.mode) == 1:
+    if not _is_rugged(task):
         return
     tried = [plan.kinds.tolist()]
     while left > 0 and task.budget.work < _KICKING_WORK:
         left -= _IDLE_KICK
-        if rng.random() < _REPLANNING_SHARE:
+        kinds, delta = _random_edit(task, plan)
+        pieces = _fit(menu, kinds, delta) if _is_allowed(menu, kinds) else None
+        if pieces and pieces[0].tolist() not in tried:
+            tried.append(pieces[0].tolist())
             left -= 1
-            schedule = _best_schedule(task, plan, 0.01 ** rng.random(), rng.randrange(4))
-        else:
-            schedule = _random_edit(task, plan)
-        if schedule and schedule[0].tolist() not in tried:
-            tried.append(schedule[0].tolist())
-            for trial in _offer(task, plan, *schedule):
-                left -= 1
-                yield trial
+            yield _fresh(task, *pieces, plan.penalty)
 
 
 def _random_edit(task: _Task, plan: _Plan) -> _Schedule:
-    """Return the plan with up to two phases dropped, and up to two put into or beside others."""
-    rng, kinds = task.memory.rng, plan.kinds.tolist()
-    delta = [rng.uniform(1 - _JITTER, 1 + _JITTER) * duration + _TINY for duration in plan.delta]
+    """Return the schedule with up to two phases dropped, and up to two put into others."""
+    old_kinds, old_delta = _joined(task.menu.width, plan.kinds, plan.delta)
+    rng, kinds = task.memory.rng, old_kinds.tolist()
+    delta = [rng.uniform(1 - _JITTER, 1 + _JITTER) * duration + _TINY for duration in old_delta]
     for _ in range(min(rng.randrange(3), len(kinds) - 1)):
         short = np.argmin([duration * rng.random() for duration in delta])  # as a rule
         del kinds[short], delta[short]
@@ -1673,7 +1689,7 @@ def _open_phases(task: _Task, plan: _Plan) -> _Plans:
     for chosen in choices:
         kinds, origin = _insert(plan.kinds, chosen)
         ajar = _AJAR * plan.penalty.length / len(origin)
-        yield from _offer(task, plan, kinds, np.append(plan.delta, ajar)[origin], origin)
+        yield from _offer_edit(task, plan, kinds, np.append(plan.delta, ajar)[origin], origin)
 
 
 def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
@@ -1684,7 +1700,7 @@ def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
     first take Newton's step: under hard constraints, the least error in them sways the multipliers.
     """
     menu = task.menu
-    vacancies = _vacancies(menu, plan.kinds.tolist(), task.has_inputs or menu.hi.min() < menu.T)
+    vacancies = _vacancies(menu, plan.kinds, task.has_inputs or menu.hi.min() < menu.T)
     if not vacancies or plan.quadratic is None:
         return []
     kinds, origin = _insert(plan.kinds, vacancies)
@@ -1692,38 +1708,54 @@ def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
     if plan.optimality < _WORTH:
         moved = moved + plan.quadratic.step
     slope = _edit(task, plan, kinds, np.append(moved, 0)[origin], origin).slope / plan.unit
-    may_pay = (origin >= 0) | (slope < slope[origin >= 0].max(initial=0))
-    delta = np.append(plan.delta, 0)[origin[may_pay]]
-    promise = np.zeros(len(kinds))
-    _, unexplained = _pressed(menu, _limits(menu, kinds[may_pay]), delta, slope[may_pay])
-    promise[may_pay] = -unexplained
-    promise = promise[origin < 0] * plan.penalty.length / len(plan.delta)
+    delta = np.append(plan.delta, 0)[origin]
+    _, unexplained = _pressed(_limits(menu, kinds), delta, slope)
+    promise = -unexplained[origin < 0] * plan.penalty.length / len(plan.delta)
     worth = max(task.tol, _BLUR * plan.penalty.barrier, _cut_noise(task))
     return [vacancies[q] for q in np.argsort(-promise, kind="stable") if promise[q] > worth]
 
 
-def _vacancies(menu: _Menu, kinds: list[int], splits_pay: bool) -> list[_Vacancy]:
-    """Return the places and the kinds of the skipped phases that could open from no length.
+def _vacancies(menu: _Menu, kinds: _Array, splits_pay: bool) -> list[_Vacancy]:
+    """Return the places and the kinds of the skipped pieces that could open from no length.
 
     A stay with a dwell time or a cost cannot, but one that is there already can be split, which
-    pays if it gives an input more freedom, or gets round a longest duration.
+    pays if it gives an input more freedom, or gets round a longest duration. And a switch that
+    rests on a change can cross it either way, with no need for a slot.
     """
-    count = len(menu.slots)
-    earliest = _embedding(menu.slots, menu.required, kinds)
-    from_the_end = _embedding(menu.slots[::-1], menu.required[::-1], kinds[::-1])
-    latest = [count - 1 - slot for slot in reversed(from_the_end)]
-    mode = menu.mode.tolist()
-    has_hurdle = (menu.dwell + menu.switch_cost > 0).tolist()
+    count, mode, cost = len(menu.slots), menu.stay_mode.tolist(), menu.switch_cost
+    is_first = _begins_phase(menu.width, kinds)
+    phases, number = kinds[is_first] % menu.width, is_first.cumsum() - 1  # of each piece's phase
+    earliest = np.take(_embedding(menu.slots, menu.required, phases), number)
+    from_the_end = _embedding(menu.slots[::-1], menu.required[::-1], phases[::-1])
+    latest = count - 1 - np.take(from_the_end[::-1], number)
     can_open = set(np.flatnonzero((menu.lo == 0) & (menu.hi > 0)).tolist())
-    found = []
+    pieces, found = kinds.tolist(), []
     for place, (after, before) in enumerate(zip([-1, *earliest], [*latest, count], strict=True)):
+        beside = pieces[max(place - 1, 0) : place + 1]
+        left, right = beside[0], beside[-1]
         between = menu.slots[after + 1 : before]
-        beside = {mode[kind] for kind in kinds[max(place - 1, 0) : place + 1]}
-        offered = can_open if menu.is_free and between else can_open.intersection(between)
-        for new in sorted(offered):
-            is_worth_trying = splits_pay if mode[new] in beside else not has_hurdle[place > 0][new]
-            if is_worth_trying:
-                found.append((place, new))
+        if menu.is_free and between:
+            between = menu.cycle
+        old_mode = mode[left] if place > 0 else -1
+        going_on: list[int] = []
+        new_stays: list[int] = []
+        beginning_early: list[int] = []  # in this order, no stay is torn apart
+        for period in sorted({left // menu.width, right // menu.width}):
+            for new in sorted(can_open.intersection(between)):
+                kind = new + period * menu.width
+                if mode[kind] == mode[left] or mode[kind] == mode[right]:
+                    if splits_pay:
+                        (going_on if mode[kind] == mode[left] else beginning_early).append(kind)
+                elif menu.dwell[min(place, 1), kind] == 0:
+                    detour = cost[old_mode, kind]
+                    if place < len(pieces):
+                        detour += cost[mode[kind], right] - cost[old_mode, right]
+                    if detour <= 0:
+                        new_stays.append(kind)
+        if left // menu.width != right // menu.width and mode[left] != mode[right]:
+            going_on.append(left + menu.width)
+            beginning_early.append(right - menu.width)
+        found += [(place, kind) for kind in dict.fromkeys(going_on + new_stays + beginning_early)]
     return found
 
 
@@ -1746,8 +1778,21 @@ def _embedding(slots: list[int], required: list[bool], kinds: ArrayLike) -> list
 
 
 def _is_allowed(menu: _Menu, kinds: ArrayLike) -> bool:
-    """Return whether a list of phases is on offer."""
-    return bool(_embedding(menu.slots, menu.required, kinds))
+    """Return whether a list of phases, or of pieces, is on offer and has no forbidden switch."""
+    kinds = np.asarray(kinds)
+    if kinds.size == 0:
+        return False
+    phases = kinds[_begins_phase(menu.width, kinds)] % menu.width
+    fits = _embedding(menu.slots, menu.required, phases)
+    return bool(fits) and _cost_of_switches(menu, kinds) != _FORBIDDEN
+
+
+def _cost_of_switches(menu: _Menu, kinds: _Array) -> float:
+    """Return what a list of phases pays for its switches."""
+    return (
+        menu.switch_cost[-1, kinds[0]]
+        + menu.switch_cost[menu.stay_mode[kinds[:-1]], kinds[1:]].sum()
+    )
 
 
 # ---- A move: regrading, the same mix of modes with the cycles where they do most -----------------
@@ -1762,7 +1807,9 @@ def _regrade(task: _Task, plan: _Plan) -> _Plans:
     losses that grow as δ³ is least when their cube roots are equal. A plan that is still rough
     keeps to the phases of a first plan, since a descent on very many is slow.
     """
-    menu, kinds = task.menu, plan.kinds.tolist()
+    menu = task.menu
+    is_first = _begins_phase(menu.width, plan.kinds)
+    kinds = (plan.kinds[is_first] % menu.width).tolist()
     cycle = sorted(set(kinds)) if menu.is_free else menu.cycle
     phases = len(menu.slots)
     if not plan.is_measured or (task.has_inputs and plan.penalty.is_first_stage):
@@ -1772,17 +1819,19 @@ def _regrade(task: _Task, plan: _Plan) -> _Plans:
     places = _embedding(slots, [False] * len(slots), kinds)
     if len(places) < 2 or count < 2:
         return
-    number, position = np.divmod(places, len(cycle))
+    number, position = np.divmod(
+        np.take(places, is_first.cumsum() - 1), len(cycle)
+    )  # of each piece
     share = np.bincount(number, np.cbrt(_holding_losses(task, plan)))  # of each old cycle
     share = share + (_EVEN_SHARE * share.mean() or 1.0)
     spent = np.zeros((len(cycle), len(share) + 1))  # by each position, up to each old cycle
-    spent[position, number + 1] = plan.delta
+    np.add.at(spent, (position, number + 1), plan.delta)
     old_marks = _running_sum(share)
     new_marks = np.linspace(0, old_marks[-1], count + 1)
     respent = [np.interp(new_marks, old_marks, times) for times in spent.cumsum(axis=1)]
     delta = np.diff(respent).T.ravel()
     for trial in _offer(task, plan, np.array(cycle * count)[delta > 0], delta[delta > 0]):
-        if trial.value < plan.value or len(trial.delta) > len(kinds):
+        if trial.value < plan.value or len(trial.delta) > len(plan.delta):
             yield trial  # more phases deserve a descent, even if they start worse
 
 
@@ -1803,6 +1852,10 @@ def _holding_losses(task: _Task, plan: _Plan) -> _Array:
 # phases forward, each phase a run of cells. Of all the lists that reach the same time with the
 # same slots used, only one survives: that with the least cost so far plus cost to go. This is
 # Viterbi's algorithm, and one step of policy iteration.
+#
+# Under prices and bounds, S misleads far from the plan. So a rugged problem is also replanned by
+# the costate alone, on finer cells, and in lanes: lists that have spent different times in the
+# modes reach different states, and do not compete.
 
 _CELLS_PER_PHASE = 3
 _FEWEST_CELLS = 16  # in all
@@ -1810,111 +1863,181 @@ _ENOUGH_CELLS = 48  # from here on, fewer to a phase will do
 _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
 _SPARED_SLOTS = 16  # up to here every list lives on. S is only an estimate, so variety pays
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fit makes up the rest
-_REPLAN_WORK = 70_000  # the most of that. Later slots are left out
+_REPLAN_WORK = 70_000  # the most cells × kinds × slots. Later slots are left out
 _NO_LIST = inf  # the estimate of a place that no list reaches
 _SAME_VALUE = 1e-3  # of the unit: plans whose values are so close lead to the same list, as a rule
 
-# The best list of phases to an edge of a cell, in one place. A list that has used s slots has
-# place 2s, or 2s + 1 while its last stay is short of its dwell time.
+
+class _Outlook(NamedTuple):
+    """How far from a plan the programme looks."""
+
+    trust: float  # the factor on the curvature of S
+    lanes: int  # a power of 2
+    cells: int  # the fewest, spread evenly over the horizon
+    orders: int  # how many of the best lists to try
+
+
+_NEAR = _Outlook(trust=1.0, lanes=1, cells=0, orders=1)
+_FAR = _Outlook(trust=0.0, lanes=16, cells=100, orders=5)
+_FAR_WITH_INPUTS = _Outlook(trust=0.03, lanes=4, cells=32, orders=3)
+
+# The best list of phases to an edge of a cell, in one place. Its place is given by the slots that
+# it has used, by whether its last stay is short of its dwell time, and by its lane.
 _SURVIVOR_FIELDS = [
     ("estimate", float),  # its cost so far plus its cost to go, or _NO_LIST
     ("cost", float),  # so far
     ("since", float),  # when its last stay began
+    ("used", np.int64),  # slots
+    ("lane", np.int64),  # Σ kind × cells, modulo the number of lanes
     ("kind", np.int64),  # of its last phase
     ("edge", np.int64),  # at which that phase began
     ("parent", np.int64),  # the place of the list that it extends
+    ("is_short", bool),
 ]
+_SURVIVOR = np.dtype((np.record, np.dtype(_SURVIVOR_FIELDS, align=True)))
 
 
 def _replan(task: _Task, plan: _Plan) -> _Plans:
-    """Yield the best list of phases that the dynamic programme finds, unless it has been here."""
-    tried = task.memory.replanned
-    if all(abs(plan.value - value) > _SAME_VALUE * plan.unit for value in tried):
-        tried.append(plan.value)
-        if schedule := _best_schedule(task, plan):
-            yield from _offer(task, plan, *schedule)
+    """Yield the best list of phases that the programme finds near a plan."""
+    return _replanned(task, plan, _NEAR)
 
 
-def _best_schedule(
-    task: _Task, plan: _Plan, trust: float = 1.0, finer: int = 0
-) -> _Schedule | None:
-    """Return the programme's best schedule, if there is any.
-
-    S holds the later switches still, so it overrates how much a change of state costs. trust
-    scales its curvature down. finer adds cells to each phase.
-    """
-    menu, K = task.menu, len(plan.delta)
-    least = math.ceil(min(max(_CELLS_PER_PHASE * K, _FEWEST_CELLS), _ENOUGH_CELLS) / K) + finer
-    count = min(_REPLAN_WORK // (K * least * len(menu.mode)), len(menu.slots))
-    if not _embedding(menu.slots[:count], menu.required, plan.kinds):
-        return None
-    fine, span = _refine(task, plan, least)
-    last_required = np.flatnonzero(menu.required).max(initial=-1)
-    first = 2 * int(last_required + 1)  # the first place that fills every required slot
-    survivors = _survivors(task, fine, trust, count, span, max(first, 2 * _SPARED_SLOTS))
-    estimates = survivors["estimate"][-1, first::2]
-    if not fine.value + estimates.min(initial=inf) < inf:
-        return None
-    is_best = estimates <= estimates.min() + _HIDDEN * plan.unit
-    place = first + 2 * is_best.argmax()  # the fewest slots, lest rounding split a stay for nothing
-    kinds, edges = [], [len(fine.delta)]
-    while edges[-1] > 0:
-        survivor = survivors[edges[-1], place]
-        kinds.append(survivor["kind"])
-        edges.append(survivor["edge"])
-        place = survivor["parent"]
-    return np.array(kinds[::-1]), np.add.reduceat(fine.delta, edges[:0:-1])
+def _replan_afar(task: _Task, plan: _Plan) -> _Plans:
+    """Yield the best few lists that it finds anywhere, for a rugged problem."""
+    if _is_rugged(task) and task.budget.work < _KICKING_WORK:
+        yield from _replanned(task, plan, _FAR if _is_switched_only(task) else _FAR_WITH_INPUTS)
 
 
-def _refine(task: _Task, plan: _Plan, least: int) -> tuple[_Plan, int]:
-    """Return the plan with its phases cut into cells, and how many cells a new phase may span.
+def _is_switched_only(task: _Task) -> bool:
+    """Return whether no input moves the state, and no duration has bounds."""
+    is_steered = (task.model.Z.any(axis=1) & ~task.rows.held)[:, task.model.n + 1 :].any()
+    return not is_steered and not task.menu.lo.any() and task.menu.hi.min() >= task.menu.T
+
+
+def _replanned(task: _Task, plan: _Plan, outlook: _Outlook) -> _Plans:
+    """Yield the programme's best lists that differ in their pieces, unless it has been here."""
+    menu, tried = task.menu, task.memory.replanned.setdefault(outlook, [])
+    if any(abs(plan.value - value) <= _SAME_VALUE * plan.unit for value in tried):
+        return
+    tried.append(plan.value)
+    seen: list[list[int]] = []
+    for schedule in islice(_best_schedules(task, plan, outlook), _LOOK * outlook.orders):
+        pieces = _fit(menu, *schedule)
+        if pieces and pieces[0].tolist() not in seen:
+            seen.append(pieces[0].tolist())
+            yield _fresh(task, *pieces, plan.penalty)
+        if len(seen) == outlook.orders:
+            break
+
+
+_LOOK = 4
+
+
+def _best_schedules(task: _Task, plan: _Plan, outlook: _Outlook) -> Iterator[_Schedule]:
+    """Yield the schedules of the lists that reach the end, the cheapest first."""
+    menu = task.menu
+    counts = _cell_counts(task, plan, outlook.cells)
+    slots = min(_REPLAN_WORK // (counts.sum() * menu.width), len(menu.slots))
+    phases, _ = _joined(menu.width, plan.kinds, plan.delta)
+    if not _embedding(menu.slots[:slots], menu.required, phases):
+        return
+    fine = _refine(task, plan, counts)
+    if fine.has_failed:
+        return
+    required = np.flatnonzero(menu.required).max(initial=-1) + 1  # the slots that a list must use
+    span = 2 * (counts.max() + _CELLS_PER_PHASE)
+    survivors = _survivors(task, fine, outlook, slots, span, max(required, _SPARED_SLOTS))
+    last = survivors[-1]
+    is_whole = (last["estimate"] < _NO_LIST) & (last["used"] >= required) & ~last["is_short"]
+    (places,) = is_whole.nonzero()
+    # A slot counts for a trifle, lest rounding split a stay for nothing.
+    estimates = last["estimate"][places] + _HIDDEN * plan.unit * last["used"][places]
+    for place in places[estimates.argsort(kind="stable")]:
+        kinds, edges = [], [len(fine.delta)]
+        while edges[-1] > 0:
+            survivor = survivors[edges[-1], place]
+            kinds.append(survivor["kind"])
+            edges.append(survivor["edge"])
+            place = survivor["parent"]
+        yield np.array(kinds[::-1]), np.add.reduceat(fine.delta, edges[:0:-1])
+
+
+def _lead(task: _Task, plan: _Plan) -> float:
+    """Return the fastest time constant."""
+    return 1 / max(abs(task.poles).max(), 1 / plan.penalty.length)
+
+
+def _cell_counts(task: _Task, plan: _Plan, cells: int) -> _Array:
+    """Return the number of cells for each piece.
 
     Early on, the cells grow geometrically, so that a switch is on offer at every time scale.
     """
-    lead = 1 / max(abs(task.poles).max(), 1 / plan.penalty.length)  # the fastest time constant
-    marks = np.log1p(_running_sum(plan.delta) / lead)
-    counts = np.ceil(np.diff(marks) / math.log(_CELL_GROWTH)).clip(least)
+    K = len(plan.delta)
+    least = min(max(_CELLS_PER_PHASE * K, _FEWEST_CELLS), _ENOUGH_CELLS) / K
+    marks = np.log1p(_running_sum(plan.delta) / _lead(task, plan))
+    evenly = cells * plan.delta / (plan.delta.sum() + _TINY)
+    counts = np.ceil(np.maximum(np.diff(marks) / math.log(_CELL_GROWTH), evenly).clip(least))
     most = plan.delta / (task.menu.lo[plan.kinds] + _TINY)
-    counts = most.clip(1, counts).astype(int)
+    return most.clip(1, counts).astype(int)
+
+
+def _refine(task: _Task, plan: _Plan, counts: _Array) -> _Plan:
+    """Return the plan with its pieces cut into cells."""
+    lead = _lead(task, plan)
+    marks = np.log1p(_running_sum(plan.delta) / lead)
     edges = np.interp(np.arange(counts.sum() + 1), _running_sum(counts), marks)
-    fine = _fresh(task, plan.kinds.repeat(counts), lead * np.diff(np.expm1(edges)), plan.penalty)
-    return fine, 2 * (counts.max() + _CELLS_PER_PHASE)
+    return _fresh(task, plan.kinds.repeat(counts), lead * np.diff(np.expm1(edges)), plan.penalty)
 
 
 def _survivors(
-    task: _Task, fine: _Plan, trust: float, count: int, span: int, spared: int
+    task: _Task, fine: _Plan, outlook: _Outlook, slots: int, span: int, spared: int
 ) -> _Array:
-    """Return the survivors (N + 1, places) over the N cells of a refined plan, for count slots."""
+    """Return the survivors (N + 1, places) over the N cells of a refined plan."""
     model, rows, menu, penalty = task.model, task.rows, task.menu, fine.penalty
-    M, N, n, p, R = len(model.Z), len(fine.delta), model.n, len(model.E), rows.state_rows
-    F, G = _phases(model, np.arange(M).repeat(N), np.tile(fine.delta, M))
+    N, n, p, R = len(fine.delta), model.n, len(model.E), rows.state_rows
+    periods = fine.kinds // menu.width
+    used_modes, index = np.unique(menu.stay_mode[: menu.width], return_inverse=True)
+    modes = used_modes[:, None] + periods * (len(menu.switch_cost) - 1)  # in the model, by cell
+    F, G = _phases(model, modes.ravel(), np.tile(fine.delta, len(modes)))
+
+    # No piece spans a seam, and a phase goes on across one with no new slot. That holds at the
+    # changes and, if there is no input to hold, at every edge.
+    is_seam = np.append(True, periods[1:] != periods[:-1]) | _is_switched_only(task)
 
     # The plan's own S is a form in a step. As a form in x̄ it has the same curvature, and the
     # costate for its slope. A constant at each edge makes no difference.
     S, costate = fine.qp.recursion.S.copy(), fine.qp.recursion.costate
-    S[:-1] *= trust
+    S[:-1] *= outlook.trust
     S[:, :n, n] = S[:, n, :n] = costate[:, :n] - _images(S[:, :n, :n], fine.z[:, :n])
     S[:, n, n] = 0.0
 
     springs = penalty.unit / (penalty.softness * penalty.size**2)
     springs = np.where(rows.slack_weight, rows.slack_weight * fine.delta[:, None], springs)
-    stiffness = (springs * rows.binds[:M, None])[:, :, :R].copy()
+    binds = rows.binds[modes]
+    if is_seam.all():  # the end need not guide an input, so it can be priced exactly
+        S[-1] = model.E[: n + 1, : n + 1]
+        binds[:, -1] |= rows.binds[-1]
+    stiffness = (springs * binds)[:, :, :R].copy()
 
-    successor = np.full((count + 1, len(menu.mode)), -1)  # the slots used after one more phase
-    for slot in reversed(range(count)):
+    successor = np.full((slots + 1, menu.width), -1)  # the slots used after one more phase
+    for slot in reversed(range(slots)):
         if not menu.required[slot]:
             successor[slot] = successor[slot + 1]
         successor[slot, slice(None) if menu.is_free else menu.slots[slot]] = slot + 1
 
-    places = 2 * len(successor)
-    survivors = np.zeros((N + 1, places), (np.record, _SURVIVOR_FIELDS))
-    survivors["estimate"].flat[1:] = _NO_LIST
-    ends = np.full((N + 1, places, p), model.start)
-    cells = _running_sum(fine.delta), F.reshape(M, N, p, p), G[:-1].reshape(M, N, p, p), S
-    kinds = menu.mode, menu.lo, menu.hi, menu.dwell, menu.switch_cost, successor
+    places = 2 * len(successor) * outlook.lanes
+    survivors = np.zeros((N + 1, places), _SURVIVOR)
+    ends = np.empty((N + 1, places, p))  # the z at which each list ends
+    ends[0, 0] = model.start
+    living = np.zeros((N + 1, places + 1), np.int64)  # how many lists live, then their places
+    living[0, 0] = 1
+    shape = *modes.shape, p, p
+    cells = _running_sum(fine.delta), is_seam, modes, F.reshape(shape), G[:-1].reshape(shape), S
+    kinds = index, menu.stay_mode, menu.lo, menu.hi, menu.dwell, menu.switch_cost, successor
     limits = rows.a[:R], stiffness, rows.box, rows.held
-    _best_paths(cells, kinds, limits, span, spared, survivors, ends, np.zeros((6, p, p)))
-    task.budget.work += 500 + N * successor.size // 2
+    lists = survivors, ends, living
+    _best_paths(cells, kinds, limits, (span, spared, outlook.lanes), lists, np.zeros((6, p, p)))
+    task.budget.work += 500 + int(living[:, 0].sum()) * menu.width // (8 if is_seam.all() else 1)
     return survivors
 
 
@@ -1923,75 +2046,87 @@ def _best_paths(
     cells: _Arrays,
     kinds: _Arrays,
     limits: _Arrays,
-    span: int,
-    spared: int,
-    survivors: _Array,
-    ends: _Array,
+    sizes: tuple[int, ...],
+    lists: _Arrays,
     work: _Array,
 ) -> None:
-    """Fill in the survivors, edge by edge, by trying each phase that ends there on each list.
+    """Fill in the survivors, edge by edge, by trying each piece that ends there on each list.
 
-    ends receives the z at which each list ends. Beyond the spared places, a list also dies if one
-    that has used fewer slots is no dearer.
+    Beyond the spared slots, a list also dies if one in its lane has used fewer and is no dearer.
     """
-    t, F, G, S = cells
-    mode, lo, hi, dwell, switch_cost, successor = kinds
+    t, is_seam, modes, F, G, S = cells
+    index, stay_mode, lo, hi, dwell, switch_cost, successor = kinds
     a, stiffness, box, held = limits
+    span, spared, lanes = sizes
+    survivors, ends, living = lists
     p, n = F.shape[2], S.shape[1] - 1
-    H, reduced, gain, moved, pivot = work[2], work[3], work[4], work[5, 0], work[5, 1]
+    H, reduced, gain = work[2], work[3], work[4]
+    z, moved = work[5, 0], work[5, 1]
     for end in range(1, len(t)):
-        for kind in range(len(mode)):
-            i = mode[kind]
+        for new in survivors[end]:
+            new.estimate = _NO_LIST
+        for kind, i in enumerate(index):
+            mode = modes[i, end - 1]
             for start in range(end - 1, max(end - span, 0) - 1, -1):
-                # The cost of the phase from start to end, and of all after it, is ½ zᵀHz.
+                if start < end - 1 and is_seam[start + 1]:
+                    break
+                # The cost of the piece from start to end, and of all after it, is ½ zᵀHz.
                 _pull_back(S[end] if start == end - 1 else H, F[i, start], H, work[0])
                 _add(H, 1.0, G[i, start])
                 length = t[end] - t[start]
                 if length < _NEARLY * lo[kind] or _NEARLY * length > hi[kind]:
                     continue
                 _copy_corner(H, reduced)
-                _eliminate(reduced, n, held[i], box[0, i], gain, pivot)
+                _eliminate(reduced, n, held[mode], box[0, mode], gain, moved)
 
-                for place in range(survivors.shape[1]):
-                    old, used = survivors[start, place], successor[place // 2, kind]
-                    if old.estimate == _NO_LIST or used < 0:
+                for parent in living[start, 1 : 1 + living[start, 0]]:
+                    old = survivors[start, parent]
+                    before = stay_mode[old.kind] if start > 0 else -1
+                    is_same_stay = before == stay_mode[kind]
+                    goes_on = is_same_stay and is_seam[start] and old.kind == kind
+                    used = old.used if goes_on else successor[old.used, kind]
+                    if used < 0 or (old.is_short and not is_same_stay):
                         continue
-                    is_same_stay = start > 0 and mode[old.kind] == i
                     since = old.since if is_same_stay else t[start]
-                    shortest = dwell[int(since > 0), kind]
-                    if (place % 2 and not is_same_stay) or shortest == _BARRED:
-                        continue
-                    new_place = 2 * used + (t[end] - since < _NEARLY * shortest)
-                    new = survivors[end, new_place]
-                    z = ends[start, place]
+                    is_short = t[end] - since < _NEARLY * dwell[int(since > 0), kind]
+                    lane = (old.lane + kind * (end - start)) & (lanes - 1)
+                    place = 2 * (lane * len(successor) + used) + is_short
+                    new = survivors[end, place]
+
+                    for j in range(p):
+                        z[j] = ends[start, parent, j]
                     for j in range(n + 1, p):  # the best input, cut to its bounds
-                        z[j] = min(max(_dot(gain[j, :j], z), box[0, i, j]), box[1, i, j])
-                    total = old.cost + _form(H, z)
-                    if not is_same_stay:
-                        total += switch_cost[min(start, 1), kind]
-
+                        z[j] = min(max(_dot(gain[j, :j], z), box[0, mode, j]), box[1, mode, j])
+                    total = old.cost + _form(H, z) + switch_cost[before, kind]
+                    cell = start
+                    while cell < end and total < new.estimate:  # it goes on, and pays for its rows
+                        _apply(F[i, cell], z, moved)
+                        for j in range(n):
+                            z[j] = moved[j]
+                        for row in range(len(a)):
+                            if stiffness[i, cell, row] > 0:
+                                total += (
+                                    stiffness[i, cell, row] * max(_dot(a[row], z), 0.0) ** 2 / 2
+                                )
+                        cell += 1
                     if total < new.estimate:
-                        new.estimate, new.since = total, since
-                        new.kind, new.edge, new.parent = kind, start, place
+                        new.estimate, new.since, new.is_short = total, since, is_short
+                        new.used, new.lane, new.kind = used, lane, kind
+                        new.edge = old.edge if goes_on else start
+                        new.parent = old.parent if goes_on else parent
                         for j in range(p):
-                            ends[end, new_place, j] = z[j]  # where it begins: see below
+                            ends[end, place, j] = z[j]
 
-        lowest = inf
-        for place in range(survivors.shape[1]):
-            new, y = survivors[end, place], ends[end, place]
-            if new.estimate >= lowest:
-                new.estimate = _NO_LIST
-                continue
-            i = mode[new.kind]
-            for cell in range(new.edge, end):  # a winner goes on to its end, and pays for its rows
-                _apply(F[i, cell], y, moved)
-                for j in range(n):
-                    y[j] = moved[j]
-                for row in range(len(a)):
-                    new.estimate += stiffness[i, cell, row] * max(_dot(a[row], y), 0.0) ** 2 / 2
-            new.cost = new.estimate - _form(S[end], y)
-            if place >= spared and place % 2 == 0:
-                lowest = min(lowest, new.estimate)
+        lowest = _NO_LIST
+        for place, new in enumerate(survivors[end]):
+            if place % (2 * len(successor)) == 0:  # a lane begins
+                lowest = _NO_LIST
+            if new.estimate < lowest:
+                new.cost = new.estimate - _form(S[end], ends[end, place])
+                living[end, 0] += 1
+                living[end, living[end, 0]] = place
+                if new.used >= spared and not new.is_short:
+                    lowest = new.estimate
 
 
 # ---- _descend: SLSQP on the durations of one list of phases --------------------------------------
@@ -2067,7 +2202,7 @@ def _close_phases(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
     if is_open.all() or plan.has_failed:
         return plan
     origin = _used_phases(is_open)  # a horizon of no length still has one phase
-    fewer = _offer(task, plan, plan.kinds[origin], (plan.delta * is_open)[origin], origin)
+    fewer = _offer_edit(task, plan, plan.kinds[origin], (plan.delta * is_open)[origin], origin)
     closed = next(fewer, plan)
     allowance = (_HIDDEN + plan.penalty.barrier) * plan.unit  # the barrier is spread anew
     return closed if closed.value <= plan.value + allowance else plan
@@ -2078,7 +2213,7 @@ def _with_quadratic(task: _Task, plan: _Plan) -> _Plan:
     limits = _limits(task.menu, plan.kinds)
     scale = plan.delta + (plan.delta.sum() or plan.penalty.length) / len(plan.delta)
     steps = np.diag(scale)
-    pressed, _ = _pressed(task.menu, limits, plan.delta, plan.slope / plan.unit)
+    pressed, _ = _pressed(limits, plan.delta, plan.slope / plan.unit)
     if len(pressed):
         _, values, vectors, _ = lapack.dgesvd(pressed * scale)
         steps = scale[:, None] * vectors[np.count_nonzero(values > _TIGHT * values[0]) :].T
@@ -2106,7 +2241,7 @@ def _slsqp(task: _Task, start: _Plan, quadratic: _Quadratic) -> _Plan:
     """
     budget, K = task.budget, len(start.delta)
     length, basis = start.penalty.length, quadratic.basis
-    C, least = quadratic.limits
+    C, least = quadratic.limits.C, quadratic.limits.least
     room = (C @ start.delta - least).clip(0) / length
     room[:K] = np.minimum(room[:K], (1 - _SHRINK) * start.delta / length)
     rows = _matmul(C, basis) / length
@@ -2199,60 +2334,99 @@ def _matmul(A: _Array, B: _Array) -> _Array:
 _TIGHT = 1e-11  # of the horizon: so near to a limit is on it
 
 
-def _limits(menu: _Menu, kinds: _Array) -> _Arrays:
-    """Return C and least, for the limits C δ ≥ least: on each phase, each stay and the horizon."""
-    firsts, dwell = _by_stay(menu, kinds, menu.dwell)
-    each = np.eye(len(kinds))
-    whole = np.ones((1, len(kinds)))
-    hi = menu.hi[kinds]
-    stays = np.add.reduceat(each, firsts)[dwell > 0]
-    C = np.concatenate([each, -each[hi < menu.T], stays, whole, -whole])
-    least = menu.lo[kinds], -hi[hi < menu.T], dwell[dwell > 0], [menu.T_min, -menu.T]
-    return C, np.concatenate(least)
+def _limits(menu: _Menu, kinds: _Array) -> _Limits:
+    """Return the limits on each piece, on each stay, and on the periods or the free end."""
+    firsts, dwell = _dwell_times(menu, kinds)
+    each, hi = np.eye(len(kinds)), menu.hi[kinds]
+    sums = 1.0 * (kinds // menu.width == np.arange(len(menu.changes) + 1)[:, None])
+    rows = [each, -each[hi < menu.T], np.add.reduceat(each, firsts)[dwell > 0]]
+    least = [menu.lo[kinds], -hi[hi < menu.T], dwell[dwell > 0]]
+    if menu.T_min < menu.T:
+        rows += [sums, -sums]
+        least.append(np.array([menu.T_min, -menu.T]))
+        sums = sums[:0]
+    return _Limits(np.concatenate(rows), np.concatenate(least), sums)
 
 
-def _pressed(menu: _Menu, limits: _Arrays, delta: _Array, slope: _Array) -> _Arrays:
+def _pressed(limits: _Limits, delta: _Array, slope: _Array) -> _Arrays:
     """Return the limits that the slopes press against, as rows, and what is left of the slopes.
 
-    The multipliers of the tight limits explain as much of the slopes as they can. What is left is
-    0 at a Karush-Kuhn-Tucker point.
+    The multipliers of the sums and of the tight limits explain as much of the slopes as they can.
+    What is left is 0 at a Karush-Kuhn-Tucker point.
     """
-    C, least = limits
-    is_tight = C @ delta - least <= _TIGHT * delta.sum()
-    is_tight[-2:] |= menu.T_min == menu.T
-    tight = C[is_tight]
-    multipliers = np.zeros(len(tight))
-    if len(tight):
+    tight = limits.C[limits.C @ delta - limits.least <= _TIGHT * delta.sum()]
+    columns, slope = _centred(tight, limits.sums).T, _centred(slope, limits.sums)
+    multipliers = _nonnegative_fit(columns, slope)
+    return np.concatenate([tight[multipliers > 0], limits.sums]), slope - columns @ multipliers
+
+
+def _centred(rows: _Array, sums: _Array) -> _Array:
+    """Return rows over the pieces, less their mean in each period whose sum is held."""
+    return rows - (rows @ sums.T / sums.sum(axis=1)) @ sums
+
+
+def _nonnegative_fit(A: _Array, b: _Array) -> _Array:
+    """Return the x ≥ 0 that brings A x nearest to b, or 0 if that fails.
+
+    Some versions of nnls have an absolute tolerance, so b is scaled to 1. Their default of 3 steps
+    for each column is too few for degenerate limits.
+    """
+    scale = abs(b).max() + _TINY
+    if A.size:
         with suppress(RuntimeError, ValueError, np.linalg.LinAlgError):
-            # scipy's default of 3 steps for each column is too few for degenerate limits.
-            multipliers = nnls(tight.T, slope, maxiter=30 * len(tight))[0]
-    is_pressed = multipliers > 0
-    is_pressed[-1:] |= menu.T_min == menu.T
-    return tight[is_pressed], slope - multipliers @ tight
+            return scale * nnls(A, b / scale, maxiter=30 * A.shape[1])[0]
+    return np.zeros(A.shape[1])
 
 
 def _coarsen(menu: _Menu, kinds: _Array, delta: _Array) -> _Schedule | None:
-    """Return phases that keep their limits, after dropping the shortest stays if need be."""
-    while (fitted := _fit(menu, kinds, delta)) is None:
-        firsts, dwell = _by_stay(menu, kinds, menu.dwell)
+    """Return pieces that keep every rule, after dropping forbidden and short stays if need be."""
+    while legal := _legal_phases(menu, kinds):
+        kinds, delta = kinds[legal], delta[legal] * (delta.sum() / (delta[legal].sum() + _TINY))
+        if pieces := _fit(menu, kinds, delta):
+            return pieces
+        firsts, dwell = _dwell_times(menu, kinds)
         can_go = (dwell > 0) & (menu.is_free | (np.add.reduceat(menu.lo[kinds], firsts) == 0))
-        if _BARRED in menu.dwell and dwell[0] != _BARRED:
-            can_go[0] = False  # that stay is under way
+        if _FORBIDDEN in menu.switch_cost[-1] and dwell[0] <= menu.T:
+            can_go[0] = False  # the next stay might not be allowed to come first
         if len(firsts) == 1 or not can_go.any():
-            return None
+            break
         filled = np.where(can_go, np.add.reduceat(delta, firsts) / dwell, inf)
         shortest = np.flatnonzero(filled <= (1 + _TIGHT) * filled.min())[-1]
         stay = np.split(np.arange(len(kinds)), firsts[1:])[shortest]
         kinds, delta = np.delete(kinds, stay), np.delete(delta, stay)
-    return kinds, fitted
+    return None
 
 
-def _fit(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
+def _legal_phases(menu: _Menu, kinds: _Array) -> list[int]:
+    """Return the most phases that can be kept with no forbidden switch, the required among them."""
+    if _cost_of_switches(menu, kinds) != _FORBIDDEN:
+        return list(range(len(kinds)))
+    longest: dict[int, list[int]] = {-1: []}  # the best choice so far that ends in each mode
+    for k, kind in enumerate(kinds):
+        costs = menu.switch_cost[:, kind]
+        choices = [kept for mode, kept in longest.items() if costs[mode] != _FORBIDDEN]
+        if menu.lo[kind] > 0 and not menu.is_free:
+            longest = {}
+        if choices:
+            longest[menu.stay_mode[kind]] = [*max(choices, key=len), k]
+    return max(longest.values(), key=len, default=[])
+
+
+def _fit(menu: _Menu, kinds: _Array, delta: _Array) -> _Schedule | None:
+    """Return the pieces of a schedule, in about its proportions and within the limits, or None."""
+    fitted = _fit_phases(menu, kinds, delta)
+    if fitted is None:
+        return None
+    phase, pieces = _cut(menu.changes, fitted, menu.rounding)
+    return kinds[phase] + menu.width * _periods(menu.changes, pieces), pieces
+
+
+def _fit_phases(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
     """Return durations in about the proportions of delta that keep their limits, or None."""
     lo, hi = menu.lo[kinds], menu.hi[kinds]
     if menu.fixed:
         return lo
-    firsts, dwell = _by_stay(menu, kinds, menu.dwell)
+    firsts, dwell = _dwell_times(menu, kinds)
     if dwell.sum() > menu.T + menu.rounding:
         return None
     shares = delta + _INSTANT * menu.T
@@ -2264,8 +2438,30 @@ def _fit(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
         if shortest:
             lo[stay] = _fill(shares[stay], lo[stay], hi[stay], shortest)
     delta = _fill(shares, lo, hi, horizon)
-    C, least = _limits(menu, kinds)
-    return delta if (least - C @ delta).max() <= menu.rounding else None
+    short = np.append(dwell - np.add.reduceat(delta, firsts), menu.T_min - delta.sum())
+    return delta if max(short.max(), delta.sum() - menu.T) <= menu.rounding else None
+
+
+def _fit_pieces(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
+    """Do the same for pieces, which must fill their periods.
+
+    If scaling each period breaks a limit, they take the shortest step that mends it. That is a
+    problem of least distance, whose dual is a nonnegative fit (Lawson and Hanson, 1974).
+    """
+    if menu.changes.size == 0:
+        return _fit_phases(menu, kinds, delta)
+    C, least, sums = _limits(menu, kinds)
+    if not sums.any(axis=1).all():
+        return None
+    shares = delta + _INSTANT * menu.T
+    delta = shares * (np.diff([0, *menu.changes, menu.T]) / (sums @ shares) @ sums)
+    missing = least - C @ delta
+    if missing.max() > menu.rounding:
+        dual = np.vstack([_centred(C, sums).T, missing / missing.max()])
+        last = np.eye(len(dual))[-1]
+        residual = dual @ _nonnegative_fit(dual, last) - last
+        delta -= residual[:-1] / residual[-1] * missing.max()
+    return delta.clip(0) if (least - C @ delta).max() <= menu.rounding else None
 
 
 def _fill(shares: _Array, lo: _Array, hi: _Array, total: float) -> _Array:
@@ -2276,10 +2472,32 @@ def _fill(shares: _Array, lo: _Array, hi: _Array, total: float) -> _Array:
     return (np.interp(total, sums, factors) * shares).clip(lo, hi)
 
 
-def _by_stay(menu: _Menu, kinds: _Array, table: _Array) -> _Arrays:
-    """Return the first phase of each stay, and its entry in the menu's dwell or switch_cost."""
-    firsts = _stay_starts(menu.mode[kinds])
-    return firsts, table[np.sign(firsts), kinds[firsts]]
+def _cut(changes: _Array, delta: _Array, rounding: float) -> _Arrays:
+    """Return the phase and the duration of each piece, when phases are cut at the changes."""
+    phases = np.arange(len(delta))
+    if changes.size == 0:
+        return phases, delta
+    t = _running_sum(delta)
+    cuts = changes[_straddled(changes, t) > rounding]
+    after = np.searchsorted(t, cuts)
+    return np.insert(phases, after, after - 1), np.diff(np.insert(t, after, cuts))
+
+
+def _joined(width: int, kinds: _Array, delta: _Array) -> _Schedule:
+    """Return the schedule that these pieces make."""
+    (firsts,) = _begins_phase(width, kinds).nonzero()
+    return kinds[firsts] % width, np.add.reduceat(delta, firsts)
+
+
+def _begins_phase(width: int, kinds: _Array) -> _Array:
+    """Return whether each piece begins a phase, rather than going on with one after a change."""
+    return np.concatenate([[True], kinds[1:] != kinds[:-1] + width])
+
+
+def _dwell_times(menu: _Menu, kinds: _Array) -> _Arrays:
+    """Return the first piece of each stay, and the shortest that the stay may be."""
+    firsts = _stay_starts(menu.stay_mode[kinds])
+    return firsts, menu.dwell[np.sign(firsts), kinds[firsts]]
 
 
 def _stay_starts(modes: _Array) -> _Array:
@@ -2485,10 +2703,9 @@ def _lay_out(task: _Task, kinds: _Array) -> _Layout:
     z = rows.idle[nodes]
     z[0, :n] = task.model.start[:n]
     z[-1, n + 1 :] = 0.0
-    _, switch_costs = _by_stay(menu, kinds, menu.switch_cost)
     phase, halves, row = rows.instants[nodes].nonzero()
     points = _new_points(phase, halves / 2, row)
-    return _Layout(kinds, modes, rows.held[modes], z, points, switch_costs.sum())
+    return _Layout(kinds, modes, rows.held[modes], z, points, _cost_of_switches(menu, kinds))
 
 
 # ---- _evaluate: the cost of the durations, and its slopes ----------------------------------------
@@ -2976,6 +3193,17 @@ def _transitions(shared: _Shared, modes: _Array, times: _Array) -> _Array:
     return F
 
 
+def _periods(changes: _Array, delta: _Array) -> _Array:
+    """Return the period in which each phase has its middle."""
+    return np.searchsorted(changes, delta.cumsum() - delta / 2, "right")
+
+
+def _straddled(changes: _Array, t: _Array) -> _Array:
+    """Return how far each change lies inside a phase, for phases with the edges t (K + 1,)."""
+    after = np.searchsorted(t, changes).clip(max=len(t) - 1)
+    return np.minimum(t[after] - changes, changes - t[after - 1])
+
+
 def _forms(H: _Array, z: _Array) -> _Array:
     """Return ½ z_kᵀ H_k z_k for each k."""
     return np.einsum("ki,kij,kj->k", z, H, z) / 2
@@ -3096,9 +3324,10 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     problem = trajectory.problem
     n, T = len(problem.x0), problem.tf - problem.t0
     model, origin = problem._model, problem._origins[0]
-    z, delta = _stack(trajectory, problem._origins)
-    F, G = _phases(model, problem._modes, delta)
-    t = problem.t0 + np.append(0, delta).cumsum()
+    z, delta, running = _stack(trajectory)
+    F, G = _phases(model, running, delta)
+    since_t0 = np.append(0, delta).cumsum()
+    t = problem.t0 + since_t0
     breaches = [(0.0, "", problem.t0)]
 
     def note(names: list[str], excess: _Array, holds: _Array, when: _Array) -> None:
@@ -3120,20 +3349,24 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     too_short = problem.min_dwell[modes] - lengths
     if problem.previous_mode is not None:  # the rest of that stay may outlast the horizon
         too_short[0] = min(too_short[0], T - delta[: np.append(firsts, len(delta))[1]].sum())
+    switches = _switches(problem, delta)
+    forbidden = np.where(switches == inf, inf, 0.0)
     off_horizon = np.maximum(delta.sum() - T, problem._shortest - delta.sum())
     for name, excess, when in (
         ("delta_min", problem.delta_min - delta, t[:-1]),
         ("delta_max", delta - problem.delta_max, t[:-1]),
         ("min_dwell", too_short, t[firsts]),
         ("tf", off_horizon, t[-1]),
+        ("timetable", _straddled(problem._changes, since_t0), problem._change_times),
+        ("switch_cost", forbidden, t[:-1]),
     ):
-        note([name], excess, excess <= _TIME_ROUNDING * T + problem._rounding, when)
+        note([name], excess, excess <= problem._instant, when)
 
     names, C, bounds = _inequalities(problem)
     feasible, slack = len(breaches) == 1, np.zeros((len(z), n))
     if names:
         peaks = _peak_finder(model, problem._poles.copy(), T, problem._rows.reach, C, bounds)
-        excess, where, violation, _ = peaks(problem._modes, delta, z, F)
+        excess, where, violation, _ = peaks(running, delta, z, F)
         slacks = z[:, problem._inputs.stop :]  # a view
         soft, column = np.nonzero(C[:, problem._inputs.stop :])  # these rows only cost a slack
         np.maximum.at(slacks.T, column, excess.T[soft])
@@ -3143,21 +3376,21 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
         holds = excess <= 0 if feasible else violation <= _FEASIBLE  # so a slight one shows too
         note(names, excess.T, holds.T, t + where.T * np.append(delta, 0))
 
-    if problem.x_ref.ndim == 2:  # measure each mode's cost about its own reference
+    if problem._timed.x_ref.ndim == 2:  # measure each mode's cost about its own reference
         own = problem._origins.copy()
-        own[:, :n] = problem.x_ref
-        _, G = _phases(_translate(problem, own), problem._modes, delta)
-        z[:-1, :n] = trajectory.x[:-1] - own[problem._modes, :n]
+        own[:, :n] = problem._timed.x_ref
+        _, G = _phases(_translate(problem, own), running, delta)
+        z[:-1, :n] = trajectory.x[:-1] - own[running, :n]
     miss = trajectory.x[-1] - problem.xf_ref
     J = _forms(G[:-1], z[:-1]).sum() + miss @ problem.E @ miss / 2
-    J = np.fmin(J + problem.switch_cost[modes[1:]].sum(), inf)
+    J = np.fmin(J + switches.sum(), inf)
     amount, name, when = max(breaches)
     return Check(feasible, float(J), float(amount), name, float(when)), slack[:-1]
 
 
-def _stack(trajectory: "Trajectory", origins: _Array) -> _Arrays:
-    """Return z (K + 1, p), with no slack, and δ. Users may edit the arrays, so shapes count."""
-    problem = trajectory.problem
+def _stack(trajectory: "Trajectory") -> _Arrays:
+    """Return z (K + 1, p), with no slack, δ and the model's modes. Users may edit the shapes."""
+    problem, origins = trajectory.problem, trajectory.problem._origins
     K, (_, n, m) = len(problem._modes), problem.B.shape
     for name, shape in ("u", (K, m)), ("delta", (K,)), ("x", (K + 1, n)):
         got = np.shape(getattr(trajectory, name))
@@ -3166,9 +3399,26 @@ def _stack(trajectory: "Trajectory", origins: _Array) -> _Arrays:
     z[:, :n] = trajectory.x
     z[:, n] = 1.0
     z[:K, problem._inputs] = trajectory.u
-    z[:K] -= origins[problem._modes]
+    delta = np.array(trajectory.delta, float)
+    running = _running_modes(problem, delta)
+    z[:K] -= origins[running]
     z[K, :n] -= origins[0, :n]
-    return z, np.array(trajectory.delta, float)
+    return z, delta, running
+
+
+def _running_modes(problem: "Problem", delta: _Array) -> _Array:
+    """Return the model's mode for each phase. It has the user's modes anew for each period."""
+    if problem._changes.size == 0:
+        return problem._modes
+    return problem._modes + len(problem.A) * _periods(problem._changes, delta)
+
+
+def _switches(problem: "Problem", delta: _Array) -> _Array:
+    """Return what each phase pays for the switch into it."""
+    paid, (used,) = np.zeros(len(delta)), delta.nonzero()
+    modes = problem._modes[used]
+    paid[used] = problem._switch_table[np.append(-1, modes)[:-1], modes]
+    return paid
 
 
 def _stays(problem: "Problem", delta: _Array) -> _Arrays:
@@ -3184,25 +3434,26 @@ def _stays(problem: "Problem", delta: _Array) -> _Arrays:
 
 def _translate(problem: "Problem", origins: _Array) -> _Model:
     """Return the model, in which each mode measures z from its own origin."""
+    timed = problem._timed
     (M, p), n = origins.shape, len(problem.x0)
     x, u = slice(n), problem._inputs
     offset, prices = np.zeros((2, M, p))
-    offset[:, x] = origins[:, x] - problem.x_ref
-    prices[:, x], prices[:, u] = problem.q, problem.r
+    offset[:, x] = origins[:, x] - timed.x_ref
+    prices[:, x], prices[:, u] = timed.q, timed.r
     B, R = np.zeros((M, n, p - n - 1)), np.zeros((M, p - n - 1, p - n - 1))
-    m = problem.B.shape[2]
-    B[:, :, :m] = problem.B
-    R[:, :m, :m] = problem.R
+    m = timed.B.shape[2]
+    B[:, :, :m] = timed.B
+    R[:, :m, :m] = timed.R
     R[:, m:, m:] = np.diag(problem.soft[_soft_states(problem)])
-    Z, W, E, start = _blocks(problem.A, B, problem.Q, R, problem.E, problem.x0)
-    Z[:, x, n] = problem.c + _images(Z[:, x], origins)
-    W[:, x, u] = problem.N
-    W[:, u, x] = problem.N.swapaxes(1, 2)
+    Z, W, E, start = _blocks(timed.A, B, timed.Q, R, problem.E, problem.x0)
+    Z[:, x, n] = timed.c + _images(Z[:, x], origins)
+    W[:, x, u] = timed.N
+    W[:, u, x] = timed.N.swapaxes(1, 2)
 
     # A mode pays ½ (z + offset)ᵀW (z + offset), and its prices on z + origin.
     pull = _images(W, offset)
     W[:, n] = W[:, :, n] = pull + prices
-    at_origin = (pull * offset / 2 + prices * origins).sum(axis=1) + problem.cost_rate
+    at_origin = (pull * offset / 2 + prices * origins).sum(axis=1) + timed.cost_rate
     W[:, n, n] = 2 * at_origin
     error = np.eye(p)  # error @ z is x - xf_ref
     error[x, n] = origins[0, x] - problem.xf_ref
@@ -3213,28 +3464,32 @@ def _translate(problem: "Problem", origins: _Array) -> _Model:
 
 def _soft_states(problem: "Problem") -> _Array:
     """Return the states that have a soft bound."""
-    is_bounded = (np.isfinite(problem.x_min) | np.isfinite(problem.x_max)).any(axis=0)
+    timed = problem._timed
+    is_bounded = (np.isfinite(timed.x_min) | np.isfinite(timed.x_max)).any(axis=0)
     return np.flatnonzero(is_bounded & np.isfinite(problem.soft))
 
 
 def _inequalities(problem: "Problem") -> tuple[list[str], _Array, _Array]:
     """Return the constraints as names, C and bounds (see _peak_finder), the inputs' last."""
-    (M, n, _), origins = problem.B.shape, problem._origins
+    timed = problem._timed
+    (M, n, _), origins = timed.B.shape, problem._origins
     identity = np.eye(origins.shape[1])
     identity[:n, n] = origins[0, :n]
     x, u = identity[:n], identity[problem._inputs]
     every, xu, slack = slice(M), np.vstack([x, u]), 0 * x
     slack[_soft_states(problem)] = identity[problem._inputs.stop :]
-    groups = [("x_min", every, -x - slack, -problem.x_min), ("xf_min", M, -x, -problem.xf_min)]
-    groups += [("x_max", every, x - slack, problem.x_max), ("xf_max", M, x, problem.xf_max)]
+    groups = [("x_min", every, -x - slack, -timed.x_min), ("xf_min", M, -x, -problem.xf_min)]
+    groups += [("x_max", every, x - slack, timed.x_max), ("xf_max", M, x, problem.xf_max)]
     linear = [("terminal", M, problem.terminal, x), ("path", every, problem.path, xu)]
     if isinstance(problem.path, tuple):
-        linear[1:] = [(f"path[{i}]", i, path, xu) for i, path in enumerate(problem.path)]
+        linear[1:] = []
+        for i, path in enumerate(problem.path):
+            linear.append((f"path[{i}]", slice(i, M, len(problem.path)), path, xu))
     for name, modes, rows, on in linear:
         if rows is not None:
             groups.append((f"{name}.lb", modes, -rows.A @ on, -rows.lb))
             groups.append((f"{name}.ub", modes, rows.A @ on, rows.ub))
-    groups += [("u_min", every, -u, -problem.u_min), ("u_max", every, u, problem.u_max)]
+    groups += [("u_min", every, -u, -timed.u_min), ("u_max", every, u, timed.u_max)]
     C = np.vstack([group[2] for group in groups])
     names: list[str] = []
     bounds = np.full((M + 1, len(C)), _NO_BOUND)
@@ -3287,6 +3542,10 @@ class Trajectory:
         miss = abs(self.t[-1] - problem.tf) - _TIME_ROUNDING * problem._longest
         if problem._forgives(miss, delta):  # a horizon that is filled ends on tf
             self.t[self.t >= min(self.t[-1], problem.tf)] = problem.tf
+        if problem._changes.size:  # and a phase that ends on a change does so exactly
+            times = problem._change_times
+            nearest = times[np.searchsorted((times[1:] + times[:-1]) / 2, self.t)]
+            self.t = np.where(abs(self.t - nearest) <= problem._instant, nearest, self.t)
         self.tau = self.t[1:-1]
 
     check = _check
@@ -3312,7 +3571,7 @@ class Trajectory:
     def state(self, t: ArrayLike) -> _Array:
         """Return the exact state, (n,) or (..., n), at a time or an array of times."""
         problem, n = self.problem, len(self.problem.x0)
-        z, delta = _stack(self, problem._origins)
+        z, delta, running = _stack(self)
         times = self._read_times(t)
         since_t0 = times.ravel() - problem.t0  # self.t has lost digits, if t0 is large
         edges = _running_sum(delta)
@@ -3322,7 +3581,7 @@ class Trajectory:
         x = np.empty((len(phase), n))
         for first in range(0, len(phase), _BATCH):
             batch = slice(first, first + _BATCH)
-            F = _transitions(problem._model.shared, problem._modes[phase[batch]], elapsed[batch])
+            F = _transitions(problem._model.shared, running[phase[batch]], elapsed[batch])
             x[batch] = _images(F[:, :n], z[phase[batch]])
         return x.reshape(*times.shape, n) + problem._origins[0, :n]
 
@@ -3356,14 +3615,14 @@ class Trajectory:
     def _recur(self, is_free: _Array | bool) -> _Recursion:
         """Return the recursion of a sweep that holds every input but these (K, m)."""
         problem = self.problem
-        z, delta = _stack(self, problem._origins)
+        z, delta, running = _stack(self)
         if isinstance(self, Solution):
             z[:-1, problem._inputs.stop :] = self.slack[:, _soft_states(problem)]
         K, p = z[1:].shape
         held = np.ones((K, p), bool)
         held[:, problem._inputs] ^= is_free
         recursion = _new_recursion(K, len(problem.x0), p)
-        _sweep(*_phases(problem._model, problem._modes, delta), held, z, tuple(recursion))
+        _sweep(*_phases(problem._model, running, delta), held, z, tuple(recursion))
         return recursion
 
     def cost_to_go(self) -> _Array:
@@ -3374,20 +3633,20 @@ class Trajectory:
         problem, n = self.problem, len(self.problem.x0)
         S = self._recur(is_free=False).S
         _require_finite(S)
-        modes, firsts, _ = _stays(problem, np.asarray(self.delta))
-        paid = np.bincount(firsts[1:], problem.switch_cost[modes[1:]], len(S))
-        S[:, n, n] += 2 * paid[::-1].cumsum()[::-1]
         centre = np.eye(n + 1)  # centre @ [x; 1] is the solver's x̄
         centre[:n, n] = -problem._origins[0, :n]
-        return centre.T @ S @ centre
+        S = centre.T @ S @ centre
+        S[:-1, n, n] += 2 * _switches(problem, np.asarray(self.delta))[::-1].cumsum()[::-1]
+        return S
 
     def gains(self) -> _Array:
         """Return the LQR gains (K, m, n), for u = u[k] - gains[k] @ (x - x[k]) as phase k starts.
 
         An input on its bound, or in a skipped phase, has a row of zeros. State bounds play no part.
         """
-        problem, modes, (_, n, m) = self.problem, self.problem._modes, self.problem.B.shape
-        is_inside = (problem.u_min[modes] < self.u) & (self.u < problem.u_max[modes])
+        problem, timed, (_, n, m) = self.problem, self.problem._timed, self.problem.B.shape
+        _, _, running = _stack(self)
+        is_inside = (timed.u_min[running] < self.u) & (self.u < timed.u_max[running])
         gain = self._recur(is_free=is_inside & (np.c_[self.delta] != 0)).gain
         rows = gain[:, problem._inputs]  # each input follows the state and the inputs before it
         _require_finite(rows)
@@ -3779,7 +4038,6 @@ _AXES = {
     "u_ref": "*m",
     "xf_ref": "n",
     "cost_rate": "M",
-    "switch_cost": "M",
     "x_min": "*n",
     "x_max": "*n",
     "u_min": "*m",
@@ -3792,6 +4050,7 @@ _AXES = {
     "min_dwell": "M",
 }
 _SHAPERS: _ByName = {  # where _shaped will not do
+    "A": _unfilled,
     "B": _unfilled,
     "N": _unfilled,
     "x0": _unfilled,
@@ -3801,25 +4060,40 @@ _SHAPERS: _ByName = {  # where _shaped will not do
     "x_ref": _unstacked,
     "u_ref": _unstacked,
 }
-_LIMITS = "_min", "_max", "soft", "dwell"  # how their names end. An entry of None is the default
+_BOUND_ENDINGS = "_min", "_max", "soft", "dwell"  # in these, an entry of None is the default
+_TIMED = "A B c Q R N q r x_ref u_ref cost_rate x_min x_max u_min u_max".split()  # may change
 
 
 def _read_arguments(arguments: _ByName) -> _ByName:
     """Return the arguments of Problem with their defaults, and each array copied but not shaped."""
     defaults = Problem.__init__.__kwdefaults__ or {}
     given = defaults | {name: value for name, value in arguments.items() if value is not None}
+    given["switch_cost"] = _real("switch_cost", given["switch_cost"], _FORBIDDEN)
     B = given.get("B")
     if _is_list(B):
         B = given["B"] = _listed("B", B)
     for name in _AXES:
         value = given.get(name)
         is_left_out = value is None and name in ("B", "xf_ref")
-        blank = defaults[name] if name.endswith(_LIMITS) else math.nan
-        given[name] = None if is_left_out else _real(name, value, blank)
+        given[name] = None if is_left_out else _read_array(name, name, value)
     if isinstance(B, list) and len(B) > 1:
         if all(isinstance(b, np.ndarray) for b in B):
             given["B"] = _from_flat_arrays(given)
     return given
+
+
+def _read_array(label: str, name: str, value: Any) -> _Array:
+    """Return a copy of the argument of this name, or of its default. Errors show the label."""
+    default = (Problem.__init__.__kwdefaults__ or {}).get(name)
+    blank: Any = default if name.endswith(_BOUND_ENDINGS) else math.nan
+    return _real(label, default if value is None else value, blank)
+
+
+def _shape_array(label: str, name: str, array: _Array, sizes: dict[str, int]) -> _Array:
+    """Return the argument of this name in its fullest shape."""
+    axes = _AXES[name]
+    shape = tuple(map(sizes.get, axes.strip("*")))
+    return _SHAPERS.get(name, _shaped)(label, array, shape, sizes["M"] if "*" in axes else 0)
 
 
 def _from_flat_arrays(given: _ByName) -> _Array:
@@ -3888,6 +4162,73 @@ def _read_path(given: Any, M: int, width: int) -> Any:
     return tuple(each) or None
 
 
+class _Timetable(NamedTuple):
+    """A timetable that has been read. A closed loop reads it once, however long it is."""
+
+    entries: dict[float, _ByName]  # in order, with the arrays in short form
+    sizes: tuple[int, ...]  # M, n and m, for which the rest is shaped
+    times: _Array  # of the entries
+    columns: dict[str, tuple[_Array, _Array]]  # when each argument changes, and to what
+
+
+def _read_timetable(given: Any, sizes: dict[str, int]) -> _Timetable:
+    """Check every entry of a timetable, whether or not the horizon takes it in."""
+    shape = sizes["M"], sizes["n"], sizes["m"]
+    if isinstance(given, _Timetable):
+        if given.sizes == shape:
+            return given
+        given = given.entries
+    _require(isinstance(given, Mapping), "timetable", "a dict by time", type(given).__name__)
+    keys = {_number(f"timetable[{key!r}]", key): key for key in given}
+    entries: dict[float, _ByName] = {}
+    columns: dict[str, dict[float, _Array]] = {}
+    for when, key in sorted(keys.items()):
+        changes, entries[when] = given[key], {}
+        _require(isinstance(changes, Mapping), f"timetable[{key}]", "a dict", repr(changes))
+        for name, value in changes.items():
+            label = f"timetable[{key}][{name!r}]"
+            _require(name in _TIMED, label, f"one of {', '.join(_TIMED)}", repr(name))
+            entries[when][name] = array = _read_array(label, name, value)
+            array.setflags(write=False)
+            shaped = _by_mode(name, _shape_array(label, name, array, sizes), sizes["M"])
+            columns.setdefault(name, {})[when] = shaped
+    stacked = {}
+    for name, column in columns.items():
+        stacked[name] = np.array(list(column)), np.array(list(column.values()))
+    return _Timetable(entries, shape, np.array(list(entries)), stacked)
+
+
+def _by_mode(name: str, array: _Array, M: int) -> _Array:
+    """Return a shaped argument with an entry for each mode, which a reference may lack."""
+    return np.broadcast_to(array, (M, array.shape[-1])) if name.endswith("_ref") else array
+
+
+def _in_force(problem: "Problem", table: _Timetable, starts: _Array) -> _ByName:
+    """Return each argument that may change, for every mode of the periods that start then."""
+    timed = {}
+    for name in _TIMED:
+        first = _by_mode(name, getattr(problem, name), len(problem.A))
+        times, values = table.columns.get(name, (starts[:0], starts[:0]))
+        passed = np.searchsorted(times, starts, "right")
+        timed[name] = np.concatenate([values[count - 1] if count else first for count in passed])
+    for low, high in ("u_min", "u_max"), ("x_min", "x_max"):
+        timed[low] = _uncrossed(f"timetable's {low}", timed[low], high, timed[high])
+    return timed
+
+
+def _read_switch_cost(cost: _Array, M: int) -> _Arrays:
+    """Return switch_cost in its fullest shape, and as a matrix from each mode to each mode."""
+    _require(cost.min(initial=0) >= 0, "switch_cost", "costs of at least 0", cost.min(initial=0))
+    if cost.shape == (M, M) and M > 1:
+        _require(not cost.diagonal().any(), "switch_cost", "a diagonal of 0", cost.diagonal())
+        return cost.copy(), cost
+    is_vector = cost.ndim == 0 or _fits(cost.shape, (M,))
+    _require(is_vector, "switch_cost", f"shape ({M},) or ({M}, {M})", f"shape {cost.shape}")
+    _require(cost.max() < inf, "switch_cost", "finite numbers, unless it is a matrix", inf)
+    cost = _shaped("switch_cost", cost, (M,))
+    return cost, cost * (1 - np.eye(M))
+
+
 # ---- Problem -------------------------------------------------------------------------------------
 
 
@@ -3949,14 +4290,18 @@ class Problem:
         The reference of the terminal cost. By default x_ref, unless that is by mode.
     q, r : array_like, (n,) and (m,), or (M, n) and (M, m)
         Prices on x and u themselves. With them, J may be zero or negative.
-    switch_cost : array_like, a number or (M,)
+    switch_cost : array_like, a number, (M,) or (M, M)
         A cost each time that a stay in a mode begins. The first stay pays only if it ends the stay
-        in previous_mode.
+        in previous_mode. Entry [i, j] of a matrix is for going from mode i to j: inf forbids it.
     previous_mode : int, optional
         The mode that was running just before t0.
     elapsed : float
         For how long it had been. If that is short of its min_dwell, the plan goes on in it for the
         rest, or for the whole horizon if that is shorter.
+    timetable : dict, optional
+        Maps clock times to dicts of new values for A, B, c, Q, R, N, q, r, x_ref, u_ref, cost_rate,
+        x_min, x_max, u_min and u_max, which hold from then on. A change cuts the phase in which it
+        falls into pieces, each with its own input, but it is no switch.
 
     Attributes
     ----------
@@ -4006,6 +4351,7 @@ class Problem:
         switch_cost: Any = 0,
         previous_mode: SupportsIndex | None = None,
         elapsed: float | None = inf,
+        timetable: Mapping[Any, Mapping[str, Any]] | None = None,
     ) -> None:
         arguments = dict(locals())
         del arguments["self"]
@@ -4014,13 +4360,16 @@ class Problem:
             self._read_horizon(self._given)
             self._read_arrays(self._given)
             self.delta_min, self.delta_max = _fitted_durations(self)
+            self._grid = _fixed_grid(self)
+            self._read_periods(self._given)
             self._read_stay(self._given)
             self.min_dwell = _fitted_dwell(self)
+            self._switch_table = _switch_table(self)
             self.xf_min, self.xf_max = _fitted_target(self)
             _require_convex_cost(self)
             self._origins = _origins(self)
             self._model = _translate(self, self._origins)
-            self._poles = np.linalg.eigvals(self.A) + 0j
+            self._poles = np.linalg.eigvals(self._timed.A) + 0j
             self._rows = _distinct_rows(self)
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
@@ -4039,6 +4388,7 @@ class Problem:
         self._longest = self._shortest = self.tf - self.t0
         _require(0 < self._longest < inf, "tf", f"a time after t0 = {self.t0}", self.tf)
         self._rounding = _DOUBLE_ROUNDING * self._longest + _LAST_DIGIT * abs(self.tf)
+        self._instant = _TIME_ROUNDING * self._longest + self._rounding  # too short to count
         self.tf_min: float | None = None
         if given["tf_min"] is not None:
             earliest = given["tf_min"] = _number("tf_min", given["tf_min"])
@@ -4068,13 +4418,14 @@ class Problem:
         self.modes = np.tile(self.sequence, self.cycles)
 
         sizes = {"M": M, "n": n, "m": m, "K": K}
-        for name, axes in _AXES.items():
+        for name in _AXES:
             array = given[name]
             if array is None:
                 array = np.zeros((n, 0)) if name == "B" else self.x_ref.reshape(-1, n)[0]
-            shape = tuple(map(sizes.get, axes.strip("*")))
-            shaper = _SHAPERS.get(name, _shaped)
-            setattr(self, name, shaper(name, array, shape, M if "*" in axes else 0))
+            setattr(self, name, _shape_array(name, name, array, sizes))
+        self.switch_cost, self._switch_table = _read_switch_cost(given["switch_cost"], M)
+        if given["timetable"] is not None:
+            given["timetable"] = _read_timetable(given["timetable"], sizes)
         for low, high in (
             ("u_min", "u_max"),
             ("x_min", "x_max"),
@@ -4083,12 +4434,40 @@ class Problem:
         ):
             setattr(self, low, _uncrossed(low, getattr(self, low), high, getattr(self, high)))
         self._inputs = slice(n + 1, n + 1 + m)  # in z. The slacks follow
-        p = self._inputs.stop + len(_soft_states(self))
-        _require_room("A and soft", _MODE_BYTES * M * p * p)
-        _require_room("cycles", 32 * K * p * p)  # four matrices of floats for each phase
-
         self.path = given["path"] = _read_path(given["path"], M, n + m)
         self.terminal = given["terminal"] = _linear("terminal", given["terminal"], n, "x(tf)")
+
+    def _read_periods(self, given: _ByName) -> None:
+        """Set the changes within the horizon, and _timed: the arrays for each mode and period."""
+        table, (M, _, _) = given["timetable"], self.B.shape
+        self._change_times = np.zeros(0)
+        timed = {name: getattr(self, name) for name in _TIMED}
+        if table is not None and table.entries:
+            _require(self.tf_min is None, "tf_min", "no free end with a timetable", self.tf_min)
+            for name, is_set in (
+                ("delta_min", self.delta_min > 0),
+                ("delta_max", self.delta_max < inf),
+            ):
+                is_allowed = self._grid is not None or not is_set.any()
+                _require(
+                    is_allowed, name, "a fixed grid or no bound, with a timetable", given[name]
+                )
+            first, last = self.t0 + self._instant, self.tf - self._instant
+            self._change_times = table.times[(table.times > first) & (table.times < last)]
+            M *= len(self._change_times) + 1
+            _require_room("timetable", _MODE_BYTES * M * self._inputs.stop**2)
+            timed = _in_force(self, table, np.append(first, self._change_times))
+        self._changes = self._change_times - self.t0
+        self._timed = SimpleNamespace(**timed)
+        p = self._inputs.stop + len(_soft_states(self))
+        _require_room("A and soft", _MODE_BYTES * M * p * p)
+        _require_room("cycles", 32 * len(self.modes) * p * p)  # four matrices for each phase
+
+    @property
+    def timetable(self) -> dict[float, _ByName] | None:
+        """A copy of the timetable, in order of time."""
+        table = self._given["timetable"]
+        return table and {when: dict(changes) for when, changes in table.entries.items()}
 
     def _read_stay(self, given: _ByName) -> None:
         """Set the stay under way, and _rest: for how long the plan must go on with it."""
@@ -4103,7 +4482,7 @@ class Problem:
         mode = _integer("previous_mode", mode, 0, len(self.A) - 1)
         self.previous_mode = given["previous_mode"] = mode
         rest = min(self.min_dwell[mode] - self.elapsed, self._longest)
-        if rest > _TIME_ROUNDING * self._longest + self._rounding:
+        if rest > self._instant:
             self._rest = rest
             is_too_late = np.cumsum((self.modes != mode) & (self.delta_min > 0)) > 0
             room = self.delta_max[(self.modes == mode) & ~is_too_late].sum()
@@ -4149,7 +4528,10 @@ class Problem:
         raise AttributeError("a Problem is immutable")
 
     def __getstate__(self) -> _ByName:
-        return {"format": 1, "arguments": self._given}
+        arguments = self._given | {"timetable": self.timetable}
+        if arguments["timetable"] is None:  # so that releases without the keyword open it too
+            del arguments["timetable"]
+        return {"format": 1, "arguments": arguments}
 
     def __setstate__(self, state: _ByName) -> None:
         _require(state["format"] == 1, "pickle", "format 1", f"{state['format']}: upgrade swclqr")
@@ -4198,6 +4580,34 @@ def _fitted_durations(problem: Problem) -> _Arrays:
     return lo, hi
 
 
+def _fixed_grid(problem: Problem) -> _Array | None:
+    """Return the durations, if their bounds leave them no freedom."""
+    lo, hi = problem.delta_min, problem.delta_max
+    if hi.sum() <= problem._shortest + problem._rounding:
+        return hi
+    if lo.sum() >= problem._longest - problem._rounding or (lo == hi).all():
+        return lo
+    return None
+
+
+def _switch_table(problem: Problem) -> _Array:
+    """Return the cost (M + 1, M) of a switch from each mode and, last, from the start.
+
+    Refuse a rule that an instant in a third mode would dodge.
+    """
+    cost = problem._switch_table
+    if problem.switch_cost.ndim == 2:
+        for mode in np.flatnonzero(problem.min_dwell == 0):
+            detour = cost[:, mode, None] + cost[mode]
+            is_dodged = detour * (1 + _precision(cost[cost < inf])) < cost
+            if is_dodged.any():
+                old, new = np.argwhere(is_dodged)[0]
+                got = f"one from mode {old} to {new} through mode {mode}: give that a min_dwell"
+                raise _refusal("switch_cost", "no detour that is cheaper than a switch", got)
+    previous = problem.previous_mode
+    return np.vstack([cost, np.zeros(len(cost)) if previous is None else cost[previous]])
+
+
 def _fitted_dwell(problem: Problem) -> _Array:
     """Return min_dwell, which must leave room for the stays that cannot be skipped."""
     longest, previous = problem._longest, problem.previous_mode
@@ -4223,9 +4633,11 @@ def _fitted_dwell(problem: Problem) -> _Array:
 def _fitted_target(problem: Problem) -> _Array:
     """Return xf_min and xf_max, moved onto any hard bound that they miss by rounding."""
     target = np.array([problem.xf_min, problem.xf_max])
-    outside = ((target[0] > problem.x_max) | (target[1] < problem.x_min)) & np.isinf(problem.soft)
+    M = len(problem.A)
+    x_min, x_max = problem._timed.x_min[-M:], problem._timed.x_max[-M:]  # in the last period
+    outside = ((target[0] > x_max) | (target[1] < x_min)) & np.isinf(problem.soft)
     for mode, j in np.argwhere(outside):
-        inside = target[:, j].clip(problem.x_min[mode, j], problem.x_max[mode, j])
+        inside = target[:, j].clip(x_min[mode, j], x_max[mode, j])
         is_near = list(map(_nearly_equal, target[:, j], inside))
         target[is_near, j] = inside[is_near]
         outside[mode, j] = not any(is_near)
@@ -4236,18 +4648,19 @@ def _fitted_target(problem: Problem) -> _Array:
 
 def _require_convex_cost(problem: Problem) -> None:
     """Refuse a cost that is not convex, or that leaves an unbounded input without weight."""
-    Q, R, N = problem.Q, problem.R, problem.N
-    for name in ("cost_rate", "switch_cost"):
-        least = getattr(problem, name).min()
-        _require(least >= 0, name, "costs of at least 0", least)
+    timed, table = problem._timed, problem._given["timetable"]
+    Q, R, N = timed.Q, timed.R, timed.N
+    _require(timed.cost_rate.min() >= 0, "cost_rate", "costs of at least 0", timed.cost_rate.min())
     softest = problem.soft.min()
     _require(softest > 0, "soft", "positive weights, or inf for a hard bound", softest)
-    if problem.x_ref.ndim == 2 and problem.E.any():
-        is_given = problem._given["xf_ref"] is not None
-        _require(is_given, "xf_ref", "a state, since x_ref is by mode", None)
+    if problem.E.any() and problem._given["xf_ref"] is None:
+        _require(problem.x_ref.ndim == 1, "xf_ref", "a state, since x_ref is by mode", None)
+        if table and "x_ref" in table.columns:
+            when = table.columns["x_ref"][0][0]
+            raise _refusal("xf_ref", f"a state, since timetable[{when}] changes x_ref", None)
     if N.any():
         _require_semidefinite("N", np.block([[Q, N], [N.swapaxes(1, 2), R]]), "[[Q, N], [N.T, R]]")
-    free = np.isinf(problem.u_min) | np.isinf(problem.u_max)
+    free = np.isinf(timed.u_min) | np.isinf(timed.u_max)
     on_free = np.where(free[:, None] & free[:, :, None], R, np.eye(R.shape[1]))
     is_definite = (np.linalg.eigvalsh(_unitless(on_free, least=0)) >= _SINGULAR).all()
     _require(is_definite, "R", "a definite weight on inputs that lack a bound", "a singular one")
@@ -4261,6 +4674,7 @@ def _require_possible_start(problem: Problem, names: list[str], C: _Array, bound
     x0, n, poles = problem.x0, len(problem.x0), problem._poles
     if not (np.isfinite(bounds) & C[:, :n].any(axis=1)).any():
         return
+    bounds = bounds[: len(problem.A)]  # in the first period
     excess = np.where(C[:, n + 1 :].any(axis=1), 0.0, C[:, :n] @ x0 - bounds)
     size = abs(C[:, :n]).sum(axis=1) * abs(x0).max()
     is_broken = excess > _SINGLE_ROUNDING * size
@@ -4281,21 +4695,23 @@ def _origins(problem: Problem) -> _Array:
     from. The state runs on from mode to mode, so all share the reference that is nearest to x0.
     Each state with a soft bound has a slack, which is one more input.
     """
-    M, n, _ = problem.B.shape
+    timed = problem._timed
+    M, n, _ = timed.B.shape
     origins = np.zeros((M, problem._inputs.stop + len(_soft_states(problem))))
-    x_ref = problem.x_ref.reshape(-1, n)
+    x_ref = timed.x_ref.reshape(-1, n)
     nearest = abs(x_ref - problem.x0).argmin(axis=0)
     origins[:, :n] = x_ref[nearest, np.arange(n)]
-    origins[:, problem._inputs] = problem.u_ref
+    origins[:, problem._inputs] = timed.u_ref
     return origins
 
 
 def _input_box(problem: Problem) -> _Array:
     """Return the least and the greatest z (2, M, p) that the bounds on the inputs allow."""
+    timed = problem._timed
     origins, n, u = problem._origins, len(problem.x0), problem._inputs
     box = np.full((2, *origins.shape), [[[-inf]], [[inf]]])
     box[:, :, n] = 1.0
-    box[:, :, u] = [problem.u_min, problem.u_max] - origins[:, u]
+    box[:, :, u] = [timed.u_min, timed.u_max] - origins[:, u]
     return box
 
 
@@ -4430,15 +4846,16 @@ def _draw_modes(axes: Any, trajectory: Trajectory, names: list[str]) -> _ByName:
 def _draw_guides(ax: Any, trajectory: Trajectory, signals: _Array) -> _ByName:
     """Draw the bounds, references and targets of these signals, unless they would flatten them."""
     problem, edges = trajectory.problem, np.unique(trajectory.t)
-    modes = trajectory.mode(edges[:-1]).repeat(2)
+    timed, (_, _, running) = problem._timed, _stack(trajectory)
+    modes = running[trajectory._locate(edges[:-1], trajectory.t)].repeat(2)
     corners = edges.repeat(2)[1:-1]
     end = edges[-1:]
     is_target = problem.xf_min == problem.xf_max
-    is_weighed = np.count_nonzero(problem.Q, axis=1) == 1  # on its own, not in a difference
+    is_weighed = np.count_nonzero(timed.Q, axis=1) == 1  # on its own, not in a difference
     guides = [
-        ("bound", "--", corners, np.hstack([problem.x_min, problem.u_min])[modes]),
-        ("bound", "--", corners, np.hstack([problem.x_max, problem.u_max])[modes]),
-        ("reference", ":", corners, np.where(is_weighed, problem.x_ref, inf)[modes]),
+        ("bound", "--", corners, np.hstack([timed.x_min, timed.u_min])[modes]),
+        ("bound", "--", corners, np.hstack([timed.x_max, timed.u_max])[modes]),
+        ("reference", ":", corners, np.where(is_weighed, timed.x_ref, inf)[modes]),
         ("final reference", "o", end, np.where([problem.E.diagonal()], problem.xf_ref, inf)),
         ("target", "X", end, np.where([is_target], problem.xf_min, inf)),
         ("final bound", "^", end, np.where([is_target], inf, problem.xf_min)),
@@ -4521,17 +4938,32 @@ def _read_delta(name: str, delta: Any, K: int) -> _Array:
     return _nonnegative(name, _shaped(name, _real(name, delta), (K,)))
 
 
-def _open_loop(problem: Problem, u: Any, delta: Any) -> tuple[Any, ...]:
-    """Return a schedule's J, u, δ and x, with no slack, and then the gradients."""
+def _read_schedule(problem: Problem, u: Any, delta: Any) -> _Arrays:
+    """Return inputs (K, m) and durations (K,)."""
     _require_problem(problem)
-    K, (_, n, m), origins = len(problem._modes), problem.B.shape, problem._origins
-    u = _read_inputs("u", u, K, m)
-    delta = _read_delta("delta", delta, K)
-    inputs = u - origins[problem._modes, problem._inputs]
-    z, J, dJ_du, dJ_ddelta = _cost_and_gradient(problem._model, problem._modes, inputs, delta)
+    K, m = len(problem._modes), problem.B.shape[2]
+    return _read_inputs("u", u, K, m), _read_delta("delta", delta, K)
+
+
+def _open_loop(problem: Problem, u: _Array, delta: _Array) -> tuple[float, _Array, _Array, _Array]:
+    """Return a schedule's J and x, with no slack, and then the gradients."""
+    n, origins, running = len(problem.x0), problem._origins, _running_modes(problem, delta)
+    inputs = u - origins[running, problem._inputs]
+    z, J, dJ_du, dJ_ddelta = _cost_and_gradient(problem._model, running, inputs, delta)
     _require_finite(J, z)
-    J += problem.switch_cost[_stays(problem, delta)[0][1:]].sum()
-    return float(J), u, delta, z[:, :n] + origins[0, :n], dJ_du.copy(), dJ_ddelta
+    J += _switches(problem, delta).sum()
+    return float(J), z[:, :n] + origins[0, :n], dJ_du.copy(), dJ_ddelta
+
+
+def _in_pieces(problem: Problem, delta: _Array) -> tuple[Problem, _Array, _Array]:
+    """Cut phases at the changes. Return the problem of the pieces, their phases and durations."""
+    phase, pieces = _cut(problem._changes, delta, problem._instant)
+    if len(pieces) == len(delta):
+        return problem, phase, delta
+    share = np.divide(pieces, delta[phase], out=np.ones(len(phase)), where=pieces > 0)
+    lo, hi = problem.delta_min[phase] * share, problem.delta_max[phase] * share
+    sequence = problem._modes[phase]
+    return problem.replace(sequence=sequence, cycles=1, delta_min=lo, delta_max=hi), phase, pieces
 
 
 def cost_and_gradient(
@@ -4547,7 +4979,7 @@ def cost_and_gradient(
     u : array_like, (K, m)
         The inputs. None for an autonomous system.
     delta : array_like, (K,)
-        Any durations of at least 0. They need not fill the horizon.
+        Any durations of at least 0. They need not fill the horizon, and may not cross a change.
 
     Returns
     -------
@@ -4567,7 +4999,11 @@ def cost_and_gradient(
     >>> round(J, 6)
     0.666667
     """
-    J, *_, dJ_du, dJ_ddelta = _open_loop(problem, u, delta)
+    u, delta = _read_schedule(problem, u, delta)
+    if problem._changes.size and delta.sum() > problem._changes[0] + problem._instant:
+        got = f"some that cross timetable[{problem._change_times[0]}]: simulate gives their cost"
+        raise _refusal("delta", "durations that end before the next change", got)
+    J, _, dJ_du, dJ_ddelta = _open_loop(problem, u, delta)
     _require_finite(dJ_du, dJ_ddelta)
     return J, dJ_du, dJ_ddelta
 
@@ -4578,13 +5014,17 @@ def simulate(problem: Problem, u: ArrayLike | None, delta: ArrayLike) -> Traject
     Parameters
     ----------
     problem, u, delta
-        As for `cost_and_gradient`. The trajectory ends at t0 + sum(delta).
+        As for `cost_and_gradient`. The trajectory ends at t0 + sum(delta). It lists the pieces
+        into which a timetable cuts the phases.
 
     Returns
     -------
     Trajectory
     """
-    return Trajectory(problem, *_open_loop(problem, u, delta)[:4])
+    u, delta = _read_schedule(problem, u, delta)
+    problem, phase, delta = _in_pieces(problem, delta)
+    J, x, _, _ = _open_loop(problem, u[phase], delta)
+    return Trajectory(problem, J, u[phase], delta, x)
 
 
 # ---- solve: guesses and options ------------------------------------------------------------------
@@ -4638,41 +5078,45 @@ def _is_pair(guess: Any, K: int) -> bool:
     return K != 2 or not is_column
 
 
-def _read_guess(
-    problem: Problem, guess: Any, max_phases: int | None
-) -> tuple[list[_Schedule], _Audited | None]:
-    """Check a guess. Return its schedule in each way of reading it, and itself as it stands."""
+def _read_guess(problem: Problem, guess: Any) -> tuple[list[_Schedule], Trajectory | None]:
+    """Check a guess. Return its schedule in each way of reading it, and itself as a trajectory."""
     if guess is None:
         return [], None
-    modes, m = problem._modes, problem.B.shape[2]
+    modes, (M, _, m) = problem._modes, problem.B.shape
     if isinstance(guess, Trajectory):
         ours, theirs = problem.B.shape, guess.problem.B.shape
         _require(theirs == ours, "guess", f"(modes, states, inputs) = {ours}", theirs)
-        modes, ways = guess.problem._modes, _shifted(problem, guess)
+        ways = _shifted(problem, guess)
+        modes = _running_modes(guess.problem, np.asarray(guess.delta))
     else:
         u, delta = guess if _is_pair(guess, len(modes)) else (None, guess)
         if u is not None and m > 0:
             _read_inputs("guess's u", u, len(modes), m)  # the best inputs follow from delta
         ways = [_read_delta("guess", delta, len(modes))]
-        with suppress(ValueError, OverflowError):  # without its inputs it is no plan
+        try:
             guess = simulate(problem, u, *ways)
+        except (ValueError, OverflowError):  # without its inputs it is no plan
+            guess = None
     is_possible = ways[0].any() or problem._shortest == 0  # a plan may be on its target already
     _require(is_possible, "guess", "durations with a positive sum", "only zeros")
     schedules = []
     for way in ways:
         if way.any():
-            schedules.append((modes, way * (way > _DOUBLE_ROUNDING * way.max())))
-    return schedules, _as_it_stands(problem, guess, max_phases)
+            schedules.append(_joined(M, modes, way * (way > _DOUBLE_ROUNDING * way.max())))
+    return schedules, guess
 
 
-def _as_it_stands(problem: Problem, guess: object, max_phases: int | None) -> _Audited | None:
+def _as_it_stands(problem: Problem, guess: Trajectory, max_phases: int | None) -> _Audited | None:
     """Return the guess itself, if it is a feasible plan: no result may be dearer."""
-    if not isinstance(guess, Trajectory) or not np.array_equal(guess.problem.x0, problem.x0):
+    if not np.array_equal(guess.problem.x0, problem.x0):
         return None
+    menu = _new_menu(problem, max_phases)
     try:
-        if max_phases:
-            _require(len(guess.delta) <= max_phases, "guess", "room", "too many phases")
-            problem = problem.replace(sequence=guess.problem.modes, cycles=1)
+        if _lists_pieces(menu):
+            problem = _resequenced(problem, guess.problem._modes)
+            delta = np.asarray(guess.delta)
+            phases, _ = _joined(menu.width, _running_modes(problem, delta), delta)
+            _require(_embedding(menu.slots, menu.required, phases), "guess", "room", "none")
         with np.errstate(all="ignore"):
             audited = _audited(problem, *map(np.array, (guess.u, guess.delta, guess.x)))
     except ValueError:  # its phases do not fit
@@ -4683,6 +5127,7 @@ def _as_it_stands(problem: Problem, guess: object, max_phases: int | None) -> _A
 def _require_solvable_size(problem: Problem) -> None:
     """Refuse a solve with too many free durations, or with too many points for its constraints."""
     K, p = len(problem._modes), len(problem._model.E)
+    K += len(problem._changes)  # each cuts a phase in two
     if K > _MAX_MOVING and (problem.delta_min < problem.delta_max).any():
         expected = f"a fixed grid, or at most {_MAX_MOVING:,} phases for their dense Hessian"
         raise _refusal("problem", expected, f"{K:,} (len(sequence) * cycles)")
@@ -4768,34 +5213,65 @@ def _solve_once(problem: Problem, options: _Options, deadline: float, seed: int 
 
 
 def _new_menu(problem: Problem, max_phases: int | None) -> _Menu:
-    """Return the phases that a problem offers: its sequence or, with max_phases, any modes."""
-    T, least, rounding = problem._longest, problem._shortest, problem._rounding
+    """Return the phases that a problem offers: its sequence or, with max_phases, any modes.
+
+    A fixed grid is in pieces already, so its menu knows of no change.
+    """
+    M, modes, changes = len(problem.A), problem._modes, problem._changes
     lo, hi = problem.delta_min, problem.delta_max
-    if max_phases is None:
-        if hi.sum() <= least + rounding:
-            lo = hi
-        elif lo.sum() >= T - rounding:
-            hi = lo
-        numbers: dict[tuple[int, float, float], int] = {}
-        phases = zip(problem._modes.tolist(), lo.tolist(), hi.tolist(), strict=True)
-        slots = [numbers.setdefault(phase, len(numbers)) for phase in phases]
-        kinds = list(numbers)
-        required = (lo > 0).tolist()
-        cycle = slots[: len(problem.sequence)]
+    grid = None if max_phases else problem._grid
+    if grid is not None:
+        lo = hi = grid
+        modes, changes = _running_modes(problem, lo), changes[:0]
+    if max_phases or changes.size:  # a kind for each mode, in each period
+        width, slots, cycle = M, modes.tolist(), problem.sequence.tolist()
+        mode = np.arange(M * (len(changes) + 1))
+        lo, hi = np.full(len(mode), lo[0]), np.full(len(mode), hi[0])
+        required = [False] * len(slots)
+        if max_phases:
+            slots, required, cycle = [_ANY] * max_phases, [False] * max_phases, list(range(M))
     else:
-        cycle = list(range(len(problem.A)))
-        kinds = [(mode, lo[0], hi[0]) for mode in cycle]
-        slots, required = [_ANY] * max_phases, [False] * max_phases
-    mode, lo, hi = map(np.array, zip(*kinds, strict=True))
-    twice = [mode, mode]  # for the first stay, and for the later ones
-    dwell, cost = problem.min_dwell[twice], problem.switch_cost[twice]
-    goes_on = mode == problem.previous_mode
-    cost[0, goes_on | (problem.previous_mode is None)] = 0.0
-    if problem._rest:
-        dwell[0] = _BARRED
+        numbers: dict[tuple[int, float, float], int] = {}
+        phases = zip(modes.tolist(), lo.tolist(), hi.tolist(), strict=True)
+        slots = [numbers.setdefault(phase, len(numbers)) for phase in phases]
+        width, required, cycle = len(numbers), (lo > 0).tolist(), slots[: len(problem.sequence)]
+        mode, lo, hi = map(np.array, zip(*numbers, strict=True))
+
+    stay_mode = mode % M
+    dwell = problem.min_dwell[[stay_mode, stay_mode]]  # for the first stay, and for the later ones
+    cost = problem._switch_table.take(stay_mode, axis=1)
+    goes_on = stay_mode == problem.previous_mode
     dwell[0, goes_on] = problem._rest
-    fixed = max_phases is None and bool((lo == hi).all())
-    return _Menu(mode, lo, hi, dwell, cost, slots, required, cycle, least, T, rounding, fixed)
+    if problem._rest:
+        cost[-1, ~goes_on] = _FORBIDDEN
+    return _Menu(
+        mode=mode,
+        stay_mode=stay_mode,
+        lo=lo,
+        hi=hi,
+        dwell=dwell,
+        switch_cost=cost,
+        width=width,
+        changes=changes,
+        slots=slots,
+        required=required,
+        cycle=cycle,
+        T_min=problem._shortest,
+        T=problem._longest,
+        rounding=problem._rounding,
+        fixed=grid is not None,
+    )
+
+
+def _lists_pieces(menu: _Menu) -> bool:
+    """Return whether a solution has a sequence of its own, rather than that of the problem."""
+    return menu.is_free or menu.changes.size > 0
+
+
+def _resequenced(problem: Problem, modes: _Array) -> Problem:
+    """Return a problem whose phases share their bounds, with these modes for its sequence."""
+    lo, hi = problem.delta_min[0], problem.delta_max[0]
+    return problem.replace(sequence=modes, cycles=1, delta_min=lo, delta_max=hi)
 
 
 def _new_task(problem: Problem, menu: _Menu, tol: float, budget: _Budget, seed: int) -> _Task:
@@ -4805,7 +5281,7 @@ def _new_task(problem: Problem, menu: _Menu, tol: float, budget: _Budget, seed: 
         bounds = np.where(rows.binds[:, :R], 0.0, _NO_BOUND)
         peaks = _peak_finder(model, poles.copy(), menu.T, rows.reach, rows.a[:R], bounds)
     growth = poles.real.max() * menu.T
-    least_cost = -inf if problem.q.any() or problem.r.any() else 0.0
+    least_cost = -inf if problem._timed.q.any() or problem._timed.r.any() else 0.0
     record, memory = _Record(), _Memory(seed)
     return _Task(model, poles, growth, least_cost, rows, peaks, menu, tol, budget, record, memory)
 
@@ -4814,13 +5290,16 @@ def _solution(problem: Problem, task: _Task, plan: _Plan) -> _Audited:
     """Finish a plan, put it in the user's terms, and only then check it."""
     menu, n, origins, inputs = task.menu, task.model.n, problem._origins, problem._inputs
     times, z = _finish(task, plan)
-    if menu.is_free:
-        problem = problem.replace(sequence=plan.kinds, cycles=1)
-    places = _embedding(menu.slots, menu.required, plan.kinds)
+    if _lists_pieces(menu):
+        problem = _resequenced(problem, menu.stay_mode[plan.kinds])
+        places = list(range(len(times)))
+    else:
+        places = _embedding(menu.slots, menu.required, plan.kinds)
     delta = np.bincount(places, times, len(problem._modes))
     z = z[np.searchsorted(places, np.arange(len(delta) + 1))]  # a skipped phase takes the next node
-    lo, hi = problem.u_min[problem._modes], problem.u_max[problem._modes]
-    u, u_ref = z[:-1, inputs] * (delta[:, None] > 0), origins[problem._modes, inputs]
+    running = _running_modes(problem, delta)
+    lo, hi = problem._timed.u_min[running], problem._timed.u_max[running]
+    u, u_ref = z[:-1, inputs] * (delta[:, None] > 0), origins[running, inputs]
     u = np.where(u <= lo - u_ref, lo, np.where(u >= hi - u_ref, hi, u + u_ref))
     audited = _audited(problem, u, delta, z[:, :n] + origins[0, :n])
     solution = audited.solution
@@ -4859,7 +5338,7 @@ def _how_to_add_phases(problem: Problem, menu: _Menu) -> str:
 
 def _trouble(task: _Task, result: _Result, check: Check, more: str) -> str:
     """Return what is wrong with a failure, and the remedies that this problem allows."""
-    if not math.isfinite(check.J):
+    if not math.isfinite(check.J) and check.constraint != "switch_cost":
         what = "Overflow: the state or the cost is beyond the floating-point range."
         return f"{what} Try a shorter horizon."
     remedies = []
@@ -4899,7 +5378,8 @@ def _gain_from_more_phases(problem: Problem, task: _Task, plan: _Plan) -> int:
     That plan has passed the check. The look is brief, so 0 proves nothing.
     """
     menu, scale = task.menu, max(abs(plan.J), plan.unit)
-    if menu.fixed or _is_allowed(menu, plan.kinds.tolist() + 2 * menu.cycle):
+    phases, _ = _joined(menu.width, plan.kinds, plan.delta)
+    if menu.fixed or _embedding(menu.slots, menu.required, phases.tolist() + 2 * menu.cycle):
         return 0  # the slots hold nothing back
     doubled = menu._replace(slots=2 * menu.slots, required=2 * menu.required)
     steps = _PROBE_STEPS if task.has_inputs else _PROBE_STEPS_WITHOUT_INPUTS
@@ -4910,7 +5390,7 @@ def _gain_from_more_phases(problem: Problem, task: _Task, plan: _Plan) -> int:
     longer = _longer_plan(probe, plan, _NOTABLE_GAIN * scale / plan.unit)
     if longer is None:
         return 0
-    if not menu.is_free:
+    if not _lists_pieces(menu):
         lo, hi = menu.lo[doubled.slots], menu.hi[doubled.slots]
         problem = problem.replace(cycles=2 * problem.cycles, delta_min=lo, delta_max=hi)
     check = _solution(problem, probe, longer).check
@@ -5184,7 +5664,10 @@ def solve(
     mapper = _read_workers(workers, len(seeds))
     monitor = _Monitor(callback, bool(verbose))
     reports = mapper is map and bool(callback or verbose)  # as they go, if starts run here
-    guesses, as_it_stands = _read_guess(problem, guess, limit)
+    guesses, trajectory = _read_guess(problem, guess)
+    if problem._grid is not None:
+        problem, _, _ = _in_pieces(problem, problem._grid)
+    as_it_stands = _as_it_stands(problem, trajectory, limit) if trajectory else None
     options = _Options(guesses, as_it_stands, tol, steps, limit, monitor if reports else None)
 
     if verbose or seconds < inf or not callable(mapper):  # off the clock, and once for all forks
@@ -5192,7 +5675,7 @@ def solve(
     run = partial(_run_start, problem, options)
     with closing(_outcomes(run, seconds, seeds, mapper)) as outcomes:
         best = _best_start(outcomes, len(seeds), monitor, reports)
-    if limit is None:
+    if limit is None and (problem._grid is not None or problem._changes.size == 0):
         best.problem = problem  # not the copy that a worker sent back
     if not best.success:
         _warn(best.message, RuntimeWarning)
