@@ -48,7 +48,8 @@ def best_of_order(problem: swclqr.Problem, order: tuple[int, ...]) -> float:
         elif rest:
             return np.inf
     spare, p = T - least.sum(), len(problem.x0) + 1
-    if spare < 0:
+    switches = truth.cost_of_order(problem, order if previous is None else (previous, *order))
+    if spare < 0 or switches == np.inf:
         return np.inf
     blocks = []
     for i in order:
@@ -67,8 +68,6 @@ def best_of_order(problem: swclqr.Problem, order: tuple[int, ...]) -> float:
     guesses = [np.full(len(order), 1 / len(order))]
     guesses += [*np.random.default_rng(0).dirichlet(np.ones(len(order)), 2)]
     ends = [minimize(cost, guess, method="SLSQP", **settings).x.clip(0) for guess in guesses]
-    paying = order[previous is None or order[0] == previous :]
-    switches = problem.switch_cost[[*paying]].sum()
     return switches + min(cost(shares / shares.sum()) for shares in guesses + ends if shares.any())
 
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from pytest import approx
 
 from swclqr import Problem, simulate, solve
-from tests.truth import audit, dwell_shortfall
+from tests.truth import audit, by_phase, dwell_shortfall
 
 ROOT = Path(__file__).parent.parent
 INF = np.inf
@@ -30,7 +30,11 @@ def checked(problem, **options):
     assert max(truth.violation, truth.defect) < 1e-7 and solution.violation < 1e-6 * unit
     assert_allclose(solution.x[-1], truth.end, atol=1e-7 * unit)
     assert np.maximum(problem.xf_min - truth.end, truth.end - problem.xf_max).max() <= 1e-6 * unit
-    assert (problem.u_min[problem.modes] <= u).all() and (u <= problem.u_max[problem.modes]).all()
+    for now, mode, held, length in zip(
+        by_phase(problem, delta), problem.modes, u, delta, strict=True
+    ):
+        if length > 0 or not problem.timetable:  # a skipped phase on a change is in two periods
+            assert (now.u_min[mode] <= held).all() and (held <= now.u_max[mode]).all()
 
     is_soft = np.isfinite(problem.soft)
     assert slack.shape == truth.beyond.shape and not slack[:, ~is_soft].any()
@@ -159,7 +163,18 @@ def priced_cart(**changes):
     return geared_cart(**prices | references | stay | UNIT_INPUT | {"cycles": 3} | changes)
 
 
+def timed_cart(**changes):
+    """The README's cart, whose reference, price and strongest push change on the way."""
+    timetable = {
+        1.25: {"x_ref": [0.5, 0], "u_max": 0.4},
+        2.5: {"cost_rate": [0.1, 0.3], "c": [0, -0.2], "R": 2},
+    }
+    arguments = {"E": 10, "xf_ref": [0, 0], "cycles": 2, "timetable": timetable, **UNIT_INPUT}
+    return geared_cart(**arguments | changes)
+
+
 def assert_same_problem(a, b):
+    assert_equal(a.timetable, b.timetable)
     for name, value in vars(a).items():
         if not name.startswith("_") and name not in ("path", "terminal"):
             assert_array_equal(value, getattr(b, name), err_msg=name)

@@ -1,5 +1,7 @@
 """Judges a schedule with scipy alone, so that no solver marks its own work."""
 
+from itertools import pairwise
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +67,38 @@ def straying(Z: Any, dense: Any, duration: float, lo: Any, hi: Any) -> Any:
     return np.maximum(lo - dense[:, :n], dense[:, :n] - hi).max(axis=0, initial=0)
 
 
+def in_force(problem: Problem, since_t0: float) -> Any:
+    """Return the problem's public attributes as its timetable has left them by this time."""
+    now = {name: value for name, value in vars(problem).items() if not name.startswith("_")}
+    M, n, m = problem.B.shape
+    shapes = {"x_ref": (M, n), "u_ref": (M, m)}
+    for when, changes in sorted((problem.timetable or {}).items()):
+        if when - problem.t0 > since_t0:
+            break
+        for name, value in changes.items():
+            shape = shapes.get(name, now[name].shape)
+            if name in ("Q", "R") and value.size in (1, shape[1]):  # a number or a diagonal
+                value = np.eye(shape[1]) * value.ravel()
+            if value.size > 1:  # one item, or one for each mode
+                value = value.reshape(-1, *shape[1:])
+            now[name] = np.broadcast_to(value, shape)
+    return SimpleNamespace(**now)
+
+
+def by_phase(problem: Problem, delta: Any) -> list[Any]:
+    """Return the attributes in force in the middle of each phase."""
+    if not problem.timetable:
+        return [problem] * len(delta)
+    return [in_force(problem, middle) for middle in np.cumsum(delta) - delta / 2]
+
+
+def overhang(problem: Problem, delta: Any) -> float:
+    """Return how far a change of the timetable lies inside a phase, at most."""
+    changes = np.array(list(problem.timetable or {}))[:, None] - problem.t0
+    ends = np.cumsum(delta)
+    return float(np.minimum(changes - (ends - delta), ends - changes).max(initial=0))
+
+
 def references(problem: Problem, mode: int) -> tuple[Any, Any]:
     """Return x_ref and u_ref in one mode."""
     x_ref, u_ref = (ref[mode] if ref.ndim == 2 else ref for ref in (problem.x_ref, problem.u_ref))
@@ -94,9 +128,16 @@ def stays(problem: Problem, delta: Any) -> list[list[Any]]:
     return found
 
 
+def cost_of_order(problem: Problem, order: Any) -> float:
+    """Return what stays in these modes pay for following each other. The first pays nothing."""
+    M = len(problem.A)
+    table = np.broadcast_to(problem.switch_cost, (M, M))  # a vector is the same from every mode
+    return float(sum(table[old, new] for old, new in pairwise(order) if old != new))
+
+
 def cost_of_switches(problem: Problem, delta: Any) -> float:
     """Return what the stays pay for beginning."""
-    return float(sum(problem.switch_cost[mode] for mode, _ in stays(problem, delta)[1:]))
+    return cost_of_order(problem, [mode for mode, _ in stays(problem, delta)])
 
 
 def audit(problem: Problem, u: Any, delta: Any, x: Any) -> Audit:
@@ -111,15 +152,15 @@ def audit(problem: Problem, u: Any, delta: Any, x: Any) -> Audit:
     is_soft = np.isfinite(problem.soft)
     paths = problem.path if isinstance(problem.path, tuple) else [problem.path] * M
     state, growth, J, worst, defect = problem.x0, np.eye(n), 0.0, 0.0, 0.0
-    beyond = np.zeros((len(delta), n))
+    beyond, data = np.zeros((len(delta), n)), by_phase(problem, delta)
     for k in np.flatnonzero(delta):
-        i, z = problem.modes[k], np.r_[state, u[k], 1]
-        Z = generator(problem.A[i], problem.B[i], problem.c[i])
-        J += z @ gramian(Z, weight(problem, i), delta[k]) @ z / 2
-        worst = max(worst, excess(u[k], problem.u_min[i], problem.u_max[i]))
-        if paths[i] or np.isfinite([problem.x_min[i], problem.x_max[i]]).any():
+        now, i, z = data[k], problem.modes[k], np.r_[state, u[k], 1]
+        Z = generator(now.A[i], now.B[i], now.c[i])
+        J += z @ gramian(Z, weight(now, i), delta[k]) @ z / 2
+        worst = max(worst, excess(u[k], now.u_min[i], now.u_max[i]))
+        if paths[i] or np.isfinite([now.x_min[i], now.x_max[i]]).any():
             dense = samples(Z, z, delta[k])
-            beyond[k] = straying(Z, dense, delta[k], problem.x_min[i], problem.x_max[i])
+            beyond[k] = straying(Z, dense, delta[k], now.x_min[i], now.x_max[i])
             J += problem.soft[is_soft] @ beyond[k, is_soft] ** 2 * delta[k] / 2
             worst = beyond[k, ~is_soft].max(initial=worst)
             if paths[i]:
@@ -137,7 +178,7 @@ def audit(problem: Problem, u: Any, delta: Any, x: Any) -> Audit:
         )
     size = max(np.abs(x).max(), np.abs(u[delta > 0]).max(initial=0), 1e-20)  # even at rest
     shortest = T if problem.tf_min is None else problem.tf_min - problem.t0
-    miss = excess(delta.sum(), shortest, T)
+    miss = max(excess(delta.sum(), shortest, T), overhang(problem, delta))
     timing = max(miss, excess(delta, problem.delta_min, problem.delta_max)) / T
     return Audit(float(J), max(worst / size, timing), defect / size, state, beyond)
 
@@ -158,4 +199,5 @@ def verdict(solution: Solution) -> str:
     truth = audit(solution.problem, solution.u, solution.delta, solution.x)
     errors = truth.violation, truth.defect, dwell_shortfall(solution.problem, solution.delta)
     holds = np.max(errors) <= 1e-7 and abs(solution.J - truth.J) <= 1e-7 * abs(truth.J)
+    holds = holds and np.isfinite(truth.J)  # a forbidden switch costs inf
     return "solved" if holds else "false success"
