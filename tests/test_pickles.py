@@ -20,6 +20,7 @@ from tests.helpers import (
     everything,
     priced_cart,
     rest_to_rest,
+    timed_cart,
 )
 from tests.oracles import replay, riccati_gains
 
@@ -109,7 +110,7 @@ def test_a_pickle_from_0_2_0_opens_whole():
 def test_an_old_pickle_has_the_new_defaults_and_methods(name):
     solution = pickle.loads((ROOT / "tests" / name).read_bytes())
     problem, start = solution.problem, np.append(solution.x[0], 1)
-    assert problem.previous_mode is None and problem.elapsed == np.inf
+    assert problem.previous_mode is None and problem.elapsed == np.inf and problem.timetable is None
     assert not (problem.q.any() or problem.r.any() or problem.switch_cost.any())
     assert solution.check().feasible and solution.stay(problem.t0) == (None, np.inf)
     assert start @ solution.cost_to_go()[0] @ start / 2 == approx(solution.J, rel=1e-9)
@@ -122,6 +123,24 @@ def test_pickles_keep_prices_switch_costs_and_the_stay_under_way():
     assert_same_problem(priced_cart(), copy.problem)
     assert copy.check() == solution.check() and copy.stay(0.2) == solution.stay(0.2)
     assert_same(solve(copy.problem), solution)
+
+
+def test_pickles_keep_a_timetable_and_a_matrix_of_switch_costs():
+    problem = timed_cart(switch_cost=[[0, 0.1], [INF, 0]], t0=1.5, tf=2.25)
+    twin = pickle.loads(pickle.dumps(problem))
+    assert_same_problem(problem, twin)
+    # The entries outside the horizon are kept too.
+    solution = checked(problem.replace(t0=0, tf=4))
+    assert_same(solve(twin.replace(t0=0, tf=4)), solution)
+    copy = pickle.loads(pickle.dumps(solution))
+    assert copy.check() == solution.check() and copy.schedule() == solution.schedule()
+    assert_array_equal(copy.gains(), solution.gains())
+
+
+def test_a_pickle_names_the_timetable_only_if_there_is_one():
+    """Releases without the keyword can then open the others."""
+    assert b"timetable" in pickle.dumps(timed_cart())
+    assert b"timetable" not in pickle.dumps(timed_cart(timetable=None))
 
 
 def every_keyword():

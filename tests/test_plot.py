@@ -224,3 +224,17 @@ def test_a_reference_for_each_mode_is_drawn_in_its_own_stays():
     figure.canvas.draw()
     (reference,) = styled(figure.axes[0], ":")
     assert reference.get_xydata().tolist() == [[0, 0], [1, 0], [1, 0.2], [4, 0.2]]
+
+
+def test_bounds_and_references_are_drawn_as_the_timetable_changes_them():
+    timetable = {1: {"x_ref": 1, "u_max": 0.9}, 2: {"x_min": 0.5}}
+    problem = Problem(0, 1, x0=0, tf=3, cycles=2, u_max=1, timetable=timetable)
+    state, push = simulate(problem, [[1], [0]], 1.5).plot().axes
+    times = [0, 1, 1, 1.5, 1.5, 2, 2, 3]
+    for ax, style, levels in (
+        (state, ":", [0, 1, 1, 1]),
+        (state, "--", [np.nan, np.nan, np.nan, 0.5]),
+        (push, "--", [1, 0.9, 0.9, 0.9]),
+    ):
+        (line,) = styled(ax, style)
+        assert_allclose(line.get_xydata(), np.c_[times, np.repeat(levels, 2)])
