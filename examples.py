@@ -204,7 +204,9 @@ def closed_loop(
     corrected problem. A solve that falls short warns, and its best plan is applied all the same.
     """
     horizon = problem.tf - problem.t0
-    plant = plant.replace(delta_min=None, delta_max=None, min_dwell=None)  # it obeys any schedule
+    # The plant obeys any schedule. A matrix of switch costs may need some dwell time to be valid.
+    dwell = np.minimum(plant.min_dwell, period)
+    plant = plant.replace(delta_min=None, delta_max=None, min_dwell=dwell)
     now, plan, pieces = problem, None, []
     for step in range(1, round((until - problem.t0) / period) + 1):
         plan = swclqr.solve(now, guess=plan)
@@ -214,7 +216,8 @@ def closed_loop(
         u, delta = plan.u, np.diff(plan.t.clip(max=t))
         if disturbance is not None:
             u = np.column_stack([u, np.full(len(u), disturbance(t - period / 2))])
-        actual = plant.replace(x0=now.x0, sequence=plan.modes, cycles=1)
+        start = {"x0": now.x0, "t0": now.t0, "tf": now.tf, "previous_mode": now.previous_mode}
+        actual = plant.replace(**start, elapsed=None, sequence=plan.modes, cycles=1)
         x = swclqr.simulate(actual, u, delta).x[-1]
         is_used = delta > 0
         pieces.append((plan.modes[is_used], u[is_used], delta[is_used]))
@@ -246,20 +249,34 @@ def load_pulse(
     return closed_loop(problem, plant, until, period, lambda t: 4.0 if 6e-3 < t < 6.1e-3 else 0.0)
 
 
+def two_days(colder: float = 0) -> dict[int, dict]:
+    """Return the heat pump's timetable, hour by hour: a forecast, a tariff and a night set-back."""
+    timetable = {}
+    for hour in range(48):
+        clock = hour % 24
+        outside = 8 + 4 * np.sin((clock - 9) * np.pi / 12) - colder
+        price = 0.6 if 17 <= clock < 20 else 0.3 if 6 <= clock < 22 else 0.15
+        timetable[hour] = {
+            "c": [[0.05 * outside, 0], [0.05 * outside, 12]],
+            "cost_rate": [0, 3 * price],  # it draws 3 kW
+            "x_min": [20 if 7 <= clock < 22 else 18, None],
+        }
+    return timetable
+
+
 def heat_pump() -> swclqr.Problem:
-    """A heat pump keeps a room near 21 °C, with runs of 90 minutes or more and a cost to start."""
-    # The state is the temperature of the room, of its radiators and of the air outside. Time is in
-    # hours. Mode 0 is off, and mode 1 is on.
-    A = [[-0.2, 0.15, 0.05], [1, -1, 0], [0, 0, 0]]
+    """A heat pump keeps a room warm at the least cost, with runs of 90 minutes or more."""
+    # The state is the temperature of the room and of its radiators. Time is in hours from midnight.
+    # Mode 0 is off, and mode 1 is on.
     return swclqr.Problem(
-        A,
-        c=[[0, 0, 0], [0, 12, 0]],
-        x0=[21, 22, 12],
-        tf=8,
-        cycles=4,
-        x_ref=[21, 0, 0],
-        Q=[1, 0, 0],  # discomfort
-        cost_rate=[0, 0.1],  # electricity
+        [[-0.2, 0.15], [1, -1]],
+        c=np.zeros((2, 2)),  # two modes, which the timetable fills in
+        x0=[19, 20],
+        tf=12,
+        cycles=3,
+        Q=0,
+        timetable=two_days(),
+        soft=[30, None],  # a cold room is dear, but a wrong forecast may cause one
         switch_cost=[0, 0.1],  # wear, at each start
         min_dwell=[0.5, 1.5],  # the shortest rest, and the shortest run
         previous_mode=0,  # it has been off for long
@@ -269,8 +286,8 @@ def heat_pump() -> swclqr.Problem:
 def thermostat(
     problem: swclqr.Problem, until: float = 24, period: float = 0.25
 ) -> swclqr.Trajectory:
-    """The heat pump replans every 15 minutes, on a day that grows colder than it expects."""
-    plant = problem.replace(c=problem.c - [0, 0, 0.75])  # stands in for the real house
+    """The heat pump replans every 15 minutes, on a day that is 2 °C colder than its forecast."""
+    plant = problem.replace(timetable=two_days(colder=2))  # stands in for the real house
     return closed_loop(problem, plant, until, period)
 
 
@@ -466,9 +483,7 @@ EXAMPLES = {
         inputs=["extra load"],
         modes=["closed", "open"],
     ),
-    "heat_pump": Example(
-        heat_pump, thermostat, states=["room", "radiators", "outside"], modes=["off", "on"]
-    ),
+    "heat_pump": Example(heat_pump, thermostat, states=["room", "radiators"], modes=["off", "on"]),
     "cruise": Example(cruise, noisy_loop, states=["position", "speed"], inputs=["force"]),
     "car": Example(
         car,

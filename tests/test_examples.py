@@ -15,6 +15,7 @@ import examples
 import swclqr
 import test_swclqr
 from tests.helpers import assert_same_problem, checked, geared_cart
+from tests.truth import verdict
 
 
 def test_the_lesson_solves_example_3():
@@ -90,6 +91,7 @@ def test_the_lesson_shows_a_bound_that_binds_and_a_phase_that_collapses(capsys):
         {"tf_min": 1},
         {"cost_rate": 1},
         {"switch_cost": 1},
+        {"timetable": {1: {"R": 2}}},
     ],
     ids=lambda change: next(iter(change)),
 )
@@ -194,22 +196,29 @@ def test_the_command_line_announces_compilation_before_the_first_solve(monkeypat
     assert printed[0].startswith("Compiling")
 
 
-@pytest.mark.parametrize("changes", [{}, {"switch_cost": 0}], ids=["dear starts", "free starts"])
+@pytest.mark.parametrize(
+    "changes", [{}, {"switch_cost": 0, "min_dwell": [0.5, 2.5]}], ids=["as it is", "long runs"]
+)
 def test_the_heat_pump_keeps_its_run_time_and_its_room_in_closed_loop(plans, changes):
-    run = examples.thermostat(examples.heat_pump().replace(**changes))
+    problem = examples.heat_pump().replace(**changes)
+    run, shortest = examples.thermostat(problem), problem.min_dwell[1]
     assert all(plan.success for plan in plans)
     assert_allclose([plan.t[0] for plan in plans], 0.25 * np.arange(96))
     assert_allclose([plan.x[0] for plan in plans], run.state(0.25 * np.arange(96)), atol=1e-9)
     finished = run.schedule()[1:-1]  # the first began before t0, and the last goes on
     rests, runs = ([end - start for mode, start, end in finished if mode == i] for i in (0, 1))
-    assert len(runs) > 3 and min(runs) > 1.5 - 1e-8 and min(rests) > 0.5 - 1e-8
-    assert not changes or min(runs) == approx(1.5, rel=1e-8)  # only the run time holds it on
-    assert_allclose(run.state(np.linspace(0, 24, 500))[:, 0], 21, atol=1)
+    assert len(runs) >= 2 and min(runs) > shortest - 1e-8 and min(rests) > 0.5 - 1e-8
+    assert not changes or min(runs) == approx(shortest, rel=1e-8)  # only the run time holds it on
+    assert all(verdict(plan) == "solved" for plan in plans[::12])
+    by_day, by_night = (run.state(np.linspace(*hours, 200))[:, 0] for hours in [(7, 22), (0, 24)])
+    assert by_day.min() > 19.5 and 17.5 < by_night.min() < 19
+    assert plans[0].state(0.25)[0] > run.state(0.25)[0] + 0.02  # the house is colder than expected
+    assert not run.mode(np.linspace(17.5, 20, 50)).any()  # the dearest hours
 
 
 def test_a_dearer_start_makes_the_heat_pump_start_less_often():
     problem = examples.heat_pump()
-    cheap, dear = (examples.thermostat(problem.replace(switch_cost=[0, c])) for c in (0, 1))
+    cheap, dear = (checked(problem.replace(tf=24, cycles=5, switch_cost=[0, c])) for c in (0, 3))
     assert len(dear.schedule()) < len(cheap.schedule())
 
 
