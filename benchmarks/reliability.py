@@ -2,26 +2,39 @@
 
 import sys
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 from seeded import HELD_OUT
 from timing import show, span, table, timed
 
 import swclqr
+from tests import linear_programmes, truth
 from tests.random_problems import random_problem
-from tests.truth import verdict
+
+# Each has a generator and a judge. They stay apart so that only the solve is timed.
+FAMILIES: dict[str, tuple[Callable[[int], swclqr.Problem], Callable[[swclqr.Solution], str]]] = {
+    "constrained": (random_problem, truth.verdict),
+    "linear": (linear_programmes.feasible, linear_programmes.verdict),
+}
 
 
-def reliability_table(count: int = 500, first_seed: int = HELD_OUT) -> str:
+def reliability_row(family: str, seeds: range) -> list[str]:
     """Tally the default call's outcomes, and name the misses on the error stream."""
+    build, verdict = FAMILIES[family]
     tally: Counter[str] = Counter()
-    seeds, times = range(first_seed, first_seed + count), []
+    times = []
     for seed in seeds:
-        solution, seconds = timed(swclqr.solve, random_problem(seed))
+        solution, seconds = timed(swclqr.solve, build(seed))
         times.append(seconds)
         tally[outcome := verdict(solution)] += 1
         if outcome != "solved":
-            print(f"seed {seed}: {outcome}", file=sys.stderr)
+            print(f"{family}, seed {seed}: {outcome}", file=sys.stderr)
     counts = (str(tally[outcome]) for outcome in ("solved", "unsolved", "false success"))
-    row = [span(seeds), *counts, show(float(np.median(times))), show(max(times))]
-    return table(["Seeds", "Solved", "Unsolved", "False", "Median time", "Longest"], [row])
+    return [family, span(seeds), *counts, show(float(np.median(times))), show(max(times))]
+
+
+def reliability_table(count: int = 500, first_seed: int = HELD_OUT) -> str:
+    """Measure every family."""
+    rows = [reliability_row(name, range(first_seed, first_seed + count)) for name in FAMILIES]
+    return table(["Family", "Seeds", "Solved", "Unsolved", "False", "Median time", "Longest"], rows)
