@@ -7,7 +7,7 @@ import osqp
 from peers import van_loan_blocks
 from scipy import sparse
 from scipy.linalg import expm
-from timing import table, timed
+from timing import ratio, table, timed
 
 import swclqr
 from tests.problems import afti
@@ -83,8 +83,8 @@ def osqp_row(problem: swclqr.Problem, J: float, checks: int, tol: float, rounds:
         f"{tol:.0e}" + ("" if result.info.status == "solved" else f" ({result.info.status})"),
         f"{truth.J / J - 1:+.0e}",
         f"{max(truth.violation, truth.defect):.0e}",
-        f"{solving / ours:.2g}",
-        f"{(sampling + setting_up + solving) / ours:.2g}",
+        ratio(solving / ours),
+        ratio((sampling + setting_up + solving) / ours),
     ]
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import peers
-from timing import capped, figure, geometric_mean, isolated, listing, race, table, timed
+from timing import capped, figure, geometric_mean, isolated, listing, race, ratio, table, timed
 
 import swclqr
 from tests.problems import FOR_PEERS, INFEASIBLE, OPTIONS, REFERENCE
@@ -118,7 +118,7 @@ def compare(name: str) -> Comparison:
     if solved and rival:
         ours, theirs = isolated(duel, name, rival.peer, rival.steps)
         runs[rival.peer], speed_up = rival._replace(solve=theirs), theirs / ours
-        summary = (figure(speed_up) if speed_up >= 1 else f"**{speed_up:.2g}**") + mark
+        summary = ratio(speed_up) + mark
     elif ours < 1:
         (ours,) = race(
             lambda: swclqr.solve(problem.replace(), **OPTIONS.get(name, {})), seconds=0.3

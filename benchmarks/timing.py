@@ -102,6 +102,11 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if value >= 999.5 else f"{value:.3g}"
 
 
+def ratio(speed_up: float) -> str:
+    """Format a speed-up, in bold if it is a loss."""
+    return figure(speed_up) if speed_up >= 1 else f"**{speed_up:.2g}**"
+
+
 def listing(names: Iterable[str]) -> str:
     """Return names as code in brackets, to follow their count. No names give no text."""
     text = ", ".join(f"`{name}`" for name in names)
