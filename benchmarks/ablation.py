@@ -36,11 +36,13 @@ def halve(task: Any, near: Any, far: Any) -> Any:
 # Each has the attribute of swclqr to replace, and what to put there.
 MECHANISMS: dict[str, tuple[str, Any]] = {
     "replanning": ("_replan", no_plans),
+    "replanning afar": ("_replan_afar", no_plans),
     "regrading": ("_regrade", no_plans),
     "holding losses": ("_holding_losses", lambda task, plan: np.zeros(len(plan.delta))),
     "kicks": ("_kick", no_plans),
     "opening phases": ("_open_phases", no_plans),
     "leaving saddles": ("_leave_saddle", no_plans),
+    "polishing": ("_polish", lambda task, plan: None),
     "easing": ("_ease", lambda task, plan: plan),
     "caps": ("_cap", lambda task, least=0.0: task),
     "line search": ("_line_search", halve),
@@ -85,11 +87,11 @@ def measure(variants: list[str], cases: dict[str, Case]) -> np.ndarray:
     return np.transpose(results)
 
 
-def ablation_table(count: int = 40, first_seed: int = 0) -> str:
+def ablation_table(count: int = 20, first_seed: int = 0, others: int = len(FEASIBLE)) -> str:
     """Compare the variants, and name on the error stream the problems where they differ."""
     seeds, variants = range(first_seed, first_seed + count), [FULL, *MECHANISMS]
     cases = {f"{family} {seed}": case(family, seed) for family in FAMILIES for seed in seeds}
-    cases |= {name: outside_case(name) for name in FEASIBLE}
+    cases |= {name: outside_case(name) for name in FEASIBLE[:others]}
     costs, times = measure(variants, cases)
     solved, best = np.isfinite(costs), np.nan_to_num(costs.min(axis=0), posinf=0)
     near = costs <= best + 0.001 * np.abs(best) + ZERO
@@ -104,6 +106,6 @@ def ablation_table(count: int = 40, first_seed: int = 0) -> str:
             print(f"without {variant}: loses [{lost}], wins [{won}]", file=sys.stderr)
     return table(["Without", "Solved", "Within 0.1%", "Over 5%", "Time"], rows) + (
         f"\nThere are {len(cases)} problems: seeds {span(seeds)} of each family, and "
-        f"{len(FEASIBLE)} others. Calls that reached the limit of {TIME_LIMIT} s, and so count as "
+        f"{others} others. Calls that reached the limit of {TIME_LIMIT} s, and so count as "
         f"unsolved: {(~solved & (times >= TIME_LIMIT)).sum()}.\n"
     )
