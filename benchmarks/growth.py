@@ -53,7 +53,10 @@ def growth_row(name: str, build: Build, few: int, many: int) -> list[str]:
     return [name + flaws, f"{many:,}", *cells]
 
 
-def growth_table() -> str:
-    """Measure every case."""
-    rows = [growth_row(name, *sizes) for name, sizes in CASES.items()]
+def growth_table(shrink: int = 1) -> str:
+    """Measure every case, with its phases divided by shrink."""
+    rows = [
+        growth_row(name, build, few // shrink, many // shrink)
+        for name, (build, few, many) in CASES.items()
+    ]
     return table(["Problem", "Phases", "Time", "Growth", "Memory", "Growth"], rows)

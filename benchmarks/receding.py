@@ -59,7 +59,9 @@ def loop_row(name: str, problem: swclqr.Problem, period: float, steps: int) -> l
     ]
 
 
-def receding_table() -> str:
-    """Measure every loop."""
-    rows = [loop_row(name, build(), dt, steps) for name, (build, dt, steps) in LOOPS.items()]
+def receding_table(steps: int | None = None) -> str:
+    """Measure every loop, for its own number of steps unless one is given."""
+    rows = [
+        loop_row(name, build(), dt, steps or usual) for name, (build, dt, usual) in LOOPS.items()
+    ]
     return table(["Problem", "Solved warm (cold)", "Warm step", "Speed-up", "Worst excess"], rows)

@@ -10,7 +10,7 @@ import time
 import warnings
 from importlib import import_module, metadata
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
@@ -21,28 +21,46 @@ class Section(NamedTuple):
     title: str
     module: str
     function: str
+    smallest: dict[str, Any]  # the arguments for a run that only shows that it works
     options: tuple[str, ...] = ()  # those of the command line that the function takes, if given
 
 
 SEEDS = "count", "first_seed"
 SECTIONS = {
-    "machine": Section("The hardware and the versions", __name__, "machine"),
+    "machine": Section("The hardware and the versions", __name__, "machine", {}),
     "reliability": Section(
-        "Random constrained problems", "reliability", "reliability_table", SEEDS
+        "Success rates", "reliability", "reliability_table", {"count": 6}, SEEDS
     ),
-    "quality": Section("One start against many", "quality", "quality_table", SEEDS),
-    "reference": Section("Beside other solvers", "side_by_side", "reference_table", ("problems",)),
-    "osqp": Section("Beside OSQP on a fixed grid", "against_osqp", "osqp_table"),
-    "sweeps": Section("Scaling beside other solvers", "sweeps", "sweep_summary", ("plot",)),
-    "growth": Section("Growth with the phases", "growth", "growth_table"),
-    "receding": Section("Warm starts", "receding", "receding_table"),
-    "startup": Section("Start-up", "start_up", "start_up_summary"),
-    "ablation": Section("Each mechanism switched off", "ablation", "ablation_table", SEEDS),
-    "release": Section(
-        "Against release 0.2.0 (only if named; needs git)",
-        "against_release",
-        "release_table",
-        (*SEEDS, "rows", "rounds", "skip_slow"),
+    "quality": Section("One start against many", "quality", "quality_table", {"count": 1}, SEEDS),
+    "reference": Section(
+        "Beside other solvers",
+        "side_by_side",
+        "reference_table",
+        {"problems": ["paper_3"]},
+        ("problems",),
+    ),
+    "osqp": Section("Beside OSQP on a fixed grid", "against_osqp", "osqp_table", {"rounds": 1}),
+    "daqp": Section("Beside DAQP in a closed loop", "against_daqp", "daqp_table", {"steps": 3}),
+    "highs": Section(
+        "Timetables beside HiGHS",
+        "against_highs",
+        "highs_table",
+        {"count": 1, "cap": 1},
+        (*SEEDS, "cap"),
+    ),
+    "fused": Section("The fused routine beside expm", "fused", "fused_table", {"seconds": 0}),
+    "sweeps": Section(
+        "Scaling beside other solvers", "sweeps", "sweep_summary", {"points": 1}, ("plot",)
+    ),
+    "growth": Section("Growth with the phases", "growth", "growth_table", {"shrink": 10}),
+    "receding": Section("Warm starts", "receding", "receding_table", {"steps": 2}),
+    "startup": Section("Start-up", "start_up", "start_up_summary", {"rounds": 1}),
+    "ablation": Section(
+        "Each mechanism switched off",
+        "ablation",
+        "ablation_table",
+        {"count": 1, "others": 1},
+        SEEDS,
     ),
 }
 
@@ -90,50 +108,58 @@ def write(path: Path, name: str, text: str) -> None:
 
 def read_arguments() -> argparse.Namespace:
     """Read the command line, and refuse now what would fail after minutes of measuring."""
-    from against_release import ROWS
-
     from tests.problems import REFERENCE
 
     lists = [f"  {name:13}{section.title}" for name, section in SECTIONS.items()]
-    for title, names in {"problems": list(REFERENCE), "rows": list(ROWS)}.items():
-        lists += [f"\n{title}:", textwrap.indent(textwrap.fill(", ".join(names)), "  ")]
+    lists += ["\nproblems:", textwrap.indent(textwrap.fill(", ".join(REFERENCE)), "  ")]
     parser = argparse.ArgumentParser(
         description=__doc__,
         epilog="\n".join(["sections:", *lists]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("sections", nargs="*", metavar="SECTION", help="all but release by default")
+    add("sections", nargs="*", metavar="SECTION", help="all by default")
     add(
-        "--write", type=Path, metavar="FILE", help="put each between <!-- name --> and <!-- end -->"
+        "--write",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="put each between <!-- name --> and <!-- end -->; repeat it for several pages",
     )
+    add("--smallest", action="store_true", help="only show that the sections run")
     add("--plot", type=Path, metavar="FILE", help="where to save the plot of the sweeps")
     add("--count", type=int, help="seeded problems, in each family where there are families")
     add("--first-seed", type=int, help="of those problems")
     add("--problems", nargs="+", choices=list(REFERENCE), metavar="NAME", help="for reference")
-    add("--rows", nargs="+", choices=list(ROWS), metavar="ROW", help="for release")
-    add("--rounds", type=int, help="for release: the fewest alternations in a row (2)")
-    add("--skip-slow", action="store_true", help="for release: do not wait for 0.2.0 to give up")
+    add("--cap", type=int, help="for highs: the seconds that HiGHS may take (60)")
     args = parser.parse_args()
-    args.sections = args.sections or [name for name in SECTIONS if name != "release"]
+    args.sections = args.sections or list(SECTIONS)
     if unknown := [name for name in args.sections if name not in SECTIONS]:
         parser.error(f"no section named {', '.join(unknown)}: choose from {', '.join(SECTIONS)}")
     used = {option for name in args.sections for option in SECTIONS[name].options}
-    args.skip_slow = args.skip_slow or None
     for option, value in vars(args).items():
         flag, least = "--" + option.replace("_", "-"), int(option != "first_seed")
-        if value is not None and option not in {*used, "sections", "write"}:
+        if value is None or option in ("sections", "write", "smallest"):
+            continue
+        if option not in used:
             parser.error(f"{flag} applies to none of these sections")
         if isinstance(value, int) and value < least:
             parser.error(f"{flag} must be at least {least}")
     if args.plot and not args.plot.parent.is_dir():
         parser.error(f"there is no folder {args.plot.parent}")
-    if args.write:
-        if not args.write.is_file():
-            parser.error(f"there is no file {args.write}")
-        for name in args.sections:
-            if not place(args.write.read_text("utf-8"), name):
-                parser.error(f"{args.write} needs a line <!-- {name} -->, and then <!-- end -->")
+    if args.write and args.smallest:
+        parser.error("the figures of --smallest are not for a page: leave out --write")
+    for path in args.write:
+        if not path.is_file():
+            parser.error(f"there is no file {path}")
+    args.pages = {
+        name: [path for path in args.write if place(path.read_text("utf-8"), name)]
+        for name in args.sections
+    }
+    for name, pages in args.pages.items():
+        if args.write and not pages:
+            parser.error(f"no file of --write has a line <!-- {name} -->, and then <!-- end -->")
     return args
 
 
@@ -150,11 +176,13 @@ def main() -> None:
     for name, module in modules.items():
         section, start = SECTIONS[name], time.perf_counter()
         given = {key: vars(args)[key] for key in section.options if vars(args)[key] is not None}
+        if args.smallest:
+            given = section.smallest | given
         text = wrapped(getattr(module, section.function)(**given))
         print(f"<!-- {name} -->\n\n{text}\n<!-- end -->", flush=True)
-        if args.write:
-            write(args.write, name, text)
-        print(f"{name} took {time.perf_counter() - start:.0f} s\n", file=sys.stderr)
+        for page in args.pages[name]:
+            write(page, name, text)
+        print(f"{name} took {time.perf_counter() - start:.1f} s\n", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -22,11 +22,11 @@ def our_time(problem: swclqr.Problem) -> float:
     return race(lambda: swclqr.solve(problem.replace()), seconds=0.2)[0]
 
 
-def sweep(dimension: str) -> Times:
-    """Return the times for one dimension."""
+def sweep(dimension: str, points: int | None) -> Times:
+    """Return the times for one dimension, at its first few sizes or at all."""
     build, sizes = SWEEPS[dimension]
     times: Times = {label: [] for label in ("swclqr", *PEERS.values())}
-    for index, size in enumerate(sizes):
+    for index, size in enumerate(sizes[:points]):
         problem = build(size)
         solution = swclqr.solve(problem)
         if (outcome := verdict(solution)) != "solved":
@@ -47,7 +47,7 @@ def draw(results: dict[str, Times], picture: Path) -> None:
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     (axes,) = figure.subplots(1, len(results), sharey=True, squeeze=False)
     for ax, (dimension, times) in zip(axes, results.items(), strict=True):
-        sizes = SWEEPS[dimension][1]
+        sizes = SWEEPS[dimension][1][: len(times["swclqr"])]
         for label, seconds in times.items():
             style = "o-" if label == "swclqr" else ".--"
             ax.loglog(sizes[: len(seconds)], seconds, style, label=label)
@@ -63,7 +63,8 @@ def draw(results: dict[str, Times], picture: Path) -> None:
 
 def summary(dimension: str, times: Times) -> str:
     """Return a sentence on the largest size, and on how far the peers get."""
-    sizes, (ours, *theirs) = SWEEPS[dimension][1], times.values()
+    ours, *theirs = times.values()
+    sizes = SWEEPS[dimension][1][: len(ours)]
     reach = max(map(len, theirs))
     losses = sum(any(t[i] < ours[i] for t in theirs if i < len(t)) for i in range(reach))
     return (
@@ -73,9 +74,9 @@ def summary(dimension: str, times: Times) -> str:
     )
 
 
-def sweep_summary(plot: Path | None = None) -> str:
+def sweep_summary(plot: Path | None = None, points: int | None = None) -> str:
     """Sweep each dimension, and draw the times if a file is named."""
-    results = {dimension: sweep(dimension) for dimension in DIMENSIONS}
+    results = {dimension: sweep(dimension, points) for dimension in DIMENSIONS}
     if plot:
         draw(results, plot)
     return "".join(summary(*each) for each in results.items())
