@@ -1873,13 +1873,14 @@ class _Outlook(NamedTuple):
 
     trust: float  # the factor on the curvature of S
     lanes: int  # a power of 2
+    bins: int  # into which they part the range of each state
     cells: int  # the fewest, spread evenly over the horizon
     orders: int  # how many of the best lists to try
 
 
-_NEAR = _Outlook(trust=1.0, lanes=1, cells=0, orders=1)
-_FAR = _Outlook(trust=0.0, lanes=16, cells=100, orders=5)
-_FAR_WITH_INPUTS = _Outlook(trust=0.03, lanes=4, cells=32, orders=3)
+_NEAR = _Outlook(trust=1.0, lanes=1, bins=0, cells=0, orders=1)
+_FAR = _Outlook(trust=0.0, lanes=64, bins=12, cells=100, orders=4)
+_FAR_WITH_INPUTS = _Outlook(trust=0.0, lanes=8, bins=8, cells=32, orders=3)
 
 # The best list of phases to an edge of a cell, in one place. Its place is given by the slots that
 # it has used, by whether its last stay is short of its dwell time, and by its lane.
@@ -1888,10 +1889,9 @@ _SURVIVOR_FIELDS = [
     ("cost", float),  # so far
     ("since", float),  # when its last stay began
     ("used", np.int64),  # slots
-    ("lane", np.int64),  # Σ kind × cells, modulo the number of lanes
     ("kind", np.int64),  # of its last phase
     ("edge", np.int64),  # at which that phase began
-    ("parent", np.int64),  # the place of the list that it extends
+    ("parent", np.int64),  # the number of the list that it extends
     ("is_short", bool),
 ]
 _SURVIVOR = np.dtype((np.record, np.dtype(_SURVIVOR_FIELDS, align=True)))
@@ -1946,20 +1946,19 @@ def _best_schedules(task: _Task, plan: _Plan, outlook: _Outlook) -> Iterator[_Sc
         return
     required = np.flatnonzero(menu.required).max(initial=-1) + 1  # the slots that a list must use
     span = 2 * (counts.max() + _CELLS_PER_PHASE)
-    survivors = _survivors(task, fine, outlook, slots, span, max(required, _SPARED_SLOTS))
-    last = survivors[-1]
+    survivors, finishers = _survivors(
+        task, fine, outlook, slots, span, max(required, _SPARED_SLOTS)
+    )
+    last = survivors[finishers]
     is_whole = (last["estimate"] < _NO_LIST) & (last["used"] >= required) & ~last["is_short"]
-    (places,) = is_whole.nonzero()
-    # A slot counts for a trifle, lest rounding split a stay for nothing.
-    estimates = last["estimate"][places] + _HIDDEN * plan.unit * last["used"][places]
-    for place in places[estimates.argsort(kind="stable")]:
-        kinds, edges = [], [len(fine.delta)]
+    estimates = last["estimate"] + _HIDDEN * plan.unit * last["used"]  # lest rounding split a stay
+    for survivor in last[is_whole][estimates[is_whole].argsort(kind="stable")]:
+        kinds, edges = [survivor["kind"]], [survivor["edge"]]
         while edges[-1] > 0:
-            survivor = survivors[edges[-1], place]
+            survivor = survivors[survivor["parent"]]
             kinds.append(survivor["kind"])
             edges.append(survivor["edge"])
-            place = survivor["parent"]
-        yield np.array(kinds[::-1]), np.add.reduceat(fine.delta, edges[:0:-1])
+        yield np.array(kinds[::-1]), np.add.reduceat(fine.delta, edges[::-1])
 
 
 def _lead(task: _Task, plan: _Plan) -> float:
@@ -1991,8 +1990,8 @@ def _refine(task: _Task, plan: _Plan, counts: _Array) -> _Plan:
 
 def _survivors(
     task: _Task, fine: _Plan, outlook: _Outlook, slots: int, span: int, spared: int
-) -> _Array:
-    """Return the survivors (N + 1, places) over the N cells of a refined plan."""
+) -> tuple[_Array, slice]:
+    """Return the survivors over the N cells of a refined plan, and those that reach its end."""
     model, rows, menu, penalty = task.model, task.rows, task.menu, fine.penalty
     N, n, p, R = len(fine.delta), model.n, len(model.E), rows.state_rows
     periods = fine.kinds // menu.width
@@ -2025,20 +2024,24 @@ def _survivors(
             successor[slot] = successor[slot + 1]
         successor[slot, slice(None) if menu.is_free else menu.slots[slot]] = slot + 1
 
-    places = 2 * len(successor) * outlook.lanes
-    survivors = np.zeros((N + 1, places), _SURVIVOR)
-    ends = np.empty((N + 1, places, p))  # the z at which each list ends
-    ends[0, 0] = model.start
-    living = np.zeros((N + 1, places + 1), np.int64)  # how many lists live, then their places
-    living[0, 0] = 1
+    places = np.zeros(
+        (outlook.lanes, len(successor), 2), np.int64
+    )  # the number of the list in each
+    survivors = np.empty(N * places.size + 1, _SURVIVOR)  # most of it is never touched
+    survivors[0] = 0
+    ends = np.empty((len(survivors), p))  # the z at which each list ends
+    ends[0] = model.start
+    firsts = np.zeros(N + 2, np.int64)  # the first list that ends at each edge
+    firsts[1] = 1
+    bins_per_unit = outlook.bins / (np.ptp(fine.z[:, :n], axis=0) + _NOTHING)
     shape = *modes.shape, p, p
     cells = _running_sum(fine.delta), is_seam, modes, F.reshape(shape), G[:-1].reshape(shape), S
     kinds = index, menu.stay_mode, menu.lo, menu.hi, menu.dwell, menu.switch_cost, successor
     limits = rows.a[:R], stiffness, rows.box, rows.held
-    lists = survivors, ends, living
-    _best_paths(cells, kinds, limits, (span, spared, outlook.lanes), lists, np.zeros((6, p, p)))
-    task.budget.work += 500 + int(living[:, 0].sum()) * menu.width // (8 if is_seam.all() else 1)
-    return survivors
+    lists = survivors, ends, firsts, places, bins_per_unit
+    _best_paths(cells, kinds, limits, span, spared, lists, np.zeros((8, p, p)))
+    task.budget.work += 500 + int(firsts[-1]) * menu.width // (8 if is_seam.all() else 1)
+    return survivors, slice(firsts[-2], firsts[-1])
 
 
 @_kernel
@@ -2046,7 +2049,8 @@ def _best_paths(
     cells: _Arrays,
     kinds: _Arrays,
     limits: _Arrays,
-    sizes: tuple[int, ...],
+    span: int,
+    spared: int,
     lists: _Arrays,
     work: _Array,
 ) -> None:
@@ -2057,14 +2061,12 @@ def _best_paths(
     t, is_seam, modes, F, G, S = cells
     index, stay_mode, lo, hi, dwell, switch_cost, successor = kinds
     a, stiffness, box, held = limits
-    span, spared, lanes = sizes
-    survivors, ends, living = lists
+    survivors, ends, firsts, places, bins_per_unit = lists
     p, n = F.shape[2], S.shape[1] - 1
-    H, reduced, gain = work[2], work[3], work[4]
+    H, reduced, gain, across = work[2], work[3], work[4], work[6]
     z, moved = work[5, 0], work[5, 1]
     for end in range(1, len(t)):
-        for new in survivors[end]:
-            new.estimate = _NO_LIST
+        count = firsts[end]
         for kind, i in enumerate(index):
             mode = modes[i, end - 1]
             for start in range(end - 1, max(end - span, 0) - 1, -1):
@@ -2073,33 +2075,48 @@ def _best_paths(
                 # The cost of the piece from start to end, and of all after it, is ½ zᵀHz.
                 _pull_back(S[end] if start == end - 1 else H, F[i, start], H, work[0])
                 _add(H, 1.0, G[i, start])
+                if start == end - 1:
+                    for j in range(p):
+                        for l in range(p):
+                            across[j, l] = F[i, start, l, j]
+                else:
+                    _product(F[i, start], across, work[7])
+                    _copy_corner(work[7], across)
                 length = t[end] - t[start]
                 if length < _NEARLY * lo[kind] or _NEARLY * length > hi[kind]:
                     continue
                 _copy_corner(H, reduced)
                 _eliminate(reduced, n, held[mode], box[0, mode], gain, moved)
 
-                for parent in living[start, 1 : 1 + living[start, 0]]:
-                    old = survivors[start, parent]
+                for parent in range(firsts[start], firsts[start + 1]):
+                    old = survivors[parent]
                     before = stay_mode[old.kind] if start > 0 else -1
                     is_same_stay = before == stay_mode[kind]
                     goes_on = is_same_stay and is_seam[start] and old.kind == kind
                     used = old.used if goes_on else successor[old.used, kind]
-                    if used < 0 or (old.is_short and not is_same_stay):
+                    if old.estimate == _NO_LIST or used < 0 or (old.is_short and not is_same_stay):
                         continue
                     since = old.since if is_same_stay else t[start]
                     is_short = t[end] - since < _NEARLY * dwell[int(since > 0), kind]
-                    lane = (old.lane + kind * (end - start)) & (lanes - 1)
-                    place = 2 * (lane * len(successor) + used) + is_short
-                    new = survivors[end, place]
 
                     for j in range(p):
-                        z[j] = ends[start, parent, j]
+                        z[j] = ends[parent, j]
                     for j in range(n + 1, p):  # the best input, cut to its bounds
                         z[j] = min(max(_dot(gain[j, :j], z), box[0, mode, j]), box[1, mode, j])
                     total = old.cost + _form(H, z) + switch_cost[before, kind]
+                    lane = 0
+                    if len(places) > 1:
+                        lane = kind
+                        for j in range(n):
+                            x = 0.0
+                            for l in range(p):
+                                x += across[l, j] * z[l]
+                            lane = 13 * lane + int(np.floor(x * bins_per_unit[j]))
+                    place = lane & (len(places) - 1), used, int(is_short)
+                    number = places[place] if places[place] >= firsts[end] else count
+                    rival = survivors[number].estimate if number < count else _NO_LIST
                     cell = start
-                    while cell < end and total < new.estimate:  # it goes on, and pays for its rows
+                    while cell < end and total < rival:  # it goes on, and pays for its rows
                         _apply(F[i, cell], z, moved)
                         for j in range(n):
                             z[j] = moved[j]
@@ -2109,24 +2126,27 @@ def _best_paths(
                                     stiffness[i, cell, row] * max(_dot(a[row], z), 0.0) ** 2 / 2
                                 )
                         cell += 1
-                    if total < new.estimate:
+                    if total < rival:
+                        places[place], count = number, max(count, number + 1)
+                        new = survivors[number]
                         new.estimate, new.since, new.is_short = total, since, is_short
-                        new.used, new.lane, new.kind = used, lane, kind
+                        new.used, new.kind = used, kind
                         new.edge = old.edge if goes_on else start
                         new.parent = old.parent if goes_on else parent
                         for j in range(p):
-                            ends[end, place, j] = z[j]
+                            ends[number, j] = z[j]
 
-        lowest = _NO_LIST
-        for place, new in enumerate(survivors[end]):
-            if place % (2 * len(successor)) == 0:  # a lane begins
-                lowest = _NO_LIST
-            if new.estimate < lowest:
-                new.cost = new.estimate - _form(S[end], ends[end, place])
-                living[end, 0] += 1
-                living[end, living[end, 0]] = place
-                if new.used >= spared and not new.is_short:
-                    lowest = new.estimate
+        firsts[end + 1] = count
+        for lane in range(len(places)):
+            lowest = _NO_LIST
+            for number in places[lane].flat:
+                if number >= firsts[end]:
+                    new = survivors[number]
+                    new.cost = new.estimate - _form(S[end], ends[number])
+                    if new.estimate >= lowest:
+                        new.estimate = _NO_LIST
+                    elif new.used >= spared and not new.is_short:
+                        lowest = new.estimate
 
 
 # ---- _descend: SLSQP on the durations of one list of phases --------------------------------------
@@ -2403,6 +2423,8 @@ def _legal_phases(menu: _Menu, kinds: _Array) -> list[int]:
         return list(range(len(kinds)))
     longest: dict[int, list[int]] = {-1: []}  # the best choice so far that ends in each mode
     for k, kind in enumerate(kinds):
+        if menu.dwell[:, kind].min() > menu.T + menu.rounding:
+            continue
         costs = menu.switch_cost[:, kind]
         choices = [kept for mode, kept in longest.items() if costs[mode] != _FORBIDDEN]
         if menu.lo[kind] > 0 and not menu.is_free:
@@ -3152,18 +3174,28 @@ def _peak_finder(
         starts, ends = z @ C.T, np.concatenate([_images(F, z), z[-1:]]) @ C.T
         highest = np.maximum(np.maximum(starts, ends), bound)
         where = np.where(ends > starts, 1.0, 0.0)
-        lowest = np.minimum.accumulate(starts)
+        lowest, before_peak = starts.copy(), starts.copy()  # within each phase
         if len(ladder):
-            work = np.empty((7, 2 * max(C.shape)))
-            _scan(by_mode, T, modes, np.minimum(delta, T), z, (highest, where, lowest), work)
+            work = np.empty((6, 2 * max(C.shape)))
+            _scan(
+                by_mode,
+                T,
+                modes,
+                np.minimum(delta, T),
+                z,
+                (highest, where, lowest, before_peak),
+                work,
+            )
         excess = np.where(bound == _NO_BOUND, 0.0, highest - bound)
 
         # A range is that up to the breach. A plan may start on a bound, so it also takes in the
         # rest of that phase, but only as far as the rates at its start can account for.
         sizes = abs(z) + _NOTHING
         motion = _images(abs(rates[modes]), sizes) * delta[:, None]
-        ahead = np.minimum(bound[:-1] - np.minimum.accumulate(lowest)[1:], motion)
-        extent = np.maximum(bound - lowest, np.maximum.accumulate(starts) - bound)
+        lowest = np.minimum.accumulate(np.minimum(lowest, ends))[:-1]
+        before_peak[1:] = np.minimum(before_peak[1:], lowest)
+        ahead = np.minimum(bound[:-1] - lowest, motion)
+        extent = np.maximum(bound - before_peak, np.maximum.accumulate(starts) - bound)
         extent[:-1] = np.maximum(extent[:-1], ahead)
 
         # Rounding sets a floor. The terms that drive a phase count from its end on, or in the
@@ -3226,16 +3258,14 @@ def _scan(
 ) -> None:
     """Raise highest (K, R) to each row's maximum in each phase, and set where it is.
 
-    Lower lowest (K + 1, R) to the least that the row has been before that.
+    Lower lowest to the row's minimum in that phase, and before_peak to its minimum until then.
 
     by_mode has [C; C Z], the poles, and a ladder (M, rungs, p, p) of the steps exp(Z T / 2^j). The
     steps taken are so short that a cubic through their ends shows each peak.
     """
     with_rates, poles, ladder = by_mode
-    highest, where, lowest = found
-    R, y0, y1, v0, v1, so_far = lowest.shape[1], work[2], work[3], work[4], work[5], work[6]
-    for row in range(R):
-        so_far[row] = inf
+    highest, where, lowest, before_peak = found
+    R, y0, y1, v0, v1 = lowest.shape[1], work[2], work[3], work[4], work[5]
     for k in range(len(modes)):
         i, C, t = modes[k], with_rates[modes[k]], 0.0
         for j in range(z.shape[1]):
@@ -3253,7 +3283,7 @@ def _scan(
             _apply(ladder[i, rung], y0, y1)
             _apply(C, y1, v1)
             for row in range(R):
-                so_far[row] = min(so_far[row], v0[row])
+                lowest[k, row] = min(lowest[k, row], v0[row])
                 # The cubic is v0 + a s + b s² + c s³, for s from 0 to 1. It has a crest at s.
                 a, rise = h * v0[R + row], v1[row] - v0[row]
                 c = a + h * v1[R + row] - 2 * rise
@@ -3274,10 +3304,8 @@ def _scan(
                 if top > highest[k, row]:
                     highest[k, row], where[k, row] = top, (t + s * h) / delta[k]
                 if t <= where[k, row] * delta[k]:
-                    lowest[k, row] = min(lowest[k, row], so_far[row])
+                    before_peak[k, row] = lowest[k, row]
             t += h
-    for row in range(R):
-        lowest[-1, row] = min(lowest[-1, row], so_far[row])
 
 
 @_inlined
@@ -3663,8 +3691,8 @@ class Trajectory:
 
     def plot(
         self,
-        state_names: Iterable[str] | None = None,
-        input_names: Iterable[str] | None = None,
+        state_names: Iterable[str | None] | None = None,
+        input_names: Iterable[str | None] | None = None,
         mode_names: Iterable[str] | None = None,
         *,
         figure: Any = None,
@@ -3677,7 +3705,8 @@ class Trajectory:
         Parameters
         ----------
         state_names, input_names, mode_names : iterable of str, optional
-            A name for each state, input and mode. Modes with the same name share a colour.
+            A name for each state, input and mode. Modes with the same name share a colour. None
+            hides a state or an input.
         figure : matplotlib.figure.Figure or SubFigure, optional
             To draw into. By default a new one.
 
@@ -3694,7 +3723,7 @@ class Trajectory:
         states = _read_names("state_names", state_names, n, "x[{}]")
         inputs = _read_names("input_names", input_names, m, "u[{}]")
         modes = _read_names("mode_names", mode_names, M, "mode {}")
-        return _draw(self, states, inputs, modes, figure)
+        return _draw(self, states + inputs, list(map(str, modes)), figure)
 
     def _summary(self) -> str:
         """Return the cost and the number of phases in use, for a repr."""
@@ -4190,6 +4219,8 @@ def _read_timetable(given: Any, sizes: dict[str, int]) -> _Timetable:
             _require(name in _TIMED, label, f"one of {', '.join(_TIMED)}", repr(name))
             entries[when][name] = array = _read_array(label, name, value)
             array.setflags(write=False)
+            if name == "cost_rate":
+                _require((array >= 0).all(), label, "costs of at least 0", array.tolist())
             shaped = _by_mode(name, _shape_array(label, name, array, sizes), sizes["M"])
             columns.setdefault(name, {})[when] = shaped
     stacked = {}
@@ -4212,7 +4243,9 @@ def _in_force(problem: "Problem", table: _Timetable, starts: _Array) -> _ByName:
         passed = np.searchsorted(times, starts, "right")
         timed[name] = np.concatenate([values[count - 1] if count else first for count in passed])
     for low, high in ("u_min", "u_max"), ("x_min", "x_max"):
-        timed[low] = _uncrossed(f"timetable's {low}", timed[low], high, timed[high])
+        worst = (timed[low] - timed[high]).max(axis=1, initial=-inf).argmax()
+        label = f"{low} at t = {starts[worst // len(problem.A)]:.10g}, by the timetable"
+        timed[low] = _uncrossed(label, timed[low], high, timed[high])
     return timed
 
 
@@ -4453,7 +4486,8 @@ class Problem:
                     is_allowed, name, "a fixed grid or no bound, with a timetable", given[name]
                 )
             first, last = self.t0 + self._instant, self.tf - self._instant
-            self._change_times = table.times[(table.times > first) & (table.times < last)]
+            times = table.times[(table.times > first) & (table.times < last)]
+            self._change_times = times[np.diff(times, append=inf) > self._instant]
             M *= len(self._change_times) + 1
             _require_room("timetable", _MODE_BYTES * M * self._inputs.stop**2)
             timed = _in_force(self, table, np.append(first, self._change_times))
@@ -4763,20 +4797,19 @@ def _distinct_rows(problem: Problem) -> _Rows:
 
 _SAMPLES = 2001  # times at which the states are drawn, besides the switchings: two to a pixel
 _MAX_PANELS = 6  # for the states, and again for the inputs: more would not fit on a screen
+_LEGEND_ROWS = 4  # that fit beside a panel
 _MAX_BANDS = 30  # stays. More would be stripes across the curves, so they shrink to a strip
 
 
-def _read_names(name: str, given: Any, count: int, pattern: str) -> list[str]:
+def _read_names(name: str, given: Any, count: int, pattern: str) -> list[str | None]:
     """Return count names: those given, or else the pattern with each index."""
     names = map(pattern.format, range(count)) if given is None else given
-    names = list(map(str, _listed(name, names)))
-    _require(len(names) == count, name, f"a list of {count}", f"{len(names)}: {names}")
-    return names
+    listed = [None if each is None else str(each) for each in _listed(name, names)]
+    _require(len(listed) == count, name, f"a list of {count}", f"{len(listed)}: {listed}")
+    return listed
 
 
-def _draw(
-    trajectory: Trajectory, states: list[str], inputs: list[str], modes: list[str], figure: Any
-) -> Any:
+def _draw(trajectory: Trajectory, names: list[str | None], modes: list[str], figure: Any) -> Any:
     """Return the figure: panels of states, then panels of inputs, each tinted by the modes."""
     needs = "plot() needs matplotlib 3.7 or later"
     try:
@@ -4786,12 +4819,14 @@ def _draw(
         raise ImportError(f"{needs}: pip install matplotlib") from error
     if list(map(int, version.split(".")[:2])) < [3, 7]:
         raise ImportError(f"{needs}, not {version}: pip install matplotlib --upgrade")
-    n, names = len(states), states + inputs
-    groups = range(n), range(n, len(names))
+    n, shown = len(trajectory.problem.x0), np.flatnonzero([name is not None for name in names])
+    _require(shown.size, "state_names", "a name for at least one state or input", names)
+    groups = shown[shown < n], shown[shown >= n]
     parts = [part for group in groups for part in np.array_split(group, _MAX_PANELS)]
     panels = [part for part in parts if part.size]
     if figure is None:
-        figure = plt.figure(figsize=(8, 1.4 + 1.4 * len(panels)), layout="constrained")
+        height = 1.4 + 1.4 * len(panels)
+        figure = plt.figure(figsize=(8, height), layout="constrained")
     _require(hasattr(figure, "subfigures"), "figure", "a Figure or a SubFigure", repr(figure))
     axes = figure.subplots(len(panels), sharex=True, squeeze=False, subplot_kw={"xmargin": 0})[:, 0]
 
@@ -4803,7 +4838,9 @@ def _draw(
     for ax, signals in zip(axes, panels, strict=True):
         title, drawstyle = ("state", "default") if signals[0] < n else ("input", "steps-post")
         lines = ax.plot(times, values[:, signals], drawstyle=drawstyle)
-        _legend(ax, lines, [names[j] for j in signals], loc="upper left", bbox_to_anchor=(1, 1))
+        columns = math.ceil(len(signals) / _LEGEND_ROWS)
+        labels = [str(names[j]) for j in signals]
+        _legend(ax, lines, labels, loc="upper left", bbox_to_anchor=(1, 1), ncol=columns)
         ax.set_ylabel(title)
         key |= _draw_guides(ax, trajectory, signals)
     ax.set_xlabel("time")
