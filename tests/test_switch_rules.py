@@ -122,6 +122,11 @@ def test_a_sequence_with_no_legal_order_fails_and_says_why(grid):
     failed(grid(gears(sequence=[2, 2])), "switch_cost")
 
 
+def test_a_mode_whose_dwell_time_cannot_fit_hides_no_legal_order():
+    rules = {"min_dwell": [5, 1], "switch_cost": [[0, INF], [INF, 0]]}
+    assert order_of(checked(Problem([-2, -1], x0=1, tf=4, **rules))) == [1]
+
+
 def test_a_closed_loop_keeps_the_rules():
     problem = gears(q=0, Q=1, x_ref=5, cycles=3, min_dwell=[0, 0.5, 0])
     run = examples.closed_loop(problem, problem, until=4, period=0.25)
@@ -186,7 +191,7 @@ def test_the_search_finds_a_legal_order_wherever_the_sequence_holds_one(limits):
         }
         arguments["sequence"] = rng.integers(0, 4 if limits == "short phases" else 3, 7)
         if limits == "dwell times":
-            arguments["min_dwell"] = rng.choice([0.5, 2, 3.5, 4], 4)
+            arguments["min_dwell"] = rng.choice([0.5, 2, 3.5, 5], 4)
         elif limits == "required phases":
             arguments["delta_min"] = 0.2 * (rng.permutation(7) < 2)
         else:

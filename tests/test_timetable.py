@@ -99,7 +99,9 @@ def test_an_empty_timetable_is_none():
     assert_same(solve(geared_cart(timetable={}, tf_min=1)), solve(geared_cart(tf_min=1)))
 
 
-@pytest.mark.parametrize("times", [[1e-15], [6 - 1e-15], [1, 1 + 1e-13], [1, 1 + 1e-7]])
+@pytest.mark.parametrize(
+    "times", [[1e-15], [6 - 1e-15], [0.3, 0.1 + 0.2], [1, 1 + 1e-13], [1, 1 + 1e-7]]
+)
 def test_entries_a_rounding_error_from_an_end_or_from_each_other(times):
     timetable = {when: {"cost_rate": [0, 3 + 1e-9 * k]} for k, when in enumerate(times)}
     assert checked(tank(timetable=timetable)).J == approx(6, rel=1e-7)
