@@ -1,6 +1,7 @@
 """Tests of Trajectory.plot."""
 
 import sys
+import warnings
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -238,3 +239,14 @@ def test_bounds_and_references_are_drawn_as_the_timetable_changes_them():
     ):
         (line,) = styled(ax, style)
         assert_allclose(line.get_xydata(), np.c_[times, np.repeat(levels, 2)])
+
+
+def test_61_states_share_six_panels_and_leave_them_room():
+    run = simulate(Problem(-np.eye(61), x0=np.arange(61), tf=1), None, 1)
+    figure = run.plot()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # matplotlib warns if the legends crush the panels
+        figure.canvas.draw()
+    starts = [line.get_ydata()[0] for ax in figure.axes for line in styled(ax, "-")]
+    assert len(figure.axes) == 6 and starts == list(range(61))
+    assert all(min(ax.get_position().size * [1, 6]) > 0.3 for ax in figure.axes)
