@@ -452,8 +452,8 @@ class Example(NamedTuple):
     build: Callable[[], swclqr.Problem]
     method: Callable[[swclqr.Problem], swclqr.Trajectory] = swclqr.solve
     published: str = ""
-    states: list[str] | None = None
-    inputs: list[str] | None = None
+    states: list[str | None] | None = None
+    inputs: list[str | None] | None = None
     modes: list[str] | None = None
 
     def describe(self) -> str:
@@ -468,7 +468,7 @@ EXAMPLES = {
         paper_2,
         published="one change of mode, in 17.73 s",
         states=["height", "speed"],
-        inputs=["force", "rest length", "gravity"],
+        inputs=["force", None, None],
         modes=["stance", "flight"],
     ),
     "paper_3": Example(paper_3, published="switches at 0.100, 0.297, 0.433, 0.642, 0.767"),
@@ -492,11 +492,11 @@ EXAMPLES = {
         modes=["first", "second", "third", "brake"],
     ),
     "inverter": Example(
-        inverter, states=["current", "voltage", "sine", "cosine"], modes=["+400 V", "0", "-400 V"]
+        inverter, states=["current", "voltage", None, None], modes=["+400 V", "0", "-400 V"]
     ),
     "periodic": Example(
         periodic,
-        states=["current", "voltage", "current's copy", "voltage's copy"],
+        states=["current", "voltage", None, None],
         inputs=["first current", "first voltage"],
         modes=["loading", "closed", "open"],
     ),

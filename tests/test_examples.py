@@ -175,7 +175,7 @@ def test_each_example_has_a_description_and_names_that_fit(name):
     figure = result.plot(example.states, example.inputs, example.modes)
     shown = {text.get_text() for text in figure.findobj(Text)}
     plt.close(figure)
-    assert {*states, *inputs} <= shown
+    assert {*states, *inputs} - {None} <= shown and "None" not in shown
     assert M == 1 or {modes[mode] for mode, _, _ in result.schedule()} <= shown
 
 

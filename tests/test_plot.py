@@ -250,3 +250,19 @@ def test_61_states_share_six_panels_and_leave_them_room():
     starts = [line.get_ydata()[0] for ax in figure.axes for line in styled(ax, "-")]
     assert len(figure.axes) == 6 and starts == list(range(61))
     assert all(min(ax.get_position().size * [1, 6]) > 0.3 for ax in figure.axes)
+
+
+def test_none_for_a_name_hides_that_signal():
+    run = simulate(geared_cart(x_max=[9, 0.5]), 1, 0.5)
+    figure = run.plot([None, "speed"], [None])
+    (ax,) = figure.axes
+    assert panels(figure) == [["speed"]] and 0.5 in styled(ax, "--")[0].get_ydata()
+    assert_allclose(ax.lines[0].get_ydata(), run.state(ax.lines[0].get_xdata())[:, 1])
+    assert panels(run.plot([None, None], ["force"])) == [["force"]]
+
+
+def test_hidden_states_take_no_share_of_the_panels():
+    run = simulate(Problem(-np.eye(61), x0=np.arange(61), tf=1), None, 1)
+    figure = run.plot(["first", *[None] * 59, "last"])
+    assert panels(figure) == [["first"], ["last"]]
+    assert [ax.lines[0].get_ydata()[0] for ax in figure.axes] == [0, 60]
