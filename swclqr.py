@@ -1067,8 +1067,9 @@ def _try_guess(task: _Task, guesses: list[_Schedule]) -> None:
     others = [_fresh(task, *schedule, first.penalty) for schedule in schedules[1:]]
     plan = min([first, *others], key=lambda each: each.value)
     _attempt(_cap(task, plan.delta.max()), plan, moves)
-    if _beats_minimum(task, plan.J - _BLUR * plan.penalty.barrier * plan.unit):
-        _restart(task, plan, _HARD)  # the soft constraints may have led it astray
+    found = task.record.minimum.J if task.record.minimum else _NO_RIVAL
+    if plan.J - _BLUR * plan.penalty.barrier * plan.unit < found:
+        _restart(task, plan, _HARD, to_beat=found)  # the soft constraints may have led it astray
 
 
 def _lay_on_slots(menu: _Menu, modes: _Array, delta: _Array) -> _Schedule:
@@ -1197,17 +1198,11 @@ def _rescue_incumbent(task: _Task) -> None:
             _restart(task, record.incumbent, stage)
 
 
-def _restart(task: _Task, plan: _Plan, stage: _Stage) -> None:
-    """Attempt a plan under a later stage's penalty, unless the best minimum is then cheaper."""
+def _restart(task: _Task, plan: _Plan, stage: _Stage, to_beat: float = _NO_RIVAL) -> None:
+    """Attempt a plan under a later stage's penalty, unless its value is then too high."""
     again = _under(task, plan, softness=stage.softness, barrier=stage.barrier)
-    if _beats_minimum(task, again.value + _CUT_NOISE / 2 * again.unit):
-        _attempt(_cap(task, plan.delta.max()), again, [])
-
-
-def _beats_minimum(task: _Task, cost: float) -> bool:
-    """Return whether a cost is below that of the best local minimum, if there is any."""
-    minimum = task.record.minimum
-    return cost < (minimum.J if minimum else _NO_RIVAL)
+    if again.value + _CUT_NOISE / 2 * again.unit < to_beat:
+        _attempt(_cap(task, plan.delta.max()), again, [_open_phases] if stage is _WARM else [])
 
 
 def _cap(task: _Task, least: float = 0.0) -> _Task:
@@ -1399,9 +1394,9 @@ def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
         if following is None:
             status, plan = _judge(task, plan)
             if status is _Status.SOLVED:
-                following = _escape(task, plan) or _polish(task, plan)
+                following = _escape(task, plan)
             if following is None:
-                return _Result(status, plan, task.menu)
+                return _polish(task, _Result(status, plan, task.menu))
         plan = following
     return _Result(_Status.STALLED, plan, task.menu)
 
@@ -1414,27 +1409,29 @@ def _escape(task: _Task, plan: _Plan) -> _Plan | None:
     return _try_moves(task, plan, moves, worth=_resolution(task, plan), tol=task.tol)
 
 
-def _polish(task: _Task, plan: _Plan) -> _Plan | None:
-    """Return a tidier plan than this minimum, if one is a minimum too and no dearer.
+def _polish(task: _Task, result: _Result) -> _Result:
+    """Return a tidier result, if one is a minimum and no dearer than this feasible one.
 
     Hard rows can keep a sliver of a phase open, since closing it breaks them until the others have
     moved. And a target should be met amply: the rest of the plan is judged on a smaller scale.
     """
+    plan, softness = result.plan, result.plan.penalty.softness
+    if result.status not in (_Status.SOLVED, _Status.STALLED):
+        return result
     trials: list[_Plan] = []
     is_sliver = (plan.delta < _SLIVER * plan.delta.sum()) & (task.menu.lo[plan.kinds] == 0)
     if is_sliver.any():
         kept = np.flatnonzero(~is_sliver)
         trials += _offer_edit(task, plan, plan.kinds[kept], plan.delta[kept], kept)
     at_the_end = plan.points["r"][plan.points["phase"] == len(plan.delta)]
-    softness = plan.penalty.softness
     if at_the_end.max(initial=0) > _AMPLY and softness > _LEAST_SOFTNESS:
         trials.append(_under(task, plan, softness=softness / _SOFTNESS_FALL))
-    rival = plan.value + _resolution(task, plan) * plan.unit / 2
     for trial in trials:
-        trial = _descend(task, trial, _ROUGH * task.tol, rival)
-        if trial.value < rival and _judge(task, trial)[0] is _Status.SOLVED:
-            return trial
-    return None
+        rival = plan.value + _resolution(task, plan) * plan.unit / 2
+        status, trial = _judge(task, _descend(task, trial, _ROUGH * task.tol, rival))
+        if status is _Status.SOLVED and trial.value < rival:
+            return _polish(task, _Result(status, trial, task.menu))
+    return result
 
 
 def _harden(task: _Task, plan: _Plan) -> _Plan | None:
@@ -1709,7 +1706,7 @@ def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
         moved = moved + plan.quadratic.step
     slope = _edit(task, plan, kinds, np.append(moved, 0)[origin], origin).slope / plan.unit
     delta = np.append(plan.delta, 0)[origin]
-    _, unexplained = _pressed(_limits(menu, kinds), delta, slope)
+    _, _, unexplained = _pressed(_limits(menu, kinds), delta, slope)
     promise = -unexplained[origin < 0] * plan.penalty.length / len(plan.delta)
     worth = max(task.tol, _BLUR * plan.penalty.barrier, _cut_noise(task))
     return [vacancies[q] for q in np.argsort(-promise, kind="stable") if promise[q] > worth]
@@ -2233,7 +2230,7 @@ def _with_quadratic(task: _Task, plan: _Plan) -> _Plan:
     limits = _limits(task.menu, plan.kinds)
     scale = plan.delta + (plan.delta.sum() or plan.penalty.length) / len(plan.delta)
     steps = np.diag(scale)
-    pressed, _ = _pressed(limits, plan.delta, plan.slope / plan.unit)
+    pressed, touched, _ = _pressed(limits, plan.delta, plan.slope / plan.unit)
     if len(pressed):
         _, values, vectors, _ = lapack.dgesvd(pressed * scale)
         steps = scale[:, None] * vectors[np.count_nonzero(values > _TIGHT * values[0]) :].T
@@ -2245,6 +2242,10 @@ def _with_quadratic(task: _Task, plan: _Plan) -> _Plan:
     slope = plan.slope @ directions / plan.unit
     lengths = (abs(curvature) + abs(slope) + _FLAT) ** -0.5  # so no step outruns its phases
     gradient, basis = slope * lengths, directions * lengths
+    if len(touched):  # a slight error along a stiff direction can hide that a limit is pressed
+        walls = (touched @ basis).T
+        walls = walls[:, abs(walls).max(axis=0, initial=0) > _TIGHT * abs(basis).max(initial=0)]
+        gradient = gradient - walls @ _nonnegative_fit(walls, gradient)
     quadratic = _Quadratic(directions, curvature, basis, -basis @ gradient, limits)
     return plan._replace(optimality=float(gradient @ gradient) / 2, quadratic=quadratic)
 
@@ -2369,7 +2370,7 @@ def _limits(menu: _Menu, kinds: _Array) -> _Limits:
 
 
 def _pressed(limits: _Limits, delta: _Array, slope: _Array) -> _Arrays:
-    """Return the limits that the slopes press against, as rows, and what is left of the slopes.
+    """Return the limits that the slopes press against, the other tight ones, and the slopes left.
 
     The multipliers of the sums and of the tight limits explain as much of the slopes as they can.
     What is left is 0 at a Karush-Kuhn-Tucker point.
@@ -2377,7 +2378,8 @@ def _pressed(limits: _Limits, delta: _Array, slope: _Array) -> _Arrays:
     tight = limits.C[limits.C @ delta - limits.least <= _TIGHT * delta.sum()]
     columns, slope = _centred(tight, limits.sums).T, _centred(slope, limits.sums)
     multipliers = _nonnegative_fit(columns, slope)
-    return np.concatenate([tight[multipliers > 0], limits.sums]), slope - columns @ multipliers
+    pressed = np.concatenate([tight[multipliers > 0], limits.sums])
+    return pressed, tight[multipliers == 0], slope - columns @ multipliers
 
 
 def _centred(rows: _Array, sums: _Array) -> _Array:
@@ -2391,7 +2393,7 @@ def _nonnegative_fit(A: _Array, b: _Array) -> _Array:
     Some versions of nnls have an absolute tolerance, so b is scaled to 1. Their default of 3 steps
     for each column is too few for degenerate limits.
     """
-    scale = abs(b).max() + _TINY
+    scale = abs(b).max(initial=_TINY)
     if A.size:
         with suppress(RuntimeError, ValueError, np.linalg.LinAlgError):
             return scale * nnls(A, b / scale, maxiter=30 * A.shape[1])[0]

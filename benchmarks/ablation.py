@@ -42,13 +42,13 @@ MECHANISMS: dict[str, tuple[str, Any]] = {
     "kicks": ("_kick", no_plans),
     "opening phases": ("_open_phases", no_plans),
     "leaving saddles": ("_leave_saddle", no_plans),
-    "polishing": ("_polish", lambda task, plan: None),
+    "polishing": ("_polish", lambda task, result: result),
     "easing": ("_ease", lambda task, plan: plan),
     "caps": ("_cap", lambda task, least=0.0: task),
     "line search": ("_line_search", halve),
     "trial horizons": ("_HORIZONS", 1),
     "spare plans": ("_SPARES", 0),
-    "restarts": ("_restart", lambda task, plan, stage: None),
+    "restarts": ("_restart", lambda *arguments, **keywords: None),
     "early rearranging": ("_SETTLED", math.inf),
 }
 if missing := {"_retimed", "_change", *(name for name, _ in MECHANISMS.values())} - set(
