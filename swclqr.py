@@ -446,7 +446,7 @@ def _pade(
         _product(inverse, X, G)
 
 
-@_kernel
+@_inlined
 def _divide(D: _Array, n: int, X: _Array, Y: _Array) -> None:
     """Replace X and Y (p, p) by D⁻¹X and D⁻¹Y, by Gauss-Jordan elimination.
 
@@ -706,7 +706,6 @@ class _Rows(NamedTuple):
     box: _Array  # (2, M, p), the input bounds once more, as the least and the greatest z
     held: _Array  # (M, p), the inputs whose bounds are equal. They need no row
     idle: _Array  # (M, p), the z in the box that is nearest to [0; 1; 0]
-    reach: _Array  # (M, p), how far the cost could draw each input: see _reach
 
 
 class _Menu(NamedTuple):
@@ -815,15 +814,6 @@ _POINT_FIELDS = [
 _POINT = np.dtype((np.record, np.dtype(_POINT_FIELDS, align=True)))
 
 
-class _Step(NamedTuple):
-    """The problem of Newton's step in the inputs, in the form that the sweep takes."""
-
-    F: _Array  # (K, n + 1, p)
-    G: _Array  # (K + 1, p, p)
-    gradient: _Array  # (K + 1, p)
-    dz: _Array  # (K + 1, p), the step
-
-
 class _Qp(NamedTuple):
     """The quadratic programme in the inputs of one schedule, with the arrays that its steps use."""
 
@@ -832,8 +822,13 @@ class _Qp(NamedTuple):
     points: _Array  # (P,)
     C: _Array  # (P, p), each point's row as seen from the start of its phase: r = C z_k
     held: _Array
-    step: _Step
-    recursion: _Recursion  # of the last step, so its S is a form in [dx; 1]
+    step: _Arrays  # F, G, the gradient and dz: see _step_problem
+    swept: _Arrays  # the recursion, as the plain tuple that a kernel needs
+
+    @property
+    def recursion(self) -> _Recursion:
+        """That of the last step, so its S is a form in [dx; 1]."""
+        return _Recursion(*self.swept)
 
 
 class _Limits(NamedTuple):
@@ -950,9 +945,6 @@ class _Memory:
         self.replanned: dict[_Outlook, list[float]] = {}  # the values of the plans, so far
 
 
-_Peaks = Callable[[_Array, _Array, _Array, _Array], "_Breaches"]  # see _peak_finder
-
-
 class _Task(NamedTuple):
     """A problem, as the solver sees it, with the state of one search."""
 
@@ -961,7 +953,8 @@ class _Task(NamedTuple):
     growth: float  # how many e-folds the most unstable pole makes over the horizon
     least_cost: float  # 0, or -inf if there are prices
     rows: _Rows
-    peaks: _Peaks | None  # the peak finder for the state rows, if there are any
+    scanner: "_Scanner"  # of the state rows
+    reach: _Array  # (M, p), how far the cost could draw each input
     menu: _Menu
     tol: float
     budget: _Budget
@@ -993,6 +986,7 @@ _FIRST_PHASES = 64  # the most that a first plan opens, where it has the choice
 _HORIZONS = 12  # the most to try for a free end
 _SHORTEST_TRY = 0.15  # of the best plan's horizon: the last of those
 _NEXT_TRY = 0.75  # of the best plan's horizon: the longest that is still worth a try
+_RESCUES = 3  # further restarts from an incumbent that is still the better
 _SPARES = 12  # random first plans, for want of a success
 _SPARE_WORK = 3_000_000  # see _Budget.work. A search that has done so much tries no more of them
 _EARLIEST_END = 30  # times shorter than the longest: the shortest horizon of a random plan
@@ -1047,9 +1041,11 @@ def _is_beaten(task: _Task) -> bool:
     record = task.record
     assert record.best and record.incumbent
     best, incumbent = record.best.plan, record.incumbent
-    violation, J = _rank(best)
+    rival, (violation, J) = min(_rank(incumbent), record.guessed), _rank(best)
+    if not rival < (violation, J):
+        return False
     margin = (_resolution(task, best) + _CUT_NOISE) * best.unit + _bought(best, incumbent.violation)
-    return min(_rank(incumbent), record.guessed) < (violation, J - margin)
+    return rival < (violation, J - margin)
 
 
 def _try_guess(task: _Task, guesses: list[_Schedule]) -> None:
@@ -1068,7 +1064,7 @@ def _try_guess(task: _Task, guesses: list[_Schedule]) -> None:
     plan = min([first, *others], key=lambda each: each.value)
     _attempt(_cap(task, plan.delta.max()), plan, moves)
     found = task.record.minimum.J if task.record.minimum else _NO_RIVAL
-    if plan.J - _BLUR * plan.penalty.barrier * plan.unit < found:
+    if not menu.fixed and plan.J - _BLUR * plan.penalty.barrier * plan.unit < found:
         _restart(task, plan, _HARD, to_beat=found)  # the soft constraints may have led it astray
 
 
@@ -1196,6 +1192,9 @@ def _rescue_incumbent(task: _Task) -> None:
         assert record.best and record.incumbent
         if _is_beaten(task) or record.best.status is _Status.STALLED:
             _restart(task, record.incumbent, stage)
+    for _ in range(_RESCUES):  # a restart may itself pass a cheaper plan by
+        if record.incumbent and _is_beaten(task):
+            _restart(task, record.incumbent, _WARM)
 
 
 def _restart(task: _Task, plan: _Plan, stage: _Stage, to_beat: float = _NO_RIVAL) -> None:
@@ -1240,6 +1239,7 @@ def _lift_caps(task: _Task) -> None:
 
 _SCALING_ROUNDS = 16
 _SCALED = 0.1  # scales that change by a smaller fraction have settled
+_SCALED_ON_A_GRID = 1.5  # the same in e-folds, where no duration depends on them
 _FIRMER = 1e4  # the factor on a first unit that is too small for the penalty to matter
 _BROKEN = 0.1  # of a row's size: a violation that large shows it
 _STALE = 0.2  # of its unit: a cost that has fallen so far needs a new one
@@ -1273,7 +1273,7 @@ def _scaled_plan(task: _Task, kinds: _Array, delta: _Array, stage: _Stage) -> _P
     for _ in range(_SCALING_ROUNDS):
         old, new = plan.penalty, _rescale(task, plan)
         changes = np.log(np.append(new.size / old.size, new.unit / old.unit))
-        if not abs(changes).max() > _SCALED:
+        if not abs(changes).max() > (_SCALED_ON_A_GRID if menu.fixed else _SCALED):
             break
         scaled = _retry(task, plan, new)
         if scaled is None:
@@ -1309,7 +1309,7 @@ def _rescale(task: _Task, plan: _Plan) -> _Penalty:
     size = np.maximum(abs(plan.z @ rows.a.T).max(axis=0), _NOISE_SIZE * terms)
     np.maximum.at(size, row, abs(r))
     size[: rows.state_rows] = np.minimum(size[: rows.state_rows], plan.breach_terms)
-    could = abs(rows.a) @ _images(abs(plan.qp.F), rows.reach[plan.layout.modes]).max(axis=0)
+    could = abs(rows.a) @ _images(abs(plan.qp.F), task.reach[plan.layout.modes]).max(axis=0)
     size = np.maximum(size, _REST_SIZE * np.minimum(could, _MOST_AT_REST))
     size[rows.state_rows :] = np.maximum(terms, could)[rows.state_rows :]
     size = np.where(size > 0, size + _NOTHING, old.size)
@@ -1347,7 +1347,7 @@ def _cost_unit(task: _Task, plan: _Plan) -> float:
 
 def _price_reach(task: _Task, modes: _Array, delta: _Array) -> float:
     """Return about how much the inputs could gain or lose at the prices, over these phases."""
-    model, reach = task.model, task.rows.reach
+    model, reach = task.model, task.reach
     moved = reach + delta.sum() * _images(abs(model.Z), reach)
     return (abs(model.W[:, model.n]) * moved).sum(axis=1)[modes] @ delta
 
@@ -1381,7 +1381,7 @@ _CUT_NOISE = 5e-7  # of the unit: smaller gains cannot be told from the effect o
 def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
     """Descend under ever harder constraints, until they hold and nothing nearby is cheaper.
 
-    The moves are for the first two stages, where a descent is quick, and kicks for the first alone.
+    The moves are for the first two stages, where a descent is quick, and the widest for the first.
     """
     for _ in range(_MAX_ROUNDS):
         penalty = plan.penalty
@@ -1389,7 +1389,11 @@ def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
             plan = _improve(task, plan, moves, max(_WORTH, _BLUR * penalty.barrier))
         tol = max(_STAGE_TOL * penalty.barrier, _ROUGH * task.tol)
         plan = _descend(task, plan, tol, rival=plan.J + _MAX_PENALTY * plan.unit)
-        moves = [move for move in moves if move is not _kick] if penalty.is_first_stage else []
+        if _is_outrun(task, plan):
+            break
+        moves = [move for move in moves if move not in (_replan_afar, _kick)]
+        if not penalty.is_first_stage:
+            moves = []
         following = _refresh(task, plan) or _harden(task, plan)
         if following is None:
             status, plan = _judge(task, plan)
@@ -1399,6 +1403,18 @@ def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
                 return _polish(task, _Result(status, plan, task.menu))
         plan = following
     return _Result(_Status.STALLED, plan, task.menu)
+
+
+def _is_outrun(task: _Task, plan: _Plan) -> bool:
+    """Return whether a plan will not beat a minimum in hand, once its constraints are hard.
+
+    The Lagrangian J + Σ y r bounds that cost from below, for the plans nearby.
+    """
+    minimum, points = task.record.minimum, plan.points
+    if minimum is None or plan.penalty.is_last_stage or _is_beaten(task):
+        return False
+    least = plan.J + points["weight"] * points["multiplier"] @ points["r"]
+    return least > minimum.J - _WORTH * plan.unit
 
 
 def _escape(task: _Task, plan: _Plan) -> _Plan | None:
@@ -1476,7 +1492,7 @@ def _duality_gap(task: _Task, plan: _Plan, unit: float) -> float:
     for stiffness in points["stiffness"].clip(max=_POLISHING), _FAINT * unit / plan.unit:
         y = points["new_multiplier"].clip(0)
         points["new_multiplier"], points["stiffness"] = y, stiffness
-        _solve_step(qp, plan.z.copy())
+        _solve_step(*qp, plan.z.copy())
     steps = qp.recursion.gain[:, :, n]
     from_sweep = (qp.recursion.pivot * steps**2).sum() / 2
     terms = qp.C * plan.z[points["phase"]]
@@ -1859,6 +1875,7 @@ _FEWEST_CELLS = 16  # in all
 _ENOUGH_CELLS = 48  # from here on, fewer to a phase will do
 _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
 _SPARED_SLOTS = 16  # up to here every list lives on. S is only an estimate, so variety pays
+_LANE_STRIDE = 13  # a prime, which spreads the bins of each state over the lanes
 _NEARLY = 0.75  # of a shortest duration is enough on the grid. _fit makes up the rest
 _REPLAN_WORK = 70_000  # the most cells × kinds × slots. Later slots are left out
 _NO_LIST = inf  # the estimate of a place that no list reaches
@@ -1877,7 +1894,7 @@ class _Outlook(NamedTuple):
 
 _NEAR = _Outlook(trust=1.0, lanes=1, bins=0, cells=0, orders=1)
 _FAR = _Outlook(trust=0.0, lanes=64, bins=12, cells=100, orders=4)
-_FAR_WITH_INPUTS = _Outlook(trust=0.0, lanes=8, bins=8, cells=32, orders=3)
+_FAR_WITH_INPUTS = _Outlook(trust=0.0, lanes=4, bins=4, cells=0, orders=3)
 
 # The best list of phases to an edge of a cell, in one place. Its place is given by the slots that
 # it has used, by whether its last stay is short of its dwell time, and by its lane.
@@ -2035,8 +2052,8 @@ def _survivors(
     cells = _running_sum(fine.delta), is_seam, modes, F.reshape(shape), G[:-1].reshape(shape), S
     kinds = index, menu.stay_mode, menu.lo, menu.hi, menu.dwell, menu.switch_cost, successor
     limits = rows.a[:R], stiffness, rows.box, rows.held
-    lists = survivors, ends, firsts, places, bins_per_unit
-    _best_paths(cells, kinds, limits, span, spared, lists, np.zeros((8, p, p)))
+    lists = survivors, ends, firsts, places, bins_per_unit, np.empty(S[0].shape)
+    _best_paths(cells, kinds, limits, span, spared, lists, np.zeros((6, p, p)))
     task.budget.work += 500 + int(firsts[-1]) * menu.width // (8 if is_seam.all() else 1)
     return survivors, slice(firsts[-2], firsts[-1])
 
@@ -2058,9 +2075,9 @@ def _best_paths(
     t, is_seam, modes, F, G, S = cells
     index, stay_mode, lo, hi, dwell, switch_cost, successor = kinds
     a, stiffness, box, held = limits
-    survivors, ends, firsts, places, bins_per_unit = lists
+    survivors, ends, firsts, places, bins_per_unit, without_inputs = lists
     p, n = F.shape[2], S.shape[1] - 1
-    H, reduced, gain, across = work[2], work[3], work[4], work[6]
+    H, reduced, gain = work[2], work[3], work[4]
     z, moved = work[5, 0], work[5, 1]
     for end in range(1, len(t)):
         count = firsts[end]
@@ -2072,18 +2089,12 @@ def _best_paths(
                 # The cost of the piece from start to end, and of all after it, is ½ zᵀHz.
                 _pull_back(S[end] if start == end - 1 else H, F[i, start], H, work[0])
                 _add(H, 1.0, G[i, start])
-                if start == end - 1:
-                    for j in range(p):
-                        for l in range(p):
-                            across[j, l] = F[i, start, l, j]
-                else:
-                    _product(F[i, start], across, work[7])
-                    _copy_corner(work[7], across)
                 length = t[end] - t[start]
                 if length < _NEARLY * lo[kind] or _NEARLY * length > hi[kind]:
                     continue
                 _copy_corner(H, reduced)
                 _eliminate(reduced, n, held[mode], box[0, mode], gain, moved)
+                _copy_corner(reduced, without_inputs)  # the least that any input could cost
 
                 for parent in range(firsts[start], firsts[start + 1]):
                     old = survivors[parent]
@@ -2094,36 +2105,35 @@ def _best_paths(
                     if old.estimate == _NO_LIST or used < 0 or (old.is_short and not is_same_stay):
                         continue
                     since = old.since if is_same_stay else t[start]
-                    is_short = t[end] - since < _NEARLY * dwell[int(since > 0), kind]
+                    is_short = int(t[end] - since < _NEARLY * dwell[int(since > 0), kind])
 
+                    total = old.cost + switch_cost[before, kind]
+                    bar = _NO_LIST  # the estimate to beat, where the place is known already
+                    if len(places) == 1 and places[0, used, is_short] >= firsts[end]:
+                        bar = survivors[places[0, used, is_short]].estimate
+                        if total + _form(without_inputs, ends[parent]) >= bar:
+                            continue
                     for j in range(p):
                         z[j] = ends[parent, j]
                     for j in range(n + 1, p):  # the best input, cut to its bounds
                         z[j] = min(max(_dot(gain[j, :j], z), box[0, mode, j]), box[1, mode, j])
-                    total = old.cost + _form(H, z) + switch_cost[before, kind]
-                    lane = 0
-                    if len(places) > 1:
-                        lane = kind
-                        for j in range(n):
-                            x = 0.0
-                            for l in range(p):
-                                x += across[l, j] * z[l]
-                            lane = 13 * lane + int(np.floor(x * bins_per_unit[j]))
-                    place = lane & (len(places) - 1), used, int(is_short)
-                    number = places[place] if places[place] >= firsts[end] else count
-                    rival = survivors[number].estimate if number < count else _NO_LIST
-                    cell = start
-                    while cell < end and total < rival:  # it goes on, and pays for its rows
-                        _apply(F[i, cell], z, moved)
+                    total += _form(H, z)
+                    if not total < bar:
+                        continue
+
+                    for cell in range(start, end):  # it goes on to its end, and pays for its rows
+                        _apply(F[i, cell, :n], z, moved)
                         for j in range(n):
                             z[j] = moved[j]
-                        for row in range(len(a)):
-                            if stiffness[i, cell, row] > 0:
-                                total += (
-                                    stiffness[i, cell, row] * max(_dot(a[row], z), 0.0) ** 2 / 2
-                                )
-                        cell += 1
-                    if total < rival:
+                        for row, spring in enumerate(stiffness[i, cell]):
+                            if spring > 0:
+                                total += spring * max(_dot(a[row], z), 0.0) ** 2 / 2
+                    lane = kind
+                    for j in range(n):
+                        lane = _LANE_STRIDE * lane + int(np.floor(z[j] * bins_per_unit[j]))
+                    place = lane & (len(places) - 1), used, is_short
+                    number = places[place] if places[place] >= firsts[end] else count
+                    if total < (survivors[number].estimate if number < count else _NO_LIST):
                         places[place], count = number, max(count, number + 1)
                         new = survivors[number]
                         new.estimate, new.since, new.is_short = total, since, is_short
@@ -2536,7 +2546,7 @@ def _used_phases(delta: _Array) -> _Array:
 
 def _running_sum(x: _Array) -> _Array:
     """Return 0, x[0], x[0] + x[1] and so on."""
-    return np.append(0, x).cumsum()
+    return np.concatenate([[0], x]).cumsum()
 
 
 # ---- The exact Hessian in the durations ----------------------------------------------------------
@@ -2556,7 +2566,7 @@ def _hessian(task: _Task, plan: _Plan) -> _Array:
     moves = ~qp.held & (plan.delta > 0)[:, None]
     _penalty_curvature(dynamics, plan.points, qp.C, plan.z, second, np.zeros((2, K + 1, p)))
     phases = qp.F, plan.z, moves
-    _link_phases(dynamics, phases, tuple(qp.recursion), second, won_back, np.zeros((2, p, K)))
+    _link_phases(dynamics, phases, qp.swept, second, won_back, np.zeros((2, p, K)))
     return hessian - _matmul(won_back.T, won_back)
 
 
@@ -2647,12 +2657,13 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
     old point. The two sides keep the peak from slipping out next to it.
     """
     R, penalty = task.rows.state_rows, plan.penalty
-    if not task.peaks or plan.has_failed:
+    if R == 0 or plan.has_failed:
         return plan._replace(violation=0.0)
     for rounds_left in range(_CUT_ROUNDS, -1, -1):
-        excess, where, violation, terms = task.peaks(
-            plan.layout.modes, plan.delta, plan.z, plan.qp.F
+        found = _breaches(
+            task.scanner, task.reach, plan.layout.modes, plan.delta, plan.z, plan.qp.F
         )
+        excess, where, violation, terms = found
         breach_terms = np.where(violation > _HOLDS, terms, inf).min(axis=0)
         plan = plan._replace(violation=violation.max(initial=0), breach_terms=breach_terms)
         points = plan.points.compress(plan.points["row"] < R)
@@ -2767,7 +2778,7 @@ def _evaluate(
 
     dynamics = model.Z, model.W, modes
     dJ_dz, slope = np.empty((K, p)), np.empty(K)
-    J = _gradient(dynamics, F, G, z, tuple(qp.recursion), dJ_dz, slope) + layout.switches
+    J = _gradient(dynamics, F, G, z, qp.swept, dJ_dz, slope) + layout.switches
     value = J + _add_penalty(dynamics, points, C, z, slope, np.empty((K, p)))
     if not is_solved or not math.isfinite(value + _dot(slope, times)):
         value = _FAILED
@@ -2777,8 +2788,8 @@ def _evaluate(
 def _new_qp(F: _Array, G: _Array, points: _Array, C: _Array, held: _Array, n: int) -> _Qp:
     """Return a quadratic programme, with fresh arrays for its steps."""
     K, p = held.shape
-    step = _Step(F[:, : n + 1].copy(), np.empty(G.shape), *np.empty((2, K + 1, p)))
-    return _Qp(F, G, points, C, held, step, _new_recursion(K, n, p))
+    step = F[:, : n + 1].copy(), np.empty(G.shape), np.empty((K + 1, p)), np.empty((K + 1, p))
+    return _Qp(F, G, points, C, held, step, tuple(_new_recursion(K, n, p)))
 
 
 @_kernel
@@ -2916,15 +2927,25 @@ def _newton_step(task: _Task, qp: _Qp, z: _Array, target: float) -> bool:
     """Move z by Newton's step toward s y = target, and return whether every point has settled."""
     task.budget.work += 10 + z.size * z.shape[1] // 100 + qp.C.size // 200
     _linearise(qp.points, qp.C, z, target)
-    return _solve_step(qp, z)
+    return _solve_step(*qp, z)
 
 
-def _solve_step(qp: _Qp, z: _Array) -> bool:
-    """Move z to the least cost under linearised points, and return whether they have settled."""
-    step = qp.step
-    _step_problem(qp.F, qp.G, qp.points, qp.C, z, tuple(step))
-    _sweep(step.F, step.G, qp.held, step.dz, tuple(qp.recursion))
-    return _take_step(qp.points, qp.C, z, step.dz, step.F.shape[1] - 1)
+@_kernel
+def _solve_step(
+    F: _Array,
+    G: _Array,
+    points: _Array,
+    C: _Array,
+    held: _Array,
+    step: _Arrays,
+    recursion: _Arrays,
+    z: _Array,
+) -> bool:
+    """Move z to the least cost under a _Qp's linearised points, and say if they have settled."""
+    step_F, step_G, _, dz = step
+    _step_problem(F, G, points, C, z, step)
+    _sweep(step_F, step_G, held, dz, recursion)
+    return _take_step(points, C, z, dz, step_F.shape[1] - 1)
 
 
 @_kernel
@@ -2937,7 +2958,7 @@ def _linearise(points: _Array, C: _Array, z: _Array, target: float) -> None:
         point.new_multiplier = point.stiffness * (point.r + point.slack + aim / point.multiplier)
 
 
-@_kernel
+@_inlined
 def _step_problem(
     F: _Array, G: _Array, points: _Array, C: _Array, z: _Array, step: _Arrays
 ) -> None:
@@ -2972,7 +2993,7 @@ def _step_problem(
             step_F[k, a, n] = _dot(F[k, a], z[k]) - z[k + 1, a]
 
 
-@_kernel
+@_inlined
 def _take_step(points: _Array, C: _Array, z: _Array, dz: _Array, n: int) -> bool:
     """Add dz to z, and set the new slacks and multipliers that follow.
 
@@ -3077,7 +3098,7 @@ def _finish(task: _Task, plan: _Plan) -> _Arrays:
     a[:, model.n] = 0.0
     _, j = np.nonzero(a)
     mean = delta @ abs(plan.z[:-1]) / (delta.sum() + _TINY)
-    at_rest = _REST_SIZE * np.minimum(rows.reach[modes[k], j], _MOST_AT_REST)
+    at_rest = _REST_SIZE * np.minimum(task.reach[modes[k], j], _MOST_AT_REST)
     is_on = -points["r"] * size <= _ON_BOUND * (mean[j] + at_rest)
     box, k, j = rows.box.take(modes, axis=1), k[is_on], j[is_on]
     box[:, k, j] = np.where(a[is_on, j] > 0, box[1, k, j], box[0, k, j])
@@ -3110,7 +3131,8 @@ def _keeps_cost(task: _Task, plan: _Plan, J: float, origins: _Array) -> bool:
     blurred = abs(plan.z) + _LAST_DIGIT * abs(origins[np.append(plan.layout.modes, 0)])
     rounding = (1 + _VALUE_NOISE) * _forms(abs(plan.qp.G), blurred).sum() - _cancellation(plan)
     rounding += _bought(plan, plan.violation)  # the check makes a soft bound pay for that too
-    return abs(J - plan.J) <= (task.tol + _HIDDEN) * _cost_unit(task, plan) + rounding
+    unexplained = abs(J - plan.J) - rounding
+    return unexplained <= 0 or unexplained <= (task.tol + _HIDDEN) * _cost_unit(task, plan)
 
 
 def _longer_plan(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
@@ -3132,6 +3154,7 @@ def _longer_plan(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
 # ---- The peak finder -----------------------------------------------------------------------------
 
 _FEASIBLE = 1e-8  # the violation allowed, as a fraction of a constraint's range along the plan
+_CLEARLY_FEASIBLE = 2e-9  # a violation too small for its exact value to matter
 _NOISE_RANGE = 1e-4  # of its terms: its least range, lest their rounding error count
 _NOTHING = 1e-30  # and the least range of all, for a plant that rests at 0
 _MOST_AT_REST = 1e3  # that the inputs' reach adds to the terms, lest a far bound forgive a breach
@@ -3146,6 +3169,18 @@ _BISECTIONS = 26  # for a peak. The error in its height is of second order
 _CUBIC_ERROR = 0.01  # of a row's change over one step: the most by which its cubic can be off
 
 
+class _Scanner(NamedTuple):
+    """What the peak finder needs to follow the rows C z ≤ bounds."""
+
+    n: int
+    C: _Array  # (R, p)
+    bounds: _Array  # (M + 1, R), in each mode and, last, at the end
+    with_rates: _Array  # (M, 2R, p), C and then C Z
+    poles: _Array  # (M, n)
+    T: float  # no less than the horizon
+    ladder: _Array  # (M, rungs, p, p), the steps exp(Z T / 2^j). Empty if no row is on the state
+
+
 class _Breaches(NamedTuple):
     """The worst breach of each row in each phase, and last at the end. Each array is (K + 1, R)."""
 
@@ -3155,68 +3190,54 @@ class _Breaches(NamedTuple):
     terms: _Array  # the size of the numbers that the row is made of, so far
 
 
-def _peak_finder(
-    model: _Model, poles: _Array, T: float, reach: _Array, C: _Array, bounds: _Array
-) -> _Peaks:
-    """Return the peak finder for C z ≤ bounds (M + 1, R): in each mode and, last, at the end."""
-    (M, p, _), n = model.Z.shape, model.n
-    moves = np.isfinite(bounds[:-1]) & C[:, :n].any(axis=1)  # or else there is nothing to scan
-    steps = T * 0.5 ** np.arange(_RUNGS if moves.any() else 0)
-    ladder = _transitions(model.shared, np.arange(M).repeat(len(steps)), np.tile(steps, M))
-    rates = C @ model.Z
-    by_mode = np.hstack([np.tile(C, (M, 1, 1)), rates]), poles, ladder.reshape(M, -1, p, p)
+def _breaches(
+    scanner: _Scanner, reach: _Array, modes: _Array, delta: _Array, z: _Array, F: _Array
+) -> _Breaches:
+    """Return the worst breaches along a plan. reach (M, p) is what the cost could draw it to."""
+    n, C, (skipped,) = scanner.n, scanner.C, (delta == 0).nonzero()
+    bound = scanner.bounds[np.concatenate([modes, [-1]])]
+    bound[skipped] = _NO_BOUND
+    z = z.copy()
+    z[skipped, n + 1 :] = 0.0
+    starts, ends = z @ C.T, np.concatenate([_images(F, z), z[-1:]]) @ C.T
+    highest = np.maximum(np.maximum(starts, ends), bound)
+    where = np.where(ends > starts, 1.0, 0.0)
+    lowest = np.minimum.accumulate(starts)
+    before_peak = lowest.copy()
+    if scanner.ladder.size:
+        by_mode = scanner.with_rates, scanner.poles, scanner.ladder
+        found, work = (highest, where, lowest, before_peak), np.empty((6, 2 * max(C.shape)))
+        _scan(by_mode, scanner.T, modes, np.minimum(delta, scanner.T), z, found, work)
+    excess = np.where(bound == _NO_BOUND, 0.0, highest - bound)
+    extent = np.maximum(bound - before_peak, _NOTHING)
+    if (excess <= _CLEARLY_FEASIBLE * extent).all():  # the rest could only widen the range
+        return _Breaches(excess, where, excess / extent, extent)
 
-    def peaks(modes: _Array, delta: _Array, z: _Array, F: _Array) -> _Breaches:
-        nodes = np.append(modes, -1)
-        is_skipped = np.append(delta == 0, False)
-        bound = bounds[nodes]
-        bound[is_skipped] = _NO_BOUND
-        z = z.copy()
-        z[is_skipped, n + 1 :] = 0.0
-        starts, ends = z @ C.T, np.concatenate([_images(F, z), z[-1:]]) @ C.T
-        highest = np.maximum(np.maximum(starts, ends), bound)
-        where = np.where(ends > starts, 1.0, 0.0)
-        lowest, before_peak = starts.copy(), starts.copy()  # within each phase
-        if len(ladder):
-            work = np.empty((6, 2 * max(C.shape)))
-            _scan(
-                by_mode,
-                T,
-                modes,
-                np.minimum(delta, T),
-                z,
-                (highest, where, lowest, before_peak),
-                work,
-            )
-        excess = np.where(bound == _NO_BOUND, 0.0, highest - bound)
+    # A range is that up to the breach. A plan may start on a bound, so it also takes in the rest
+    # of that phase, but only as far as the rates at its start can account for.
+    sizes = abs(z) + _NOTHING
+    motion = _images(abs(scanner.with_rates[modes, len(C) :]), sizes) * delta[:, None]
+    lowest = np.minimum.accumulate(np.minimum(lowest, ends))[:-1]
+    extent = np.maximum(extent, np.maximum.accumulate(starts) - bound)
+    extent[1:] = np.maximum(extent[1:], bound[1:] - lowest)
+    extent[:-1] = np.maximum(extent[:-1], np.minimum(bound[:-1] - lowest, motion))
 
-        # A range is that up to the breach. A plan may start on a bound, so it also takes in the
-        # rest of that phase, but only as far as the rates at its start can account for.
-        sizes = abs(z) + _NOTHING
-        motion = _images(abs(rates[modes]), sizes) * delta[:, None]
-        lowest = np.minimum.accumulate(np.minimum(lowest, ends))[:-1]
-        before_peak[1:] = np.minimum(before_peak[1:], lowest)
-        ahead = np.minimum(bound[:-1] - lowest, motion)
-        extent = np.maximum(bound - before_peak, np.maximum.accumulate(starts) - bound)
-        extent[:-1] = np.maximum(extent[:-1], ahead)
+    # Rounding sets a floor. The terms that drive a phase count from its end on, or in the phase
+    # itself if the breach lasts until then.
+    at_rest = np.minimum(_images(abs(F), reach[modes]) @ abs(C).T, _MOST_AT_REST)
+    drive = np.zeros(bound.shape)
+    drive[1:] = np.maximum.accumulate(_images(abs(F), sizes) @ abs(C).T + at_rest)
+    lasts = ends - bound >= excess / 2
+    drive[:-1] = np.where(lasts[:-1], drive[1:], drive[:-1])
+    own_terms = sizes @ abs(C).T
+    terms = np.maximum(own_terms, drive) + abs(bound)
+    extent = np.maximum(np.maximum(extent, excess), _NOISE_RANGE * terms)
 
-        # Rounding sets a floor. The terms that drive a phase count from its end on, or in the
-        # phase itself if the breach lasts until then.
-        at_rest = np.minimum(_images(abs(F), reach[modes]) @ abs(C).T, _MOST_AT_REST)
-        drive = np.zeros(bound.shape)
-        drive[1:] = np.maximum.accumulate(_images(abs(F), sizes) @ abs(C).T + at_rest)
-        lasts = ends - bound >= excess / 2
-        drive[:-1] = np.where(lasts[:-1], drive[1:], drive[:-1])
-        terms = np.maximum(sizes @ abs(C).T, drive) + abs(bound)
-        extent = np.maximum(np.maximum(extent, excess), _NOISE_RANGE * terms)
-
-        at_x0 = np.maximum(starts[0] - bound, 0) * ~C[:, n + 1 :].any(axis=1)
-        at_x0[-1] = 0.0
-        excusable = _EXCUSABLE * (abs(C) @ sizes[0] + abs(bound) + _EXCUSABLE * sizes[0, :n].max())
-        excused = np.where(at_x0 <= excusable, at_x0, 0.0)
-        return _Breaches(excess, where, (excess - excused) / extent, terms)
-
-    return peaks
+    at_x0 = np.maximum(starts[0] - bound, 0) * ~C[:, n + 1 :].any(axis=1)
+    at_x0[-1] = 0.0
+    excusable = _EXCUSABLE * (own_terms[0] + abs(bound) + _EXCUSABLE * sizes[0, :n].max())
+    excused = np.where(at_x0 <= excusable, at_x0, 0.0)
+    return _Breaches(excess, where, (excess - excused) / extent, terms)
 
 
 def _transitions(shared: _Shared, modes: _Array, times: _Array) -> _Array:
@@ -3240,12 +3261,12 @@ def _straddled(changes: _Array, t: _Array) -> _Array:
 
 def _forms(H: _Array, z: _Array) -> _Array:
     """Return ½ z_kᵀ H_k z_k for each k."""
-    return np.einsum("ki,kij,kj->k", z, H, z) / 2
+    return (z[:, None] @ H @ z[:, :, None]).ravel() / 2
 
 
 def _images(F: _Array, z: _Array) -> _Array:
     """Return F_k z_k for each F_k."""
-    return np.einsum("kij,kj->ki", F, z[: len(F)])
+    return (F @ z[: len(F), :, None])[:, :, 0]
 
 
 @_kernel
@@ -3392,11 +3413,12 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     ):
         note([name], excess, excess <= problem._instant, when)
 
-    names, C, bounds = _inequalities(problem)
+    names, C = problem._names, problem._scanner.C
     feasible, slack = len(breaches) == 1, np.zeros((len(z), n))
     if names:
-        peaks = _peak_finder(model, problem._poles.copy(), T, problem._rows.reach, C, bounds)
-        excess, where, violation, _ = peaks(running, delta, z, F)
+        excess, where, violation, _ = _breaches(
+            problem._scanner, problem._reach, running, delta, z, F
+        )
         slacks = z[:, problem._inputs.stop :]  # a view
         soft, column = np.nonzero(C[:, problem._inputs.stop :])  # these rows only cost a slack
         np.maximum.at(slacks.T, column, excess.T[soft])
@@ -3488,7 +3510,7 @@ def _translate(problem: "Problem", origins: _Array) -> _Model:
     error = np.eye(p)  # error @ z is x - xf_ref
     error[x, n] = origins[0, x] - problem.xf_ref
     start[x] -= origins[0, x]
-    shared = _shared_terms(Z, W, n, problem.tf - problem.t0)
+    shared = _shared_terms(Z, W, n, problem._scale)
     return _Model(n, Z, W, error.T @ E @ error, start, shared)
 
 
@@ -3500,7 +3522,7 @@ def _soft_states(problem: "Problem") -> _Array:
 
 
 def _inequalities(problem: "Problem") -> tuple[list[str], _Array, _Array]:
-    """Return the constraints as names, C and bounds (see _peak_finder), the inputs' last."""
+    """Return the constraints as names, C and bounds (see _Scanner), those on the inputs last."""
     timed = problem._timed
     (M, n, _), origins = timed.B.shape, problem._origins
     identity = np.eye(origins.shape[1])
@@ -3916,13 +3938,14 @@ def _real(name: str, value: Any, blank: float = math.nan) -> _Array:
         if abs(value) < 1 / _TINY or value == blank:
             return np.array(value, float)
     try:
-        array = _floats(name, value, blank)
+        is_plain = type(value) is np.ndarray and value.dtype == float and value.flags.c_contiguous
+        array = value.copy() if is_plain else _floats(name, value, blank)
     except RecursionError:
         raise _refusal(name, "real numbers", "a list that holds itself") from None
-    is_bad = ~np.isfinite(array) & (array != blank)
-    if is_bad.any():
+    is_good = np.isfinite(array) | (array == blank)
+    if not is_good.all():
         expected = f"finite numbers or {blank}" if math.isinf(blank) else "finite numbers"
-        raise _refusal(name, expected, array[is_bad][0])
+        raise _refusal(name, expected, array[~is_good][0])
     return array
 
 
@@ -3945,6 +3968,8 @@ def _fits_stack(got: _Shape, shape: _Shape, M: int) -> bool:
 def _shaped(name: str, array: _Array, shape: _Shape, M: int = 0) -> _Array:
     """Return array with this shape, or with M > 0 one for each mode. A number fills it."""
     full = (M, *shape) if M else shape
+    if array.shape == full:
+        return array
     if array.ndim == 0:
         return np.full(full, array)
     if _fits(array.shape, shape):
@@ -3981,7 +4006,9 @@ def _number(name: str, value: Any, blank: float = math.nan) -> float:
 def _nonnegative(name: str, times: _Array, horizon: float = 0.0) -> _Array:
     """Return lengths of time, with 0 for those that rounding has made negative."""
     least = times.min()
-    is_noise = least >= 0 or least >= -_precision(times) * max(times.max(), horizon)
+    if least >= 0:
+        return times
+    is_noise = least >= -_precision(times) * max(times.max(), horizon)
     _require(is_noise, name, "times of at least 0", least)
     return times.clip(0)
 
@@ -4092,6 +4119,9 @@ _SHAPERS: _ByName = {  # where _shaped will not do
     "u_ref": _unstacked,
 }
 _BOUND_ENDINGS = "_min", "_max", "soft", "dwell"  # in these, an entry of None is the default
+_SITUATION = set(
+    "x0 t0 tf tf_min previous_mode elapsed sequence cycles delta_min delta_max".split()
+)
 _TIMED = "A B c Q R N q r x_ref u_ref cost_rate x_min x_max u_min u_max".split()  # may change
 
 
@@ -4392,27 +4422,11 @@ class Problem:
         del arguments["self"]
         with np.errstate(all="ignore"):  # sums of huge bounds, such as 1e308, may overflow
             self._given = _read_arguments(arguments)  # in short form, for replace and pickle
-            self._read_horizon(self._given)
-            self._read_arrays(self._given)
-            self.delta_min, self.delta_max = _fitted_durations(self)
-            self._grid = _fixed_grid(self)
-            self._read_periods(self._given)
-            self._read_stay(self._given)
-            self.min_dwell = _fitted_dwell(self)
-            self._switch_table = _switch_table(self)
-            self.xf_min, self.xf_max = _fitted_target(self)
-            _require_convex_cost(self)
-            self._origins = _origins(self)
-            self._model = _translate(self, self._origins)
-            self._poles = np.linalg.eigvals(self._timed.A) + 0j
-            self._rows = _distinct_rows(self)
-        for value in vars(self).values():
-            if isinstance(value, np.ndarray):
-                value.setflags(write=False)
-        self._modes = self.modes.copy()  # kernels index with it, so no user may reach it
-        self._frozen = True
+            self._read_plant(self._given)
+        self._translated: object = None  # what the model and the rows were made for
+        self._read_situation(self._given)
 
-    if TYPE_CHECKING:  # _read_arrays sets the arrays by name
+    if TYPE_CHECKING:  # _read_plant sets the arrays by name
 
         def __getattr__(self, name: str) -> _Array: ...
 
@@ -4437,58 +4451,102 @@ class Problem:
         miss -= self._rounding
         return miss <= 0 or miss <= _precision(self.t0, self.tf, times) * self._longest
 
-    def _read_arrays(self, given: _ByName) -> None:
-        """Set the phases, the arrays in their fullest shapes, and the linear constraints."""
+    def _read_plant(self, given: _ByName) -> None:
+        """Set what no step of a closed loop changes: most arrays, in their fullest shapes."""
         n = _count_states(given)
         m = _count_inputs(given["B"], n)
         M = _count_modes(given, n, m) or 1
         _require_room("A", _MODE_BYTES * M * (n + 1 + m) ** 2)
-
-        self.sequence = np.arange(M, dtype=np.int64)
-        if given["sequence"] is not None:
-            self.sequence = given["sequence"] = _read_sequence(given["sequence"], M)
-        self.cycles = given["cycles"] = _integer("cycles", given["cycles"], 1)
-        K = len(self.sequence) * self.cycles
-        _require(K <= _MAX_ITEMS, "cycles", f"at most {_MAX_ITEMS:,} phases in all", f"{K:,}")
-        self.modes = np.tile(self.sequence, self.cycles)
-
-        sizes = {"M": M, "n": n, "m": m, "K": K}
+        sizes = {"M": M, "n": n, "m": m}
         for name in _AXES:
             array = given[name]
             if array is None:
                 array = np.zeros((n, 0)) if name == "B" else self.x_ref.reshape(-1, n)[0]
-            setattr(self, name, _shape_array(name, name, array, sizes))
-        self.switch_cost, self._switch_table = _read_switch_cost(given["switch_cost"], M)
+            if name not in _SITUATION:
+                setattr(self, name, _shape_array(name, name, array, sizes))
+        self.switch_cost, self._switch_matrix = _read_switch_cost(given["switch_cost"], M)
         if given["timetable"] is not None:
             given["timetable"] = _read_timetable(given["timetable"], sizes)
-        for low, high in (
-            ("u_min", "u_max"),
-            ("x_min", "x_max"),
-            ("xf_min", "xf_max"),
-            ("delta_min", "delta_max"),
-        ):
+        for low, high in ("u_min", "u_max"), ("x_min", "x_max"), ("xf_min", "xf_max"):
             setattr(self, low, _uncrossed(low, getattr(self, low), high, getattr(self, high)))
+        self._unfitted = self.min_dwell, self.xf_min, self.xf_max
         self._inputs = slice(n + 1, n + 1 + m)  # in z. The slacks follow
         self.path = given["path"] = _read_path(given["path"], M, n + m)
         self.terminal = given["terminal"] = _linear("terminal", given["terminal"], n, "x(tf)")
+        _require_no_detour(self)
+
+    def _read_situation(self, given: _ByName) -> None:
+        """Set the rest: the state, the horizon, the phases and the stay under way. Then freeze."""
+        with np.errstate(all="ignore"):
+            self.min_dwell, self.xf_min, self.xf_max = self._unfitted
+            self.x0 = _unfilled("x0", given["x0"], self.xf_ref.shape)
+            self._read_horizon(given)
+            self._read_phases(given)
+            self._read_periods(given)
+            self._read_stay(given)
+            self.min_dwell = _fitted_dwell(self)
+            self.xf_min, self.xf_max = _fitted_target(self)
+            self._origins = _origins(self)
+            self._update_model()
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.setflags(write=False)
+        self._modes = self.modes.copy()  # kernels index with it, so no user may reach it
+        self._frozen = True
+
+    def _update_model(self) -> None:
+        """Set the problem in the solver's terms. As a rule, replace leaves all but x0 as it was."""
+        self._scale = 2.0 ** min(math.ceil(math.log2(1.1 * self._longest)), 1023)  # of time
+        periods = self._entries_passed, self._change_times.tolist()
+        translated = (
+            self._scale,
+            periods,
+            self._origins.tolist(),
+            self.xf_min.tolist(),
+            self.xf_max.tolist(),
+        )
+        if translated != self._translated:
+            _require_convex_cost(self)
+            self._translated, self._model = translated, _translate(self, self._origins)
+            self._poles = np.linalg.eigvals(self._timed.A) + 0j
+            self._names, C, bounds = _inequalities(self)
+            self._rows = _distinct_rows(self, C, bounds)
+            self._scanner, self._row_scanner = _scanners(self, C, bounds)
+        start = self._model.start.copy()
+        start[: len(self.x0)] = self.x0 - self._origins[0, : len(self.x0)]
+        self._model = self._model._replace(start=start)
+        self._reach = _reach(self._model, self._rows.box, self._longest)
+        _require_possible_start(self)
+
+    def _read_phases(self, given: _ByName) -> None:
+        """Set the phases and the bounds on their durations."""
+        self.sequence = np.arange(len(self.A), dtype=np.int64)
+        if given["sequence"] is not None:
+            self.sequence = given["sequence"] = _read_sequence(given["sequence"], len(self.A))
+        self.cycles = given["cycles"] = _integer("cycles", given["cycles"], 1)
+        K = len(self.sequence) * self.cycles
+        _require(K <= _MAX_ITEMS, "cycles", f"at most {_MAX_ITEMS:,} phases in all", f"{K:,}")
+        self.modes = np.tile(self.sequence, self.cycles)
+        lo = _shaped("delta_min", given["delta_min"], (K,))
+        hi = _shaped("delta_max", given["delta_max"], (K,))
+        lo = _uncrossed("delta_min", lo, "delta_max", hi)
+        self.delta_min, self.delta_max = _fitted_durations(self, lo, hi)
+        self._grid = _fixed_grid(self)
 
     def _read_periods(self, given: _ByName) -> None:
         """Set the changes within the horizon, and _timed: the arrays for each mode and period."""
         table, (M, _, _) = given["timetable"], self.B.shape
-        self._change_times = np.zeros(0)
+        self._change_times, self._entries_passed = np.zeros(0), 0
         timed = {name: getattr(self, name) for name in _TIMED}
         if table is not None and table.entries:
             _require(self.tf_min is None, "tf_min", "no free end with a timetable", self.tf_min)
-            for name, is_set in (
-                ("delta_min", self.delta_min > 0),
-                ("delta_max", self.delta_max < inf),
-            ):
-                is_allowed = self._grid is not None or not is_set.any()
-                _require(
-                    is_allowed, name, "a fixed grid or no bound, with a timetable", given[name]
-                )
+            if self._grid is None:
+                expected = "a fixed grid or no bound, with a timetable"
+                _require(not self.delta_min.any(), "delta_min", expected, self.delta_min.max())
+                _require(self.delta_max.min() == inf, "delta_max", expected, self.delta_max.min())
             first, last = self.t0 + self._instant, self.tf - self._instant
-            times = table.times[(table.times > first) & (table.times < last)]
+            self._entries_passed = int(np.searchsorted(table.times, first, "right"))
+            times = table.times[self._entries_passed : np.searchsorted(table.times, last)]
             self._change_times = times[np.diff(times, append=inf) > self._instant]
             M *= len(self._change_times) + 1
             _require_room("timetable", _MODE_BYTES * M * self._inputs.stop**2)
@@ -4512,11 +4570,13 @@ class Problem:
         self.elapsed = given["elapsed"] = elapsed
         self.previous_mode: int | None = None
         self._rest = 0.0
+        self._switch_table = np.concatenate([self._switch_matrix, np.zeros((1, len(self.A)))])
         if mode is None:
             _require(elapsed == inf, "elapsed", "a previous_mode with it", elapsed)
             return
         mode = _integer("previous_mode", mode, 0, len(self.A) - 1)
         self.previous_mode = given["previous_mode"] = mode
+        self._switch_table[-1] = self._switch_table[mode]  # the last row is for the start
         rest = min(self.min_dwell[mode] - self.elapsed, self._longest)
         if rest > self._instant:
             self._rest = rest
@@ -4533,7 +4593,15 @@ class Problem:
         **changes
             Any arguments of `Problem`.
         """
-        return type(self)(**{**self._given, **changes})
+        if not changes.keys() <= _SITUATION or any(value is None for value in changes.values()):
+            return type(self)(**self._given | changes)
+        given, copy = self._given | changes, object.__new__(type(self))  # the plant is read already
+        for name in changes.keys() & _AXES.keys():
+            given[name] = _read_array(name, name, changes[name])
+        vars(copy).update(vars(self), _given=given)
+        del vars(copy)["_frozen"]
+        copy._read_situation(given)
+        return copy
 
     @classmethod
     def from_systems(cls, systems: Any, **keywords: Any) -> "Problem":
@@ -4598,10 +4666,10 @@ def _require_problem(problem: object) -> None:
 _SINGULAR = 1e-13  # an eigenvalue of R, once its diagonal is scaled to 1, that counts as 0
 
 
-def _fitted_durations(problem: Problem) -> _Arrays:
+def _fitted_durations(problem: Problem, lo: _Array, hi: _Array) -> _Arrays:
     """Return delta_min and delta_max, scaled to fill the horizon if they miss it by rounding."""
-    lo = _nonnegative("delta_min", problem.delta_min, problem._longest)
-    hi = np.maximum(problem.delta_max, lo)
+    lo = _nonnegative("delta_min", lo, problem._longest)
+    hi = np.maximum(hi, lo)
     for name, times, horizon, sign, expected in (
         ("delta_min", lo, problem._longest, 1, "at most tf - t0"),
         ("delta_max", hi, problem._shortest, -1, "at least the shortest horizon"),
@@ -4626,22 +4694,18 @@ def _fixed_grid(problem: Problem) -> _Array | None:
     return None
 
 
-def _switch_table(problem: Problem) -> _Array:
-    """Return the cost (M + 1, M) of a switch from each mode and, last, from the start.
-
-    Refuse a rule that an instant in a third mode would dodge.
-    """
-    cost = problem._switch_table
-    if problem.switch_cost.ndim == 2:
-        for mode in np.flatnonzero(problem.min_dwell == 0):
-            detour = cost[:, mode, None] + cost[mode]
-            is_dodged = detour * (1 + _precision(cost[cost < inf])) < cost
-            if is_dodged.any():
-                old, new = np.argwhere(is_dodged)[0]
-                got = f"one from mode {old} to {new} through mode {mode}: give that a min_dwell"
-                raise _refusal("switch_cost", "no detour that is cheaper than a switch", got)
-    previous = problem.previous_mode
-    return np.vstack([cost, np.zeros(len(cost)) if previous is None else cost[previous]])
+def _require_no_detour(problem: Problem) -> None:
+    """Refuse a rule for switches that an instant in a third mode would dodge."""
+    cost = problem.switch_cost
+    if cost.ndim == 1:
+        return
+    for mode in np.flatnonzero(problem.min_dwell == 0):
+        detour = cost[:, mode, None] + cost[mode]
+        is_dodged = detour * (1 + _precision(cost[cost < inf])) < cost
+        if is_dodged.any():
+            old, new = np.argwhere(is_dodged)[0]
+            got = f"one from mode {old} to {new} through mode {mode}: give that a min_dwell"
+            raise _refusal("switch_cost", "no detour that is cheaper than a switch", got)
 
 
 def _fitted_dwell(problem: Problem) -> _Array:
@@ -4702,15 +4766,16 @@ def _require_convex_cost(problem: Problem) -> None:
     _require(is_definite, "R", "a definite weight on inputs that lack a bound", "a singular one")
 
 
-def _require_possible_start(problem: Problem, names: list[str], C: _Array, bounds: _Array) -> None:
+def _require_possible_start(problem: Problem) -> None:
     """Refuse an x0 that no mode allows, or modes too fast for the peak finder to follow.
 
     x0 may miss a bound by rounding in its largest entry, but not by 0.1% of a bound that is not 0.
     """
     x0, n, poles = problem.x0, len(problem.x0), problem._poles
-    if not (np.isfinite(bounds) & C[:, :n].any(axis=1)).any():
+    if problem._scanner.ladder.size == 0:
         return
-    bounds = bounds[: len(problem.A)]  # in the first period
+    names, C = problem._names, problem._scanner.C
+    bounds = problem._scanner.bounds[: len(problem.A)]  # in the first period
     excess = np.where(C[:, n + 1 :].any(axis=1), 0.0, C[:, :n] @ x0 - bounds)
     size = abs(C[:, :n]).sum(axis=1) * abs(x0).max()
     is_broken = excess > _SINGLE_ROUNDING * size
@@ -4764,17 +4829,31 @@ def _reach(model: _Model, box: _Array, T: float) -> _Array:
     return reach
 
 
-def _distinct_rows(problem: Problem) -> _Rows:
+def _scanners(problem: Problem, C: _Array, bounds: _Array) -> tuple[_Scanner, _Scanner]:
+    """Return a scanner of the constraints, for the check, and one of the solver's state rows."""
+    model, rows, T = problem._model, problem._rows, problem._scale
+    (M, p, _), n, R = model.Z.shape, model.n, rows.state_rows
+    moves = np.isfinite(bounds[:-1]) & C[:, :n].any(axis=1)  # or else there is nothing to scan
+    steps = T * 0.5 ** np.arange(_RUNGS if moves.any() else 0)
+    ladder = _transitions(model.shared, np.arange(M).repeat(len(steps)), np.tile(steps, M))
+
+    def scanner(C: _Array, bounds: _Array) -> _Scanner:
+        with_rates = np.concatenate([C[None].repeat(M, axis=0), C @ model.Z], axis=1)
+        return _Scanner(
+            n, C, bounds, with_rates, problem._poles.copy(), T, ladder.reshape(M, -1, p, p)
+        )
+
+    return scanner(C, bounds), scanner(rows.a[:R], np.where(rows.binds[:, :R], 0.0, _NO_BOUND))
+
+
+def _distinct_rows(problem: Problem, C: _Array, bounds: _Array) -> _Rows:
     """Return every constraint in the solver's form, as distinct rows aᵀz ≤ 0."""
     (M, p), n, u = problem._origins.shape, len(problem.x0), problem._inputs
-    names, C, bounds = _inequalities(problem)
-    _require_possible_start(problem, names, C, bounds[:-1])
     lo, hi = box = _input_box(problem)
-    reach = _reach(problem._model, box, problem._longest)
 
     table: dict[tuple[Any, ...], list[int]] = {}  # the modes of each row
     for j, mode in np.argwhere(np.isfinite(bounds.T)).tolist():
-        row, is_input = C[j].tolist(), names[j].startswith("u_")
+        row, is_input = C[j].tolist(), problem._names[j].startswith("u_")
         row[n] -= bounds[mode, j]
         if not is_input or C[j, u] @ (lo[mode, u] < hi[mode, u]):  # a held input needs no row
             table.setdefault((is_input, mode == M, *row), []).append(mode)
@@ -4792,7 +4871,7 @@ def _distinct_rows(problem: Problem) -> _Rows:
     instants[-1, 1:] = False  # the end of the horizon is one instant
     slack_weight = abs(a[:, u.stop :]) @ problem.soft[_soft_states(problem)]
     held, idle = lo == hi, np.clip(0, lo, hi)
-    return _Rows(a, state_rows, binds, fades, instants, slack_weight, box, held, idle, reach)
+    return _Rows(a, state_rows, binds, fades, instants, slack_weight, box, held, idle)
 
 
 # ---- Plots ---------------------------------------------------------------------------------------
@@ -4929,7 +5008,7 @@ def _legend(owner: Any, handles: Iterable[Any], names: list[str], **place: Any) 
 
 def _require_finite(*results: ArrayLike) -> None:
     """Refuse results that have overflowed."""
-    if not all(np.isfinite(result).all() for result in results):
+    if not np.isfinite(np.concatenate(results, axis=None)).all():
         raise OverflowError("overflow: the result is beyond the floating-point range")
 
 
@@ -4990,7 +5069,8 @@ def _open_loop(problem: Problem, u: _Array, delta: _Array) -> tuple[float, _Arra
     inputs = u - origins[running, problem._inputs]
     z, J, dJ_du, dJ_ddelta = _cost_and_gradient(problem._model, running, inputs, delta)
     _require_finite(J, z)
-    J += _switches(problem, delta).sum()
+    if problem.switch_cost.any():
+        J += _switches(problem, delta).sum()
     return float(J), z[:, :n] + origins[0, :n], dJ_du.copy(), dJ_ddelta
 
 
@@ -5315,14 +5395,14 @@ def _resequenced(problem: Problem, modes: _Array) -> Problem:
 
 def _new_task(problem: Problem, menu: _Menu, tol: float, budget: _Budget, seed: int) -> _Task:
     """Return a problem as the solver sees it."""
-    model, poles, rows, peaks = problem._model, problem._poles, problem._rows, None
-    if R := rows.state_rows:
-        bounds = np.where(rows.binds[:, :R], 0.0, _NO_BOUND)
-        peaks = _peak_finder(model, poles.copy(), menu.T, rows.reach, rows.a[:R], bounds)
+    model, poles, rows = problem._model, problem._poles, problem._rows
+    scanner, reach = problem._row_scanner, problem._reach
     growth = poles.real.max() * menu.T
     least_cost = -inf if problem._timed.q.any() or problem._timed.r.any() else 0.0
     record, memory = _Record(), _Memory(seed)
-    return _Task(model, poles, growth, least_cost, rows, peaks, menu, tol, budget, record, memory)
+    return _Task(
+        model, poles, growth, least_cost, rows, scanner, reach, menu, tol, budget, record, memory
+    )
 
 
 def _solution(problem: Problem, task: _Task, plan: _Plan) -> _Audited:
@@ -5443,8 +5523,9 @@ def _gain_from_more_phases(problem: Problem, task: _Task, plan: _Plan) -> int:
 _MAP_BATCH = 1000  # starts given to a map at once, since an executor queues all before it yields
 _WORKER_DIED = (
     "A worker process died, with exit code {code}, when {done} of {count} starts had finished. It "
-    "may have been killed or have run out of memory. Where Python spawns its workers, guard the "
-    'script with `if __name__ == "__main__":`, and import swclqr from a file.'
+    "may have been killed or have run out of memory. Where Python starts its workers afresh, as on "
+    "Windows, on macOS and everywhere from Python 3.14, guard the script with "
+    '`if __name__ == "__main__":`, and import swclqr from a file.'
 )
 
 _Outcome = _Audited | Exception
@@ -5474,8 +5555,10 @@ def _run_start(problem: Problem, options: _Options, deadline: float, seed: int |
         return error
 
 
-def _serve(pipe: Any) -> None:
+def _serve(pipe: connection.Connection, parents_ends: list[connection.Connection]) -> None:
     """Be a worker: get ready, then receive starts and answer them, while the parent lives."""
+    for end in parents_ends:  # a fork has copies, which would keep a pipe open after the parent
+        end.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which ends its workers
     parent: Any = multiprocessing.parent_process()
     _compile()
@@ -5508,7 +5591,9 @@ def _in_processes(
         for _ in range(count):
             pipe, theirs = multiprocessing.Pipe()
             on_leaving.enter_context(pipe)
-            process = multiprocessing.Process(target=_serve, args=[theirs], daemon=True)
+            process = multiprocessing.Process(
+                target=_serve, args=[theirs, [*processes, pipe]], daemon=True
+            )
             processes[pipe] = process
             # Their end closes here, so that the pipe breaks if the worker dies. A fork would keep
             # numba's lock for good, if another thread held it.
