@@ -630,9 +630,9 @@ def _refusal(name: str, expected: str, got: object) -> ValueError:
 #
 #     _search                      tries first plans: _try_guess, _try_from_cold, _rescue_incumbent
 #     └─ _attempt                  takes one to a result, and records it
-#        └─ _sharpen               calls _refresh and _harden until _judge gives a status
+#        └─ _sharpen               _refresh and _harden, then _judge, _escape and _polish
 #           └─ _improve            changes the list of phases while that pays
-#              ├─ _try_moves       _regrade, _replan, _open_phases, _kick and _leave_saddle
+#              ├─ _try_moves       _regrade, _replan, _open_phases, _replan_afar and _kick
 #              └─ _descend         rounds of _measure and _slsqp, on the durations
 #                 ├─ _measure      _close_phases, _add_cuts, and _with_quadratic by _hessian
 #                 └─ _slsqp        with _line_search, where a step overshoots
@@ -2102,7 +2102,8 @@ def _best_paths(
                     is_same_stay = before == stay_mode[kind]
                     goes_on = is_same_stay and is_seam[start] and old.kind == kind
                     used = old.used if goes_on else successor[old.used, kind]
-                    if old.estimate == _NO_LIST or used < 0 or (old.is_short and not is_same_stay):
+                    ends_too_soon = old.is_short and not is_same_stay
+                    if old.estimate == _NO_LIST or used < 0 or ends_too_soon:
                         continue
                     since = old.since if is_same_stay else t[start]
                     is_short = int(t[end] - since < _NEARLY * dwell[int(since > 0), kind])
@@ -3403,13 +3404,14 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     switches = _switches(problem, delta)
     forbidden = np.where(switches == inf, inf, 0.0)
     off_horizon = np.maximum(delta.sum() - T, problem._shortest - delta.sum())
+    begins = t[:-1]
     for name, excess, when in (
-        ("delta_min", problem.delta_min - delta, t[:-1]),
-        ("delta_max", delta - problem.delta_max, t[:-1]),
+        ("delta_min", problem.delta_min - delta, begins),
+        ("delta_max", delta - problem.delta_max, begins),
         ("min_dwell", too_short, t[firsts]),
         ("tf", off_horizon, t[-1]),
         ("timetable", _straddled(problem._changes, since_t0), problem._change_times),
-        ("switch_cost", forbidden, t[:-1]),
+        ("switch_cost", forbidden, begins),
     ):
         note([name], excess, excess <= problem._instant, when)
 
@@ -4125,10 +4127,15 @@ _SITUATION = set(
 _TIMED = "A B c Q R N q r x_ref u_ref cost_rate x_min x_max u_min u_max".split()  # may change
 
 
+def _with_defaults(arguments: _ByName) -> _ByName:
+    """Return arguments of Problem, with the default for each that is None."""
+    defaults = Problem.__init__.__kwdefaults__ or {}
+    return {name: defaults.get(name) if it is None else it for name, it in arguments.items()}
+
+
 def _read_arguments(arguments: _ByName) -> _ByName:
     """Return the arguments of Problem with their defaults, and each array copied but not shaped."""
-    defaults = Problem.__init__.__kwdefaults__ or {}
-    given = defaults | {name: value for name, value in arguments.items() if value is not None}
+    given = _with_defaults(arguments)
     given["switch_cost"] = _real("switch_cost", given["switch_cost"], _FORBIDDEN)
     B = given.get("B")
     if _is_list(B):
@@ -4379,6 +4386,14 @@ class Problem:
         If an argument is malformed, or plainly contradicts another.
     """
 
+    _modes: _Array
+    _changes: _Array  # the times since t0 at which a new period begins
+    _timed: SimpleNamespace  # the arrays that may change, for each mode of each period
+    _unfitted: _Arrays  # min_dwell and the target, before they are fitted to a horizon
+    min_dwell: _Array
+    xf_min: _Array
+    xf_max: _Array
+
     def __init__(
         self,
         A: Any,
@@ -4593,9 +4608,10 @@ class Problem:
         **changes
             Any arguments of `Problem`.
         """
-        if not changes.keys() <= _SITUATION or any(value is None for value in changes.values()):
+        if not changes.keys() <= _SITUATION:
             return type(self)(**self._given | changes)
-        given, copy = self._given | changes, object.__new__(type(self))  # the plant is read already
+        given = self._given | _with_defaults(changes)
+        copy = object.__new__(type(self))  # the plant is read already
         for name in changes.keys() & _AXES.keys():
             given[name] = _read_array(name, name, changes[name])
         vars(copy).update(vars(self), _given=given)

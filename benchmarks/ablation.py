@@ -42,6 +42,7 @@ MECHANISMS: dict[str, tuple[str, Any]] = {
     "kicks": ("_kick", no_plans),
     "opening phases": ("_open_phases", no_plans),
     "leaving saddles": ("_leave_saddle", no_plans),
+    "giving up": ("_is_outrun", lambda task, plan: False),
     "polishing": ("_polish", lambda task, result: result),
     "easing": ("_ease", lambda task, plan: plan),
     "caps": ("_cap", lambda task, least=0.0: task),

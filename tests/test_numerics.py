@@ -105,3 +105,19 @@ def test_a_four_state_target_in_a_short_time(tf):
     problem = Problem(np.eye(4, k=1), unit[3], x0=np.zeros(4), tf=tf, Q=0, cycles=20)
     solution = solve(problem.replace(xf_min=unit[0], xf_max=unit[0]))
     assert solution.success and 1 < solution.J * tf**7 / 50_400 < 1.02
+
+
+@pytest.mark.parametrize("clock", [1e-3, 1e-6, 1e3])
+@pytest.mark.parametrize("seed", range(4))
+def test_bounds_on_the_durations_give_the_same_answer_in_any_unit_of_time(seed, clock):
+    rng = np.random.default_rng(seed)
+    A, B = rng.normal(size=(2, 2, 2)), rng.normal(size=(2, 2, 1))
+
+    def cost(unit):
+        times = {"tf": 2 * unit, "delta_min": 0.1 * unit, "delta_max": 0.4 * unit}
+        weights = {"Q": 1 / unit, "R": 1 / unit}
+        solution = solve(Problem(A / unit, B / unit, x0=[1, -1], cycles=4, **times, **weights))
+        assert solution.success
+        return solution.J
+
+    assert cost(clock) == pytest.approx(cost(1), rel=1e-8)

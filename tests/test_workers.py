@@ -1,7 +1,9 @@
 """Tests of starts, callbacks, threads and worker processes."""
 
+import contextlib
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -286,3 +288,21 @@ def test_the_callback_runs_under_the_user_s_error_state(workers):
     with np.errstate(**setting):
         solve(trap(), starts=2, workers=workers, callback=lambda s: seen.append(np.geterr()))
         assert seen and all(each == setting for each in [*seen, np.geterr()])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_workers_with_long_answers_end_when_their_parent_is_terminated():
+    code = """
+import multiprocessing, os, signal, swclqr
+multiprocessing.set_start_method("fork")
+problem = swclqr.Problem(0, 1, x0=1, tf=1, cycles=10_000, delta_min=1e-4, delta_max=1e-4)
+swclqr.solve(problem, starts=99, workers=2, callback=lambda _: os.kill(os.getpid(), signal.SIGTERM))
+"""
+    command = [sys.executable, "-c", code]
+    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, start_new_session=True) as run:
+        try:
+            run.communicate(timeout=120)  # the workers hold this pipe for as long as they live
+            assert run.returncode == -signal.SIGTERM
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(run.pid, signal.SIGKILL)
