@@ -296,7 +296,13 @@ def _eliminate(H: _Array, n: int, held: _Array, z: _Array, gain: _Array, pivot: 
 
 @_kernel
 def _gradient(
-    dynamics: _Arrays, F: _Array, G: _Array, z: _Array, swept: _Arrays, dJ_dz: _Array, dJ_dt: _Array
+    dynamics: _Arrays,
+    F: _Array,
+    G: _Array,
+    z: _Array,
+    swept: _Arrays,
+    dJ_dz: _Array,
+    dJ_ddelta: _Array,
 ) -> float:
     """Return J (Theorem 1), and set its gradient (Theorem 2). The loops compute this::
 
@@ -306,7 +312,7 @@ def _gradient(
             later = costate[k + 1, :n]  # the gradient of all later cost in the state there
             J += z[k] @ G[k] @ z[k] / 2
             dJ_dz[k] = G[k] @ z[k] + F[k, :n].T @ later
-            dJ_dt[k] = y @ W[i] @ y / 2 + later @ Z[i, :n] @ y
+            dJ_ddelta[k] = y @ W[i] @ y / 2 + later @ Z[i, :n] @ y
 
     The last line is the Hamiltonian: a longer phase pays its rate, and carries the state on.
     """
@@ -319,9 +325,9 @@ def _gradient(
         J += _dot(z[k], dJ_dz[k]) / 2
         _add_transposed(dJ_dz[k], F[k, :n], costate[k + 1])
         _apply(F[k], z[k], y)
-        dJ_dt[k] = _form(W[i], y)
+        dJ_ddelta[k] = _form(W[i], y)
         for j in range(n):
-            dJ_dt[k] += costate[k + 1, j] * _dot(Z[i, j], y)
+            dJ_ddelta[k] += costate[k + 1, j] * _dot(Z[i, j], y)
     return J
 
 
@@ -370,7 +376,7 @@ def _shared_terms(Z: _Array, W: _Array, n: int, horizon: float) -> _Shared:
 
 def _powers(X: _Array, count: int) -> _Array:
     """Return X, X², ... as (M, count, p, p), for a stack X (M, p, p)."""
-    return np.array([*accumulate([X] * count, np.matmul)]).swapaxes(0, 1)
+    return np.array(list(accumulate([X] * count, np.matmul))).swapaxes(0, 1)
 
 
 @_kernel
@@ -681,6 +687,7 @@ from scipy.sparse import issparse
 _ANY = -1  # a slot that takes a phase of any kind
 _HOLDS = 5e-9  # a violation that counts as none: half of _FEASIBLE, to leave room for _finish
 _MAX_CANCELLATION = 1e8  # of the cost's terms, over the cost: beyond it J has fewer than 8 digits
+_ROUND_WORK = 500  # microseconds of Python in a round of a descent, or in a replanning
 _GRACE = 0.1  # seconds after the deadline, for the evaluations that make a plan's inputs feasible
 _TOO_LATE = "Reached the time limit."
 
@@ -689,7 +696,6 @@ _Rank = tuple[float, float]  # a violation, or 0 if feasible, and then J. The lo
 
 _FAILED = inf  # the value of a plan whose evaluation has failed
 _UNMEASURED = inf  # the violation and the optimality of a plan before _measure
-_FORBIDDEN = inf  # the cost of a switch that may not be made
 _NO_RIVAL = inf  # the value to beat, for a descent that is to go all the way
 _LAST_RANK = inf, inf  # of a plan that has failed, or of none
 
@@ -720,7 +726,8 @@ class _Menu(NamedTuple):
     lo: _Array  # its shortest duration
     hi: _Array  # its longest
     dwell: _Array  # (2, kinds), the shortest stay in its mode: as the first, and as a later one
-    switch_cost: _Array  # (user's modes + 1, kinds), after each mode and, last, at the start
+    switch_cost: _Array  # from each of the user's modes to each other one
+    first_cost: _Array  # and of beginning in each
     width: int  # how many kinds a period has
     changes: _Array  # the times at which the later periods begin
     slots: list[int]  # the kind that each slot takes, or _ANY
@@ -922,8 +929,8 @@ class _Budget:
 class _Record:
     """The best that a search has found so far."""
 
-    def __init__(self, guessed: _Rank = _LAST_RANK) -> None:
-        self.guessed = guessed  # the rank of the guess as it stands, if it is feasible
+    def __init__(self) -> None:
+        self.guessed = _LAST_RANK  # the rank of the guess as it stands, if it is feasible
         self.best: _Result | None = None  # _attempt sets it
         self.incumbent: _Plan | None = None  # _measure sets it
         self.report: Callable[[_Plan], bool] | None = None  # gets the incumbent. True stops
@@ -1057,7 +1064,7 @@ def _try_guess(task: _Task, guesses: list[_Schedule]) -> None:
         return
     stage = _WARM
     moves: list[_Move] = []
-    if menu.is_combinatorial and not menu.fixed:
+    if not menu.fixed and menu.is_combinatorial:
         stage, moves = _COLD, [_regrade, _replan, _open_phases]
     first = _scaled_plan(task, *schedules[0], stage)
     others = [_fresh(task, *schedule, first.penalty) for schedule in schedules[1:]]
@@ -1092,7 +1099,7 @@ def _try_from_cold(task: _Task, own_order: _Menu | None) -> None:
     if own_order:
         _try_from_cold(task._replace(menu=own_order), None)
         if found := task.record.incumbent:
-            _try_guess(task, [_joined(task.menu.width, found.kinds, found.delta)])
+            _try_guess(task, [_schedule_of(task.menu.width, found.kinds, found.delta)])
     task.budget.work = 0
     task.memory.replanned = {}
     capped = _cap(task)
@@ -1181,7 +1188,8 @@ def _try_without_limits(task: _Task) -> None:
     if not task.record.best:
         _try_evenly(task)
     if not task.record.best:
-        lawless = menu._replace(dwell=0 * menu.dwell, switch_cost=np.zeros(menu.switch_cost.shape))
+        free = np.broadcast_to(0.0, menu.switch_cost.shape)
+        lawless = menu._replace(dwell=0 * menu.dwell, switch_cost=free, first_cost=free[0])
         _try_evenly(task._replace(menu=lawless))
 
 
@@ -1210,14 +1218,16 @@ def _cap(task: _Task, least: float = 0.0) -> _Task:
     The cost of such a phase is a small difference of huge terms, and would be lost to rounding.
     """
     menu = task.menu
-    if menu.fixed or task.growth <= _GROWTH:
-        return task
-    steers = task.model.Z.any(axis=1) & ~task.rows.held
-    if not steers[:, task.model.n + 1 :].any():
+    if menu.fixed or task.growth <= _GROWTH or not _is_steered(task):
         return task
     rate = task.poles.real.max(axis=1)[menu.mode]
     cap = (_GROWTH / rate.clip(_TINY)).clip(max(_CAP_SPARE * menu.T / len(menu.slots), least))
     return task._replace(menu=menu._replace(hi=cap.clip(menu.dwell[1]).clip(menu.lo, menu.hi)))
+
+
+def _is_steered(task: _Task) -> np.bool_:
+    """Return whether some input is free to move the state."""
+    return (task.model.Z.any(axis=1) & ~task.rows.held)[:, task.model.n + 1 :].any()
 
 
 def _rests_on_cap(task: _Task, result: _Result) -> np.bool_:
@@ -1340,7 +1350,8 @@ def _cost_unit(task: _Task, plan: _Plan) -> float:
     spent[:-1] -= rate * plan.delta
     unit = min(max(abs(spent).sum(), _LEAST_SHARE * whole), whole) + plan.layout.switches
     at_most = (model.W.max(axis=0) * length + model.E).diagonal()[:n] @ (x * x).max(axis=0)
-    unit += _NOISE_COST * (min(_cancellation(plan), at_most) + _NOISE_SIZE * at_most)
+    terms = _cancellation(plan) - abs(plan.qp.G[:, n, n]).sum() / 2  # but for a constant
+    unit += _NOISE_COST * (min(terms, at_most) + _NOISE_SIZE * at_most)
     unit = max(unit, _LEAST_PRICE * _price_reach(task, plan.layout.modes, plan.delta))
     return unit + _NOTHING**2 if unit and length else plan.unit
 
@@ -1381,7 +1392,8 @@ _CUT_NOISE = 5e-7  # of the unit: smaller gains cannot be told from the effect o
 def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
     """Descend under ever harder constraints, until they hold and nothing nearby is cheaper.
 
-    The moves are for the first two stages, where a descent is quick, and the widest for the first.
+    The moves are for the first two stages, where a descent is quick. _replan_afar and _kick are for
+    the first round alone.
     """
     for _ in range(_MAX_ROUNDS):
         penalty = plan.penalty
@@ -1486,7 +1498,7 @@ def _duality_gap(task: _Task, plan: _Plan, unit: float) -> float:
     sweep can gain on L. A first sweep only polishes y. In the second the rows lend L next to no
     curvature, so that a vertex cannot hide a slope.
     """
-    n, points = task.model.n, _join(plan.points)
+    n, points = task.model.n, _copy_points(plan.points)
     qp = _new_qp(plan.qp.F, plan.qp.G, points, plan.qp.C, plan.qp.held, n)
     points["new_multiplier"] = points["multiplier"]
     for stiffness in points["stiffness"].clip(max=_POLISHING), _FAINT * unit / plan.unit:
@@ -1524,7 +1536,7 @@ _ROUGH = 0.1  # of a gain: optimality that is good enough to measure it
 _KICKS = 10  # the most to try on a plan
 _KICKS_AFTER_GAIN = 30  # and on one that a kick has found
 _IDLE_KICK = 0.1  # of a kick is used up by one that is not new, or that the menu has no room for
-_KICKING_WORK = 1_000_000  # see _Budget.work. A search that has done so much kicks no more
+_ROAMING_WORK = 1_000_000  # see _Budget.work. After so much, no more kicks and no replanning afar
 _CONCAVE = -1e-6  # a curvature below this is negative
 _FAR_STEP = 1000  # Newton steps: far enough to leave a hard row behind
 _NUDGES = 0.1, -0.1, 0.003, -0.003  # of a phase: the steps to try along a concave direction
@@ -1547,14 +1559,14 @@ def _improve(task: _Task, plan: _Plan, moves: list[_Move], worth: float) -> _Pla
 def _rearrange(task: _Task, plan: _Plan) -> _Plan:
     """Regrade and replan for as long as that gains, with no descent."""
     for _ in range(_MAX_ROUNDS):
-        better = _refresh(task, plan) or _rearranged(task, plan, _SETTLED)
+        better = _refresh(task, plan) or _first_rearrangement(task, plan, _SETTLED)
         if better is None:
             break
         plan = better
     return plan
 
 
-def _rearranged(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
+def _first_rearrangement(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
     """Return the first regraded or replanned plan that gains worth as it stands, if any."""
     for _, trial in _trials(task, plan, [_regrade, _replan], worth):
         if trial.value < plan.value - worth * plan.unit:
@@ -1595,7 +1607,7 @@ def _can_gain(task: _Task, plan: _Plan, worth: float) -> bool:
 
 def _offer(task: _Task, plan: _Plan, kinds: _Array, delta: _Array) -> _Plans:
     """Yield the plan for a new schedule, under this plan's penalty, if the menu has room for it."""
-    if _is_allowed(task.menu, kinds) and (pieces := _fit(task.menu, kinds, delta)):
+    if _is_allowed(task.menu, kinds) and (pieces := _fit_schedule(task.menu, kinds, delta)):
         yield _fresh(task, *pieces, plan.penalty)
 
 
@@ -1647,10 +1659,10 @@ def _kick(task: _Task, plan: _Plan) -> _Plans:
     if not _is_rugged(task):
         return
     tried = [plan.kinds.tolist()]
-    while left > 0 and task.budget.work < _KICKING_WORK:
+    while left > 0 and task.budget.work < _ROAMING_WORK:
         left -= _IDLE_KICK
         kinds, delta = _random_edit(task, plan)
-        pieces = _fit(menu, kinds, delta) if _is_allowed(menu, kinds) else None
+        pieces = _fit_schedule(menu, kinds, delta) if _is_allowed(menu, kinds) else None
         if pieces and pieces[0].tolist() not in tried:
             tried.append(pieces[0].tolist())
             left -= 1
@@ -1659,7 +1671,7 @@ def _kick(task: _Task, plan: _Plan) -> _Plans:
 
 def _random_edit(task: _Task, plan: _Plan) -> _Schedule:
     """Return the schedule with up to two phases dropped, and up to two put into others."""
-    old_kinds, old_delta = _joined(task.menu.width, plan.kinds, plan.delta)
+    old_kinds, old_delta = _schedule_of(task.menu.width, plan.kinds, plan.delta)
     rng, kinds = task.memory.rng, old_kinds.tolist()
     delta = [rng.uniform(1 - _JITTER, 1 + _JITTER) * duration + _TINY for duration in old_delta]
     for _ in range(min(rng.randrange(3), len(kinds) - 1)):
@@ -1729,47 +1741,50 @@ def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
 
 
 def _vacancies(menu: _Menu, kinds: _Array, splits_pay: bool) -> list[_Vacancy]:
-    """Return the places and the kinds of the skipped pieces that could open from no length.
+    """Return the places and the kinds of the skipped pieces that could open from no length."""
+    count = len(menu.slots)
+    phases, number = _phases_of(menu.width, kinds)
+    earliest = np.take(_embedding(menu.slots, menu.required, phases), number)
+    from_the_end = _embedding(menu.slots[::-1], menu.required[::-1], phases[::-1])
+    latest = count - 1 - np.take(from_the_end[::-1], number)
+    can_open = set(np.flatnonzero((menu.lo == 0) & (menu.hi > 0)).tolist())
+    sides, found = [None, *kinds.tolist(), None], []
+    for place, (after, before) in enumerate(zip([-1, *earliest], [*latest, count], strict=True)):
+        between = menu.slots[after + 1 : before]
+        offered = can_open.intersection(menu.cycle if menu.is_free and between else between)
+        for kind in _openings(menu, sides[place], sides[place + 1], sorted(offered), splits_pay):
+            found.append((place, kind))
+    return found
+
+
+def _openings(
+    menu: _Menu, left: int | None, right: int | None, offered: list[int], splits_pay: bool
+) -> list[int]:
+    """Return the kinds that could open between two pieces, in an order that tears no stay apart.
 
     A stay with a dwell time or a cost cannot, but one that is there already can be split, which
     pays if it gives an input more freedom, or gets round a longest duration. And a switch that
     rests on a change can cross it either way, with no need for a slot.
     """
-    count, mode, cost = len(menu.slots), menu.stay_mode.tolist(), menu.switch_cost
-    is_first = _begins_phase(menu.width, kinds)
-    phases, number = kinds[is_first] % menu.width, is_first.cumsum() - 1  # of each piece's phase
-    earliest = np.take(_embedding(menu.slots, menu.required, phases), number)
-    from_the_end = _embedding(menu.slots[::-1], menu.required[::-1], phases[::-1])
-    latest = count - 1 - np.take(from_the_end[::-1], number)
-    can_open = set(np.flatnonzero((menu.lo == 0) & (menu.hi > 0)).tolist())
-    pieces, found = kinds.tolist(), []
-    for place, (after, before) in enumerate(zip([-1, *earliest], [*latest, count], strict=True)):
-        beside = pieces[max(place - 1, 0) : place + 1]
-        left, right = beside[0], beside[-1]
-        between = menu.slots[after + 1 : before]
-        if menu.is_free and between:
-            between = menu.cycle
-        old_mode = mode[left] if place > 0 else -1
-        going_on: list[int] = []
-        new_stays: list[int] = []
-        beginning_early: list[int] = []  # in this order, no stay is torn apart
-        for period in sorted({left // menu.width, right // menu.width}):
-            for new in sorted(can_open.intersection(between)):
-                kind = new + period * menu.width
-                if mode[kind] == mode[left] or mode[kind] == mode[right]:
-                    if splits_pay:
-                        (going_on if mode[kind] == mode[left] else beginning_early).append(kind)
-                elif menu.dwell[min(place, 1), kind] == 0:
-                    detour = cost[old_mode, kind]
-                    if place < len(pieces):
-                        detour += cost[mode[kind], right] - cost[old_mode, right]
-                    if detour <= 0:
-                        new_stays.append(kind)
-        if left // menu.width != right // menu.width and mode[left] != mode[right]:
+    old, new = (None if kind is None else menu.stay_mode[kind] for kind in (left, right))
+    periods = sorted({kind // menu.width for kind in (left, right) if kind is not None})
+    going_on, new_stays, beginning_early = [], [], []
+    if left is not None and right is not None:
+        if len(periods) > 1 and old != new:
             going_on.append(left + menu.width)
             beginning_early.append(right - menu.width)
-        found += [(place, kind) for kind in dict.fromkeys(going_on + new_stays + beginning_early)]
-    return found
+    for period, base in product(periods, offered):
+        kind, mode = base + period * menu.width, menu.stay_mode[base]
+        if mode == old or mode == new:
+            if splits_pay:
+                (going_on if mode == old else beginning_early).append(kind)
+        elif menu.dwell[0 if old is None else 1, kind] == 0:
+            detour = _cost_of_switch(menu, old, mode)
+            if new is not None:
+                detour += _cost_of_switch(menu, mode, new) - _cost_of_switch(menu, old, new)
+            if detour <= 0:
+                new_stays.append(kind)
+    return list(dict.fromkeys(going_on + new_stays + beginning_early))
 
 
 def _insert(kinds: _Array, new: list[_Vacancy]) -> _Arrays:
@@ -1795,17 +1810,23 @@ def _is_allowed(menu: _Menu, kinds: ArrayLike) -> bool:
     kinds = np.asarray(kinds)
     if kinds.size == 0:
         return False
-    phases = kinds[_begins_phase(menu.width, kinds)] % menu.width
+    phases, _ = _phases_of(menu.width, kinds)
     fits = _embedding(menu.slots, menu.required, phases)
     return bool(fits) and _cost_of_switches(menu, kinds) != _FORBIDDEN
 
 
 def _cost_of_switches(menu: _Menu, kinds: _Array) -> float:
     """Return what a list of phases pays for its switches."""
-    return (
-        menu.switch_cost[-1, kinds[0]]
-        + menu.switch_cost[menu.stay_mode[kinds[:-1]], kinds[1:]].sum()
-    )
+    modes = menu.stay_mode[kinds]
+    stays = modes[_stay_starts(modes)]
+    return menu.first_cost[stays[0]] + menu.switch_cost[stays[:-1], stays[1:]].sum()
+
+
+def _cost_of_switch(menu: _Menu, old: int | None, new: int) -> float:
+    """Return the cost of a phase in the user's mode new, after one in mode old or at the start."""
+    if old is None:
+        return menu.first_cost[new]
+    return 0.0 if old == new else menu.switch_cost[old, new]
 
 
 # ---- A move: regrading, the same mix of modes with the cycles where they do most -----------------
@@ -1821,8 +1842,8 @@ def _regrade(task: _Task, plan: _Plan) -> _Plans:
     keeps to the phases of a first plan, since a descent on very many is slow.
     """
     menu = task.menu
-    is_first = _begins_phase(menu.width, plan.kinds)
-    kinds = (plan.kinds[is_first] % menu.width).tolist()
+    schedule, phase_of_piece = _phases_of(menu.width, plan.kinds)
+    kinds = schedule.tolist()
     cycle = sorted(set(kinds)) if menu.is_free else menu.cycle
     phases = len(menu.slots)
     if not plan.is_measured or (task.has_inputs and plan.penalty.is_first_stage):
@@ -1832,9 +1853,7 @@ def _regrade(task: _Task, plan: _Plan) -> _Plans:
     places = _embedding(slots, [False] * len(slots), kinds)
     if len(places) < 2 or count < 2:
         return
-    number, position = np.divmod(
-        np.take(places, is_first.cumsum() - 1), len(cycle)
-    )  # of each piece
+    number, position = np.divmod(np.take(places, phase_of_piece), len(cycle))
     share = np.bincount(number, np.cbrt(_holding_losses(task, plan)))  # of each old cycle
     share = share + (_EVEN_SHARE * share.mean() or 1.0)
     spent = np.zeros((len(cycle), len(share) + 1))  # by each position, up to each old cycle
@@ -1875,8 +1894,11 @@ _FEWEST_CELLS = 16  # in all
 _ENOUGH_CELLS = 48  # from here on, fewer to a phase will do
 _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant, grows in a cell
 _SPARED_SLOTS = 16  # up to here every list lives on. S is only an estimate, so variety pays
+_LISTS_PER_ORDER = 4  # the most to look at, since some repeat an order or do not fit
 _LANE_STRIDE = 13  # a prime, which spreads the bins of each state over the lanes
-_NEARLY = 0.75  # of a shortest duration is enough on the grid. _fit makes up the rest
+_ENOUGH_ON_GRID = (
+    0.75  # of a shortest duration is enough on the grid. _fit_schedule makes up the rest
+)
 _REPLAN_WORK = 70_000  # the most cells × kinds × slots. Later slots are left out
 _NO_LIST = inf  # the estimate of a place that no list reaches
 _SAME_VALUE = 1e-3  # of the unit: plans whose values are so close lead to the same list, as a rule
@@ -1892,9 +1914,9 @@ class _Outlook(NamedTuple):
     orders: int  # how many of the best lists to try
 
 
-_NEAR = _Outlook(trust=1.0, lanes=1, bins=0, cells=0, orders=1)
-_FAR = _Outlook(trust=0.0, lanes=64, bins=12, cells=100, orders=4)
-_FAR_WITH_INPUTS = _Outlook(trust=0.0, lanes=4, bins=4, cells=0, orders=3)
+_NEARBY = _Outlook(trust=1.0, lanes=1, bins=0, cells=0, orders=1)
+_AFAR = _Outlook(trust=0.0, lanes=64, bins=12, cells=100, orders=4)
+_AFAR_WITH_INPUTS = _Outlook(trust=0.0, lanes=4, bins=4, cells=0, orders=3)
 
 # The best list of phases to an edge of a cell, in one place. Its place is given by the slots that
 # it has used, by whether its last stay is short of its dwell time, and by its lane.
@@ -1913,30 +1935,31 @@ _SURVIVOR = np.dtype((np.record, np.dtype(_SURVIVOR_FIELDS, align=True)))
 
 def _replan(task: _Task, plan: _Plan) -> _Plans:
     """Yield the best list of phases that the programme finds near a plan."""
-    return _replanned(task, plan, _NEAR)
+    return _programme_plans(task, plan, _NEARBY)
 
 
 def _replan_afar(task: _Task, plan: _Plan) -> _Plans:
     """Yield the best few lists that it finds anywhere, for a rugged problem."""
-    if _is_rugged(task) and task.budget.work < _KICKING_WORK:
-        yield from _replanned(task, plan, _FAR if _is_switched_only(task) else _FAR_WITH_INPUTS)
+    if _is_rugged(task) and task.budget.work < _ROAMING_WORK:
+        yield from _programme_plans(
+            task, plan, _AFAR if _is_switched_only(task) else _AFAR_WITH_INPUTS
+        )
 
 
 def _is_switched_only(task: _Task) -> bool:
     """Return whether no input moves the state, and no duration has bounds."""
-    is_steered = (task.model.Z.any(axis=1) & ~task.rows.held)[:, task.model.n + 1 :].any()
-    return not is_steered and not task.menu.lo.any() and task.menu.hi.min() >= task.menu.T
+    return not _is_steered(task) and not task.menu.lo.any() and task.menu.hi.min() >= task.menu.T
 
 
-def _replanned(task: _Task, plan: _Plan, outlook: _Outlook) -> _Plans:
+def _programme_plans(task: _Task, plan: _Plan, outlook: _Outlook) -> _Plans:
     """Yield the programme's best lists that differ in their pieces, unless it has been here."""
     menu, tried = task.menu, task.memory.replanned.setdefault(outlook, [])
     if any(abs(plan.value - value) <= _SAME_VALUE * plan.unit for value in tried):
         return
     tried.append(plan.value)
     seen: list[list[int]] = []
-    for schedule in islice(_best_schedules(task, plan, outlook), _LOOK * outlook.orders):
-        pieces = _fit(menu, *schedule)
+    for schedule in islice(_best_schedules(task, plan, outlook), _LISTS_PER_ORDER * outlook.orders):
+        pieces = _fit_schedule(menu, *schedule)
         if pieces and pieces[0].tolist() not in seen:
             seen.append(pieces[0].tolist())
             yield _fresh(task, *pieces, plan.penalty)
@@ -1944,15 +1967,12 @@ def _replanned(task: _Task, plan: _Plan, outlook: _Outlook) -> _Plans:
             break
 
 
-_LOOK = 4
-
-
 def _best_schedules(task: _Task, plan: _Plan, outlook: _Outlook) -> Iterator[_Schedule]:
     """Yield the schedules of the lists that reach the end, the cheapest first."""
     menu = task.menu
     counts = _cell_counts(task, plan, outlook.cells)
     slots = min(_REPLAN_WORK // (counts.sum() * menu.width), len(menu.slots))
-    phases, _ = _joined(menu.width, plan.kinds, plan.delta)
+    phases, _ = _schedule_of(menu.width, plan.kinds, plan.delta)
     if not _embedding(menu.slots[:slots], menu.required, phases):
         return
     fine = _refine(task, plan, counts)
@@ -2010,7 +2030,7 @@ def _survivors(
     N, n, p, R = len(fine.delta), model.n, len(model.E), rows.state_rows
     periods = fine.kinds // menu.width
     used_modes, index = np.unique(menu.stay_mode[: menu.width], return_inverse=True)
-    modes = used_modes[:, None] + periods * (len(menu.switch_cost) - 1)  # in the model, by cell
+    modes = used_modes[:, None] + periods * len(menu.first_cost)  # in the model, by cell
     F, G = _phases(model, modes.ravel(), np.tile(fine.delta, len(modes)))
 
     # No piece spans a seam, and a phase goes on across one with no new slot. That holds at the
@@ -2038,9 +2058,7 @@ def _survivors(
             successor[slot] = successor[slot + 1]
         successor[slot, slice(None) if menu.is_free else menu.slots[slot]] = slot + 1
 
-    places = np.zeros(
-        (outlook.lanes, len(successor), 2), np.int64
-    )  # the number of the list in each
+    places = np.zeros((outlook.lanes, len(successor), 2), np.int64)  # each holds a list's number
     survivors = np.empty(N * places.size + 1, _SURVIVOR)  # most of it is never touched
     survivors[0] = 0
     ends = np.empty((len(survivors), p))  # the z at which each list ends
@@ -2050,11 +2068,16 @@ def _survivors(
     bins_per_unit = outlook.bins / (np.ptp(fine.z[:, :n], axis=0) + _NOTHING)
     shape = *modes.shape, p, p
     cells = _running_sum(fine.delta), is_seam, modes, F.reshape(shape), G[:-1].reshape(shape), S
-    kinds = index, menu.stay_mode, menu.lo, menu.hi, menu.dwell, menu.switch_cost, successor
+    own = menu.stay_mode[: menu.width]
+    switch_cost = np.array(
+        [[_cost_of_switch(menu, old, new) for new in own] for old in [*own, None]]
+    )
+    kinds = index, own, menu.lo, menu.hi, menu.dwell, switch_cost, successor
     limits = rows.a[:R], stiffness, rows.box, rows.held
     lists = survivors, ends, firsts, places, bins_per_unit, np.empty(S[0].shape)
     _best_paths(cells, kinds, limits, span, spared, lists, np.zeros((6, p, p)))
-    task.budget.work += 500 + int(firsts[-1]) * menu.width // (8 if is_seam.all() else 1)
+    tries = int(firsts[-1]) * menu.width  # each takes about 1 µs, or an eighth of that for one cell
+    task.budget.work += _ROUND_WORK + (tries // 8 if is_seam.all() else tries)
     return survivors, slice(firsts[-2], firsts[-1])
 
 
@@ -2080,17 +2103,19 @@ def _best_paths(
     H, reduced, gain = work[2], work[3], work[4]
     z, moved = work[5, 0], work[5, 1]
     for end in range(1, len(t)):
-        count = firsts[end]
+        first, now, last_cell = firsts[end], t[end], end - 1
+        count = first
         for kind, i in enumerate(index):
-            mode = modes[i, end - 1]
-            for start in range(end - 1, max(end - span, 0) - 1, -1):
-                if start < end - 1 and is_seam[start + 1]:
+            mode = modes[i, last_cell]
+            for start in range(last_cell, max(end - span, 0) - 1, -1):
+                if start < last_cell and is_seam[start + 1]:
                     break
                 # The cost of the piece from start to end, and of all after it, is ½ zᵀHz.
-                _pull_back(S[end] if start == end - 1 else H, F[i, start], H, work[0])
+                _pull_back(S[end] if start == last_cell else H, F[i, start], H, work[0])
                 _add(H, 1.0, G[i, start])
-                length = t[end] - t[start]
-                if length < _NEARLY * lo[kind] or _NEARLY * length > hi[kind]:
+                then = t[start]
+                length = now - then
+                if length < _ENOUGH_ON_GRID * lo[kind] or _ENOUGH_ON_GRID * length > hi[kind]:
                     continue
                 _copy_corner(H, reduced)
                 _eliminate(reduced, n, held[mode], box[0, mode], gain, moved)
@@ -2098,20 +2123,21 @@ def _best_paths(
 
                 for parent in range(firsts[start], firsts[start + 1]):
                     old = survivors[parent]
-                    before = stay_mode[old.kind] if start > 0 else -1
-                    is_same_stay = before == stay_mode[kind]
+                    before = old.kind if start > 0 else -1  # the last row is for the start
+                    is_same_stay = start > 0 and stay_mode[before] == stay_mode[kind]
                     goes_on = is_same_stay and is_seam[start] and old.kind == kind
                     used = old.used if goes_on else successor[old.used, kind]
                     ends_too_soon = old.is_short and not is_same_stay
                     if old.estimate == _NO_LIST or used < 0 or ends_too_soon:
                         continue
-                    since = old.since if is_same_stay else t[start]
-                    is_short = int(t[end] - since < _NEARLY * dwell[int(since > 0), kind])
+                    since = old.since if is_same_stay else then
+                    is_short = int(now - since < _ENOUGH_ON_GRID * dwell[int(since > 0), kind])
 
                     total = old.cost + switch_cost[before, kind]
                     bar = _NO_LIST  # the estimate to beat, where the place is known already
-                    if len(places) == 1 and places[0, used, is_short] >= firsts[end]:
-                        bar = survivors[places[0, used, is_short]].estimate
+                    number = places[0, used, is_short]
+                    if len(places) == 1 and number >= first:
+                        bar = survivors[number].estimate
                         if total + _form(without_inputs, ends[parent]) >= bar:
                             continue
                     for j in range(p):
@@ -2133,7 +2159,7 @@ def _best_paths(
                     for j in range(n):
                         lane = _LANE_STRIDE * lane + int(np.floor(z[j] * bins_per_unit[j]))
                     place = lane & (len(places) - 1), used, is_short
-                    number = places[place] if places[place] >= firsts[end] else count
+                    number = places[place] if places[place] >= first else count
                     if total < (survivors[number].estimate if number < count else _NO_LIST):
                         places[place], count = number, max(count, number + 1)
                         new = survivors[number]
@@ -2148,7 +2174,7 @@ def _best_paths(
         for lane in range(len(places)):
             lowest = _NO_LIST
             for number in places[lane].flat:
-                if number >= firsts[end]:
+                if number >= first:
                     new = survivors[number]
                     new.cost = new.estimate - _form(S[end], ends[number])
                     if new.estimate >= lowest:
@@ -2203,7 +2229,7 @@ def _measure(task: _Task, plan: _Plan, before: _Array | float) -> _Plan:
     """
     budget, record = task.budget, task.record
     plan = _add_cuts(task, _close_phases(task, plan, before))
-    work = 500 + len(plan.delta) ** 3 // 1000  # of a round
+    work = _ROUND_WORK + len(plan.delta) ** 3 // 1000  # the Hessian's factors take the rest
     seconds = work / 1e6
     if task.menu.fixed:
         plan = plan._replace(optimality=0.0)
@@ -2370,9 +2396,10 @@ def _limits(menu: _Menu, kinds: _Array) -> _Limits:
     """Return the limits on each piece, on each stay, and on the periods or the free end."""
     firsts, dwell = _dwell_times(menu, kinds)
     each, hi = np.eye(len(kinds)), menu.hi[kinds]
-    sums = 1.0 * (kinds // menu.width == np.arange(len(menu.changes) + 1)[:, None])
-    rows = [each, -each[hi < menu.T], np.add.reduceat(each, firsts)[dwell > 0]]
-    least = [menu.lo[kinds], -hi[hi < menu.T], dwell[dwell > 0]]
+    sums = np.equal.outer(np.arange(len(menu.changes) + 1), kinds // menu.width).astype(float)
+    is_capped, has_dwell = hi < menu.T, dwell > 0
+    rows = [each, -each[is_capped], np.add.reduceat(each, firsts)[has_dwell]]
+    least = [menu.lo[kinds], -hi[is_capped], dwell[has_dwell]]
     if menu.T_min < menu.T:
         rows += [sums, -sums]
         least.append(np.array([menu.T_min, -menu.T]))
@@ -2415,11 +2442,11 @@ def _coarsen(menu: _Menu, kinds: _Array, delta: _Array) -> _Schedule | None:
     """Return pieces that keep every rule, after dropping forbidden and short stays if need be."""
     while legal := _legal_phases(menu, kinds):
         kinds, delta = kinds[legal], delta[legal] * (delta.sum() / (delta[legal].sum() + _TINY))
-        if pieces := _fit(menu, kinds, delta):
+        if pieces := _fit_schedule(menu, kinds, delta):
             return pieces
         firsts, dwell = _dwell_times(menu, kinds)
         can_go = (dwell > 0) & (menu.is_free | (np.add.reduceat(menu.lo[kinds], firsts) == 0))
-        if _FORBIDDEN in menu.switch_cost[-1] and dwell[0] <= menu.T:
+        if _FORBIDDEN in menu.first_cost and dwell[0] <= menu.T:
             can_go[0] = False  # the next stay might not be allowed to come first
         if len(firsts) == 1 or not can_go.any():
             break
@@ -2434,25 +2461,27 @@ def _legal_phases(menu: _Menu, kinds: _Array) -> list[int]:
     """Return the most phases that can be kept with no forbidden switch, the required among them."""
     if _cost_of_switches(menu, kinds) != _FORBIDDEN:
         return list(range(len(kinds)))
-    longest: dict[int, list[int]] = {-1: []}  # the best choice so far that ends in each mode
+    longest: dict[int | None, list[int]] = {
+        None: []
+    }  # the best choice so far that ends in each mode
     for k, kind in enumerate(kinds):
         if menu.dwell[:, kind].min() > menu.T + menu.rounding:
             continue
-        costs = menu.switch_cost[:, kind]
-        choices = [kept for mode, kept in longest.items() if costs[mode] != _FORBIDDEN]
+        mode = menu.stay_mode[kind]
+        choices = [longest[old] for old in longest if _cost_of_switch(menu, old, mode) < _FORBIDDEN]
         if menu.lo[kind] > 0 and not menu.is_free:
             longest = {}
         if choices:
-            longest[menu.stay_mode[kind]] = [*max(choices, key=len), k]
+            longest[mode] = [*max(choices, key=len), k]
     return max(longest.values(), key=len, default=[])
 
 
-def _fit(menu: _Menu, kinds: _Array, delta: _Array) -> _Schedule | None:
+def _fit_schedule(menu: _Menu, kinds: _Array, delta: _Array) -> _Schedule | None:
     """Return the pieces of a schedule, in about its proportions and within the limits, or None."""
     fitted = _fit_phases(menu, kinds, delta)
     if fitted is None:
         return None
-    phase, pieces = _cut(menu.changes, fitted, menu.rounding)
+    phase, pieces = _split_at_changes(menu.changes, fitted, menu.rounding)
     return kinds[phase] + menu.width * _periods(menu.changes, pieces), pieces
 
 
@@ -2464,7 +2493,7 @@ def _fit_phases(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
     firsts, dwell = _dwell_times(menu, kinds)
     if dwell.sum() > menu.T + menu.rounding:
         return None
-    shares = delta + _INSTANT * menu.T
+    shares = delta + _NO_TIME * menu.T
     horizon = min(max(delta.sum(), menu.T_min), menu.T)
     delta = shares * (horizon / shares.sum())
     if np.concatenate([lo - delta, delta - hi, dwell - np.add.reduceat(delta, firsts)]).max() <= 0:
@@ -2478,7 +2507,7 @@ def _fit_phases(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
 
 
 def _fit_pieces(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
-    """Do the same for pieces, which must fill their periods.
+    """Return durations for pieces that fill their periods and keep their limits, or None.
 
     If scaling each period breaks a limit, they take the shortest step that mends it. That is a
     problem of least distance, whose dual is a nonnegative fit (Lawson and Hanson, 1974).
@@ -2488,7 +2517,7 @@ def _fit_pieces(menu: _Menu, kinds: _Array, delta: _Array) -> _Array | None:
     C, least, sums = _limits(menu, kinds)
     if not sums.any(axis=1).all():
         return None
-    shares = delta + _INSTANT * menu.T
+    shares = delta + _NO_TIME * menu.T
     delta = shares * (np.diff([0, *menu.changes, menu.T]) / (sums @ shares) @ sums)
     missing = least - C @ delta
     if missing.max() > menu.rounding:
@@ -2507,7 +2536,7 @@ def _fill(shares: _Array, lo: _Array, hi: _Array, total: float) -> _Array:
     return (np.interp(total, sums, factors) * shares).clip(lo, hi)
 
 
-def _cut(changes: _Array, delta: _Array, rounding: float) -> _Arrays:
+def _split_at_changes(changes: _Array, delta: _Array, rounding: float) -> _Arrays:
     """Return the phase and the duration of each piece, when phases are cut at the changes."""
     phases = np.arange(len(delta))
     if changes.size == 0:
@@ -2518,10 +2547,16 @@ def _cut(changes: _Array, delta: _Array, rounding: float) -> _Arrays:
     return np.insert(phases, after, after - 1), np.diff(np.insert(t, after, cuts))
 
 
-def _joined(width: int, kinds: _Array, delta: _Array) -> _Schedule:
+def _schedule_of(width: int, kinds: _Array, delta: _Array) -> _Schedule:
     """Return the schedule that these pieces make."""
     (firsts,) = _begins_phase(width, kinds).nonzero()
     return kinds[firsts] % width, np.add.reduceat(delta, firsts)
+
+
+def _phases_of(width: int, kinds: _Array) -> _Arrays:
+    """Return the kinds of the phases that these pieces make, and the number of each one's phase."""
+    is_first = _begins_phase(width, kinds)
+    return kinds[is_first] % width, is_first.cumsum() - 1
 
 
 def _begins_phase(width: int, kinds: _Array) -> _Array:
@@ -2585,16 +2620,18 @@ def _penalty_curvature(
     for q, point in enumerate(points):
         k, w, dw, y, rate = point.phase, point.weight, point.dweight, point.multiplier, point.rate
         if k < K:
+            row, pull = C[q], w * y * point.theta
             hessian[k, k] += (2 * dw * y + w * point.stiffness * rate) * rate
             hessian[k, k] += point.ddweight * point.psi
-            _add(coupling[k], dw * y + w * point.stiffness * rate, C[q])
-            _add(work[0, k], w * y * point.theta, C[q])
-            _add(work[1, k], w * y * point.theta * point.theta, C[q])
+            _add(coupling[k], dw * y + w * point.stiffness * rate, row)
+            _add(work[0, k], pull, row)
+            _add(work[1, k], pull * point.theta, row)
     velocity, acceleration = work[0, K], work[1, K]
     for k in range(K):
-        _add_transposed(coupling[k], Z[modes[k]], work[0, k])
-        _apply(Z[modes[k]], z[k], velocity)
-        _apply(Z[modes[k]], velocity, acceleration)
+        Z_k = Z[modes[k]]
+        _add_transposed(coupling[k], Z_k, work[0, k])
+        _apply(Z_k, z[k], velocity)
+        _apply(Z_k, velocity, acceleration)
         hessian[k, k] += _dot(work[1, k], acceleration)  # from ∂²r/∂δ²
 
 
@@ -2621,10 +2658,11 @@ def _link_phases(
     y, in_y, velocity = work[0, 0], work[1, 0], work[2, 0]
     later, now = columns[0], columns[1]  # (p, K): each slope's gradient in z_k+1, and in z_k
     for k in range(K - 1, -1, -1):
+        Z_k = Z[modes[k]]
         _apply(F[k], z[k], y)
-        _apply(Z[modes[k]], y, velocity)
+        _apply(Z_k, y, velocity)
         _apply(W[modes[k]], y, in_y)  # the slope's gradient in y is W y + Zᵀλ + S Z y
-        _add_transposed(in_y, Z[modes[k], :n], costate[k + 1])
+        _add_transposed(in_y, Z_k[:n], costate[k + 1])
         _add_transposed(in_y, S[k + 1, :n], velocity)
         _add_transposed(coupling[k], F[k], in_y)
 
@@ -2678,7 +2716,7 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
         np.minimum.at(gap, (phase, row), abs(theta - where[phase, row]))
         spots = where[k, j, None] + gap[k, j, None] * [-0.5, 0.0, 0.5]
         cuts = _new_points(k.repeat(3), spots.clip(0, 1).ravel(), j.repeat(3))
-        cut = _evaluate(task, plan.layout, plan.delta, _join(plan.points, cuts), penalty)
+        cut = _evaluate(task, plan.layout, plan.delta, _copy_points(plan.points, cuts), penalty)
         if cut.has_failed:
             break
         plan = cut
@@ -2714,10 +2752,10 @@ def _edit(task: _Task, plan: _Plan, kinds: _Array, delta: _Array, origin: _Array
     kept = plan.points.compress(phase >= 0)
     kept["phase"] = phase[phase >= 0]
     new = layout.points.compress(np.append(origin, 0)[layout.points["phase"]] < 0)
-    return _evaluate(task, layout, delta, _join(kept, new), plan.penalty)
+    return _evaluate(task, layout, delta, _copy_points(kept, new), plan.penalty)
 
 
-def _join(*parts: _Array) -> _Array:
+def _copy_points(*parts: _Array) -> _Array:
     """Return a copy of some arrays of points, end to end. numpy would go field by field."""
     return np.frombuffer(bytearray().join(map(np.ndarray.tobytes, parts)), _POINT)
 
@@ -2746,7 +2784,7 @@ def _lay_out(task: _Task, kinds: _Array) -> _Layout:
 
 # ---- _evaluate: the cost of the durations, and its slopes ----------------------------------------
 
-_INSTANT = 1e-30  # of the horizon. Over so short a phase, the best input minimises the Hamiltonian
+_NO_TIME = 1e-30  # of the horizon. Over so short a phase, the best input minimises the Hamiltonian
 _INPUT_SOFTNESS = 1e-19  # the input bounds can always be met, so they are hard from the start
 _INPUT_COMPLIANCE = 2.0
 _STATE_COMPLIANCE = 0.01  # less, since the points beside it hold the state too
@@ -2763,9 +2801,9 @@ def _evaluate(
     K, p = layout.held.shape
     task.budget.nfev += 1
     task.budget.work += 60 + K * p * p // 40
-    times = np.maximum(delta, _INSTANT * task.menu.T)
+    times = np.maximum(delta, _NO_TIME * task.menu.T)
     F, G = _phases(model, modes, times)
-    points, C = _join(hint), np.zeros((len(hint), p))
+    points, C = _copy_points(hint), np.zeros((len(hint), p))
     if len(points):
         is_new = points["is_new_instant"]
         k = points["phase"][is_new]
@@ -2783,7 +2821,19 @@ def _evaluate(
     value = J + _add_penalty(dynamics, points, C, z, slope, np.empty((K, p)))
     if not is_solved or not math.isfinite(value + _dot(slope, times)):
         value = _FAILED
-    return _Plan(layout, layout.kinds, delta, points, penalty, penalty.unit, z, J, value, slope, qp)
+    return _Plan(
+        layout=layout,
+        kinds=layout.kinds,
+        delta=delta,
+        points=points,
+        penalty=penalty,
+        unit=penalty.unit,
+        z=z,
+        J=J,
+        value=value,
+        slope=slope,
+        qp=qp,
+    )
 
 
 def _new_qp(F: _Array, G: _Array, points: _Array, C: _Array, held: _Array, n: int) -> _Qp:
@@ -3139,7 +3189,7 @@ def _keeps_cost(task: _Task, plan: _Plan, J: float, origins: _Array) -> bool:
 def _longer_plan(task: _Task, plan: _Plan, worth: float) -> _Plan | None:
     """Return a plan that gains worth from the slots of this task, which has more of them."""
     if not task.rows.state_rows:
-        return _rearranged(task, plan, worth)
+        return _first_rearrangement(task, plan, worth)
     soft = _under(task, plan, softness=_COLD.softness, barrier=_COLD.barrier)
     longer = _try_moves(task, soft, [_regrade, _replan], worth, _ROUGH * worth)
     return _sharpen(task, longer, []).plan if longer else None
@@ -3162,12 +3212,21 @@ _MOST_AT_REST = 1e3  # that the inputs' reach adds to the terms, lest a far boun
 _EXCUSABLE = 1e-6  # of its terms: by so much x0 itself may break it, and then so may the plan
 _LAST_DIGIT = 4e-16  # relative: two units in the last place of a float
 _TIME_ROUNDING = 1e-10  # of the horizon: what a sum of many durations can lose
+_FORBIDDEN = inf  # the cost of a switch that may not be made
 _NO_BOUND = inf  # for a row in a mode where it does not hold, or in a skipped phase
 _RUNGS = 64  # halvings of the horizon, each of which is a step that the scan can take
 _SCAN_ANGLE = 0.4  # radians, or e-folds, of the fastest live pole in one step
 _DEAD = 50  # e-folds, after which a pole has died out
 _BISECTIONS = 26  # for a peak. The error in its height is of second order
 _CUBIC_ERROR = 0.01  # of a row's change over one step: the most by which its cubic can be off
+
+
+def _transitions(shared: _Shared, modes: _Array, times: _Array) -> _Array:
+    """Return F (K, p, p) alone."""
+    K, p = len(modes), shared[0].shape[-1]
+    F = np.empty((K, p, p))
+    _scale_and_square(shared, modes, times, False, F, np.empty(F.shape), np.empty((5, p, p)))
+    return F
 
 
 class _Scanner(NamedTuple):
@@ -3178,7 +3237,7 @@ class _Scanner(NamedTuple):
     bounds: _Array  # (M + 1, R), in each mode and, last, at the end
     with_rates: _Array  # (M, 2R, p), C and then C Z
     poles: _Array  # (M, n)
-    T: float  # no less than the horizon
+    T: float  # a power of 2, longer than the horizon
     ladder: _Array  # (M, rungs, p, p), the steps exp(Z T / 2^j). Empty if no row is on the state
 
 
@@ -3217,6 +3276,7 @@ def _breaches(
     # A range is that up to the breach. A plan may start on a bound, so it also takes in the rest
     # of that phase, but only as far as the rates at its start can account for.
     sizes = abs(z) + _NOTHING
+    C_sizes, F_sizes = abs(C).T, abs(F)
     motion = _images(abs(scanner.with_rates[modes, len(C) :]), sizes) * delta[:, None]
     lowest = np.minimum.accumulate(np.minimum(lowest, ends))[:-1]
     extent = np.maximum(extent, np.maximum.accumulate(starts) - bound)
@@ -3225,12 +3285,12 @@ def _breaches(
 
     # Rounding sets a floor. The terms that drive a phase count from its end on, or in the phase
     # itself if the breach lasts until then.
-    at_rest = np.minimum(_images(abs(F), reach[modes]) @ abs(C).T, _MOST_AT_REST)
+    at_rest = np.minimum(_images(F_sizes, reach[modes]) @ C_sizes, _MOST_AT_REST)
     drive = np.zeros(bound.shape)
-    drive[1:] = np.maximum.accumulate(_images(abs(F), sizes) @ abs(C).T + at_rest)
+    drive[1:] = np.maximum.accumulate(_images(F_sizes, sizes) @ C_sizes + at_rest)
     lasts = ends - bound >= excess / 2
     drive[:-1] = np.where(lasts[:-1], drive[1:], drive[:-1])
-    own_terms = sizes @ abs(C).T
+    own_terms = sizes @ C_sizes
     terms = np.maximum(own_terms, drive) + abs(bound)
     extent = np.maximum(np.maximum(extent, excess), _NOISE_RANGE * terms)
 
@@ -3239,14 +3299,6 @@ def _breaches(
     excusable = _EXCUSABLE * (own_terms[0] + abs(bound) + _EXCUSABLE * sizes[0, :n].max())
     excused = np.where(at_x0 <= excusable, at_x0, 0.0)
     return _Breaches(excess, where, (excess - excused) / extent, terms)
-
-
-def _transitions(shared: _Shared, modes: _Array, times: _Array) -> _Array:
-    """Return F (K, p, p) alone."""
-    K, p = len(modes), shared[0].shape[-1]
-    F = np.empty((K, p, p))
-    _scale_and_square(shared, modes, times, False, F, np.empty(F.shape), np.empty((5, p, p)))
-    return F
 
 
 def _periods(changes: _Array, delta: _Array) -> _Array:
@@ -3292,11 +3344,12 @@ def _scan(
     R, y0, y1, v0, v1 = lowest.shape[1], work[2], work[3], work[4], work[5]
     for k in range(len(modes)):
         i, C, t = modes[k], with_rates[modes[k]], 0.0
+        duration = delta[k]
         for j in range(z.shape[1]):
             y1[j] = z[k, j]
         _apply(C, y1, v1)
-        while t < delta[k]:
-            longest = delta[k] / (2 * poles.shape[1] + 2)  # poles at 0 make a polynomial
+        while t < duration:
+            longest = duration / (2 * poles.shape[1] + 2)  # poles at 0 make a polynomial
             for pole in poles[i]:
                 if -pole.real * t < _DEAD:
                     longest = min(longest, _SCAN_ANGLE / abs(pole))
@@ -3322,12 +3375,12 @@ def _scan(
                 top = v0[row] + s * (a + s * (b + s * c))
                 doubt = _CUBIC_ERROR * (abs(a) + abs(rise))
                 if s > 0 and top + doubt > highest[k, row]:
-                    cubic = s, b, c, (delta[k] - t) / h
+                    cubic = s, b, c, (duration - t) / h
                     s, y = _climb(ladder[i, rung + 1 :], C[R + row], y0, cubic, work)
                     top = _dot(C[row], y)
                 if top > highest[k, row]:
-                    highest[k, row], where[k, row] = top, (t + s * h) / delta[k]
-                if t <= where[k, row] * delta[k]:
+                    highest[k, row], where[k, row] = top, (t + s * h) / duration
+                if t <= where[k, row] * duration:
                     before_peak[k, row] = lowest[k, row]
             t += h
 
@@ -3402,7 +3455,7 @@ def _audit(trajectory: "Trajectory") -> tuple[Check, _Array]:
     if problem.previous_mode is not None:  # the rest of that stay may outlast the horizon
         too_short[0] = min(too_short[0], T - delta[: np.append(firsts, len(delta))[1]].sum())
     switches = _switches(problem, delta)
-    forbidden = np.where(switches == inf, inf, 0.0)
+    forbidden = np.where(switches == _FORBIDDEN, inf, 0.0)
     off_horizon = np.maximum(delta.sum() - T, problem._shortest - delta.sum())
     begins = t[:-1]
     for name, excess, when in (
@@ -3469,9 +3522,8 @@ def _running_modes(problem: "Problem", delta: _Array) -> _Array:
 
 def _switches(problem: "Problem", delta: _Array) -> _Array:
     """Return what each phase pays for the switch into it."""
-    paid, (used,) = np.zeros(len(delta)), delta.nonzero()
-    modes = problem._modes[used]
-    paid[used] = problem._switch_table[np.append(-1, modes)[:-1], modes]
+    paid, (modes, firsts, _) = np.zeros(len(delta)), _stays(problem, delta)
+    paid[firsts[1:]] = problem._switch_matrix[modes[:-1], modes[1:]]
     return paid
 
 
@@ -3769,7 +3821,8 @@ class Solution(Trajectory):
     message : str
         The outcome and, if it falls short, what to try.
     optimality : float
-        What a Newton step would still save, as a fraction of the cost that a plan can change.
+        What other durations nearby and other inputs could still save, as a fraction of the cost
+        that a plan can change.
     violation : float
         The most by which a hard constraint is broken at any instant, in that constraint's units.
     slack : ndarray, (K, n)
@@ -3951,7 +4004,7 @@ def _real(name: str, value: Any, blank: float = math.nan) -> _Array:
     return array
 
 
-def _fits(got: _Shape, shape: _Shape) -> bool:
+def _has_shape(got: _Shape, shape: _Shape) -> bool:
     """Return whether got is this shape. A vector may be flat, a row or a column."""
     lengths = [length for length in shape if length != 1]
     if len(lengths) > 1 or len(got) > 2:
@@ -3959,12 +4012,12 @@ def _fits(got: _Shape, shape: _Shape) -> bool:
     return lengths == [length for length in got if length != 1]
 
 
-def _fits_stack(got: _Shape, shape: _Shape, M: int) -> bool:
+def _has_shape_by_mode(got: _Shape, shape: _Shape, M: int) -> bool:
     """Return whether got holds an array of this shape for each of M modes."""
     if len(got) == 3 and len(shape) == 2:  # a stack of matrices is never transposed
         return got == (M, *shape)
-    is_list = got[:1] == (M,) and _fits(got[1:], shape)
-    return is_list or _fits(got, (M, *shape))
+    is_list = got[:1] == (M,) and _has_shape(got[1:], shape)
+    return is_list or _has_shape(got, (M, *shape))
 
 
 def _shaped(name: str, array: _Array, shape: _Shape, M: int = 0) -> _Array:
@@ -3974,9 +4027,9 @@ def _shaped(name: str, array: _Array, shape: _Shape, M: int = 0) -> _Array:
         return array
     if array.ndim == 0:
         return np.full(full, array)
-    if _fits(array.shape, shape):
+    if _has_shape(array.shape, shape):
         return np.full(full, array.reshape(shape))
-    if M and _fits_stack(array.shape, shape, M):
+    if M and _has_shape_by_mode(array.shape, shape, M):
         return array.reshape(full)
     expected = f"shape {shape}" if shape else "a number"
     if M:
@@ -3990,13 +4043,13 @@ def _shaped(name: str, array: _Array, shape: _Shape, M: int = 0) -> _Array:
 def _unfilled(name: str, array: _Array, shape: _Shape, M: int = 0) -> _Array:
     """Do as _shaped does, except that no number but 0 stands for several entries."""
     if array.ndim == 0 and array != 0:
-        _require(_fits((), shape), name, f"shape {shape}", "a number")
+        _require(_has_shape((), shape), name, f"shape {shape}", "a number")
     return _shaped(name, array, shape, M)
 
 
 def _unstacked(name: str, array: _Array, shape: _Shape, M: int) -> _Array:
     """Do as _shaped does, except that one array for all the modes stays one."""
-    is_one = array.ndim == 0 or _fits(array.shape, shape)
+    is_one = array.ndim == 0 or _has_shape(array.shape, shape)
     return _shaped(name, array, shape, 0 if is_one else M)
 
 
@@ -4041,7 +4094,7 @@ def _require_semidefinite(name: str, X: _Array, what: str) -> None:
 def _weight(name: str, X: _Array, shape: _Shape, M: int = 0) -> _Array:
     """Return a symmetric semidefinite weight, from a number, a diagonal, a matrix or a stack."""
     identity = np.eye(shape[0])
-    if X.ndim == 0 or _fits(X.shape, shape[:1]):
+    if X.ndim == 0 or _has_shape(X.shape, shape[:1]):
         X = identity * X.ravel()
         if (X >= 0).all():
             return _shaped(name, X, shape, M)
@@ -4183,7 +4236,7 @@ def _count_states(given: _ByName) -> int:
     """Return n. With one state, A may be a number, or a list with one for each mode."""
     A = given["A"]
     _require(A.size, "A", "shape (n, n) or (M, n, n)", f"shape {A.shape}")
-    is_by_mode = _fits(A.shape, (A.size,)) and given["x0"].size == 1
+    is_by_mode = _has_shape(A.shape, (A.size,)) and given["x0"].size == 1
     return 1 if A.size == 1 or is_by_mode else A.shape[-1]
 
 
@@ -4200,9 +4253,9 @@ def _count_modes(given: _ByName, n: int, m: int) -> int:
         got = np.shape(given[name])
         if "*" in axes and got:
             shape = tuple({"n": n, "m": m}[axis] for axis in axes[1:])
-            if _fits(got, shape):
+            if _has_shape(got, shape):
                 continue
-            if len(got) > len(shape) and _fits(got[1:], shape):
+            if len(got) > len(shape) and _has_shape(got[1:], shape):
                 return got[0]
             if n == math.prod(shape) == 1:  # with one state, a flat list is by mode
                 return math.prod(got)
@@ -4289,19 +4342,23 @@ def _in_force(problem: "Problem", table: _Timetable, starts: _Array) -> _ByName:
 
 
 def _read_switch_cost(cost: _Array, M: int) -> _Arrays:
-    """Return switch_cost in its fullest shape, and as a matrix from each mode to each mode."""
+    """Return switch_cost in its fullest shape, and as a matrix from each mode to each other one."""
     _require(cost.min(initial=0) >= 0, "switch_cost", "costs of at least 0", cost.min(initial=0))
     if cost.shape == (M, M) and M > 1:
         _require(not cost.diagonal().any(), "switch_cost", "a diagonal of 0", cost.diagonal())
         return cost.copy(), cost
-    is_vector = cost.ndim == 0 or _fits(cost.shape, (M,))
+    is_vector = cost.ndim == 0 or _has_shape(cost.shape, (M,))
     _require(is_vector, "switch_cost", f"shape ({M},) or ({M}, {M})", f"shape {cost.shape}")
     _require(cost.max() < inf, "switch_cost", "finite numbers, unless it is a matrix", inf)
     cost = _shaped("switch_cost", cost, (M,))
-    return cost, cost * (1 - np.eye(M))
+    return cost, np.broadcast_to(cost, (M, M))  # a view, since M may be large
 
 
 # ---- Problem -------------------------------------------------------------------------------------
+
+
+_SCALE_MARGIN = 1.1  # on the horizon, lest rounding take one of 2 or 4 to another scale of time
+_MAX_EXPONENT = 1023  # of a float
 
 
 class Problem:
@@ -4503,15 +4560,15 @@ class Problem:
             self.xf_min, self.xf_max = _fitted_target(self)
             self._origins = _origins(self)
             self._update_model()
-        for value in vars(self).values():
-            if isinstance(value, np.ndarray):
+        for name, value in vars(self).items():
+            if name[0] != "_" and isinstance(value, np.ndarray):
                 value.setflags(write=False)
         self._modes = self.modes.copy()  # kernels index with it, so no user may reach it
         self._frozen = True
 
     def _update_model(self) -> None:
         """Set the problem in the solver's terms. As a rule, replace leaves all but x0 as it was."""
-        self._scale = 2.0 ** min(math.ceil(math.log2(1.1 * self._longest)), 1023)  # of time
+        self._scale = 2.0 ** math.ceil(min(math.log2(_SCALE_MARGIN * self._longest), _MAX_EXPONENT))
         periods = self._entries_passed, self._change_times.tolist()
         translated = (
             self._scale,
@@ -4585,13 +4642,11 @@ class Problem:
         self.elapsed = given["elapsed"] = elapsed
         self.previous_mode: int | None = None
         self._rest = 0.0
-        self._switch_table = np.concatenate([self._switch_matrix, np.zeros((1, len(self.A)))])
         if mode is None:
             _require(elapsed == inf, "elapsed", "a previous_mode with it", elapsed)
             return
         mode = _integer("previous_mode", mode, 0, len(self.A) - 1)
         self.previous_mode = given["previous_mode"] = mode
-        self._switch_table[-1] = self._switch_table[mode]  # the last row is for the start
         rest = min(self.min_dwell[mode] - self.elapsed, self._longest)
         if rest > self._instant:
             self._rest = rest
@@ -4679,6 +4734,8 @@ def _require_problem(problem: object) -> None:
 
 # ---- Problem: arguments that must agree ----------------------------------------------------------
 
+_GROSS_MISS = 1e-3  # of a bound: more than rounding can explain in x0
+_MAX_RADIANS = 1e7  # that the peak finder can follow in some seconds
 _SINGULAR = 1e-13  # an eigenvalue of R, once its diagonal is scaled to 1, that counts as 0
 
 
@@ -4701,7 +4758,7 @@ def _fitted_durations(problem: Problem, lo: _Array, hi: _Array) -> _Arrays:
 
 
 def _fixed_grid(problem: Problem) -> _Array | None:
-    """Return the durations, if their bounds leave them no freedom."""
+    """Return the durations, if their bounds leave them no freedom, or else None."""
     lo, hi = problem.delta_min, problem.delta_max
     if hi.sum() <= problem._shortest + problem._rounding:
         return hi
@@ -4795,14 +4852,19 @@ def _require_possible_start(problem: Problem) -> None:
     excess = np.where(C[:, n + 1 :].any(axis=1), 0.0, C[:, :n] @ x0 - bounds)
     size = abs(C[:, :n]).sum(axis=1) * abs(x0).max()
     is_broken = excess > _SINGLE_ROUNDING * size
-    is_broken |= (excess > 1e-3 * abs(bounds)) & (abs(bounds) > _DOUBLE_ROUNDING * size)
+    is_broken |= (excess > _GROSS_MISS * abs(bounds)) & (abs(bounds) > _DOUBLE_ROUNDING * size)
     if is_broken.any(axis=1).all():
         row = is_broken[0].argmax()
         hint = "x_min and x_max let a measured state lie outside if they have a weight in soft"
         got = f"{x0}, which breaks {names[row]} by {excess[0, row]:.3g} ({hint})"
         raise _refusal("x0", "a state that some mode allows", got)
     radians = (abs(poles.imag) / np.maximum(-poles.real / _DEAD, 1 / problem._longest)).max()
-    _require(radians <= 1e7, "A", "at most 1e7 radians of oscillation under state bounds", radians)
+    _require(
+        radians <= _MAX_RADIANS,
+        "A",
+        "at most 1e7 radians of oscillation under state bounds",
+        radians,
+    )
 
 
 def _origins(problem: Problem) -> _Array:
@@ -4855,9 +4917,7 @@ def _scanners(problem: Problem, C: _Array, bounds: _Array) -> tuple[_Scanner, _S
 
     def scanner(C: _Array, bounds: _Array) -> _Scanner:
         with_rates = np.concatenate([C[None].repeat(M, axis=0), C @ model.Z], axis=1)
-        return _Scanner(
-            n, C, bounds, with_rates, problem._poles.copy(), T, ladder.reshape(M, -1, p, p)
-        )
+        return _Scanner(n, C, bounds, with_rates, problem._poles, T, ladder.reshape(M, -1, p, p))
 
     return scanner(C, bounds), scanner(rows.a[:R], np.where(rows.binds[:, :R], 0.0, _NO_BOUND))
 
@@ -4886,8 +4946,17 @@ def _distinct_rows(problem: Problem, C: _Array, bounds: _Array) -> _Rows:
     instants[:, 1:, state_rows:] = False  # an input is constant
     instants[-1, 1:] = False  # the end of the horizon is one instant
     slack_weight = abs(a[:, u.stop :]) @ problem.soft[_soft_states(problem)]
-    held, idle = lo == hi, np.clip(0, lo, hi)
-    return _Rows(a, state_rows, binds, fades, instants, slack_weight, box, held, idle)
+    return _Rows(
+        a=a,
+        state_rows=state_rows,
+        binds=binds,
+        fades=fades,
+        instants=instants,
+        slack_weight=slack_weight,
+        box=box,
+        held=lo == hi,
+        idle=np.clip(0, lo, hi),
+    )
 
 
 # ---- Plots ---------------------------------------------------------------------------------------
@@ -5092,7 +5161,7 @@ def _open_loop(problem: Problem, u: _Array, delta: _Array) -> tuple[float, _Arra
 
 def _in_pieces(problem: Problem, delta: _Array) -> tuple[Problem, _Array, _Array]:
     """Cut phases at the changes. Return the problem of the pieces, their phases and durations."""
-    phase, pieces = _cut(problem._changes, delta, problem._instant)
+    phase, pieces = _split_at_changes(problem._changes, delta, problem._instant)
     if len(pieces) == len(delta):
         return problem, phase, delta
     share = np.divide(pieces, delta[phase], out=np.ones(len(phase)), where=pieces > 0)
@@ -5237,7 +5306,7 @@ def _read_guess(problem: Problem, guess: Any) -> tuple[list[_Schedule], Trajecto
     schedules = []
     for way in ways:
         if way.any():
-            schedules.append(_joined(M, modes, way * (way > _DOUBLE_ROUNDING * way.max())))
+            schedules.append(_schedule_of(M, modes, way * (way > _DOUBLE_ROUNDING * way.max())))
     return schedules, guess
 
 
@@ -5250,10 +5319,10 @@ def _as_it_stands(problem: Problem, guess: Trajectory, max_phases: int | None) -
         if _lists_pieces(menu):
             problem = _resequenced(problem, guess.problem._modes)
             delta = np.asarray(guess.delta)
-            phases, _ = _joined(menu.width, _running_modes(problem, delta), delta)
+            phases, _ = _schedule_of(menu.width, _running_modes(problem, delta), delta)
             _require(_embedding(menu.slots, menu.required, phases), "guess", "room", "none")
         with np.errstate(all="ignore"):
-            audited = _audited(problem, *map(np.array, (guess.u, guess.delta, guess.x)))
+            audited = _audited_solution(problem, *map(np.array, (guess.u, guess.delta, guess.x)))
     except ValueError:  # its phases do not fit
         return None
     return audited if audited.check.feasible else None
@@ -5276,6 +5345,8 @@ def _for_any_order(problem: Problem, max_phases: int) -> Problem:
     hi = np.unique(problem._given["delta_max"]).tolist()
     expected = "a delta_min and a delta_max that are two different numbers"
     _require(len(lo + hi) == 2 and lo < hi, "max_phases", expected, "per-phase or fixed durations")
+    if problem._given["timetable"] and problem._given["timetable"].entries:
+        _require(lo + hi == [0, inf], "max_phases", "free durations, with a timetable", lo + hi)
     enough = problem._shortest / max_phases
     expected = "enough phases of delta_max to reach tf"
     reaches_tf = problem._forgives(max_phases * (enough - hi[0]), hi)
@@ -5350,7 +5421,7 @@ def _solve_once(problem: Problem, options: _Options, deadline: float, seed: int 
 def _new_menu(problem: Problem, max_phases: int | None) -> _Menu:
     """Return the phases that a problem offers: its sequence or, with max_phases, any modes.
 
-    A fixed grid is in pieces already, so its menu knows of no change.
+    solve has cut a fixed grid into pieces already, so its menu knows of no change.
     """
     M, modes, changes = len(problem.A), problem._modes, problem._changes
     lo, hi = problem.delta_min, problem.delta_max
@@ -5374,18 +5445,19 @@ def _new_menu(problem: Problem, max_phases: int | None) -> _Menu:
 
     stay_mode = mode % M
     dwell = problem.min_dwell[[stay_mode, stay_mode]]  # for the first stay, and for the later ones
-    cost = problem._switch_table.take(stay_mode, axis=1)
-    goes_on = stay_mode == problem.previous_mode
-    dwell[0, goes_on] = problem._rest
-    if problem._rest:
-        cost[-1, ~goes_on] = _FORBIDDEN
+    first_cost, previous = np.zeros(M), problem.previous_mode
+    if previous is not None:
+        first_cost[:] = _FORBIDDEN if problem._rest else problem._switch_matrix[previous]
+        first_cost[previous] = 0.0
+        dwell[0, stay_mode == previous] = problem._rest
     return _Menu(
         mode=mode,
         stay_mode=stay_mode,
         lo=lo,
         hi=hi,
         dwell=dwell,
-        switch_cost=cost,
+        switch_cost=problem._switch_matrix,
+        first_cost=first_cost,
         width=width,
         changes=changes,
         slots=slots,
@@ -5411,13 +5483,21 @@ def _resequenced(problem: Problem, modes: _Array) -> Problem:
 
 def _new_task(problem: Problem, menu: _Menu, tol: float, budget: _Budget, seed: int) -> _Task:
     """Return a problem as the solver sees it."""
-    model, poles, rows = problem._model, problem._poles, problem._rows
-    scanner, reach = problem._row_scanner, problem._reach
-    growth = poles.real.max() * menu.T
+    growth = problem._poles.real.max() * menu.T
     least_cost = -inf if problem._timed.q.any() or problem._timed.r.any() else 0.0
-    record, memory = _Record(), _Memory(seed)
     return _Task(
-        model, poles, growth, least_cost, rows, scanner, reach, menu, tol, budget, record, memory
+        model=problem._model,
+        poles=problem._poles,
+        growth=growth,
+        least_cost=least_cost,
+        rows=problem._rows,
+        scanner=problem._row_scanner,
+        reach=problem._reach,
+        menu=menu,
+        tol=tol,
+        budget=budget,
+        record=_Record(),
+        memory=_Memory(seed),
     )
 
 
@@ -5436,7 +5516,7 @@ def _solution(problem: Problem, task: _Task, plan: _Plan) -> _Audited:
     lo, hi = problem._timed.u_min[running], problem._timed.u_max[running]
     u, u_ref = z[:-1, inputs] * (delta[:, None] > 0), origins[running, inputs]
     u = np.where(u <= lo - u_ref, lo, np.where(u >= hi - u_ref, hi, u + u_ref))
-    audited = _audited(problem, u, delta, z[:, :n] + origins[0, :n])
+    audited = _audited_solution(problem, u, delta, z[:, :n] + origins[0, :n])
     solution = audited.solution
     solution.nit, solution.nfev = task.budget.nit, task.budget.nfev
     solution.optimality = plan.optimality
@@ -5452,7 +5532,7 @@ def _better(found: _Audited, guess: _Audited | None) -> _Audited:
     return guess
 
 
-def _audited(problem: Problem, u: _Array, delta: _Array, x: _Array) -> _Audited:
+def _audited_solution(problem: Problem, u: _Array, delta: _Array, x: _Array) -> _Audited:
     """Return a solution whose J, slack and violation are the check's."""
     solution = Solution(problem, math.nan, u, delta, x)
     check, solution.slack = _audit(solution)
@@ -5513,7 +5593,7 @@ def _gain_from_more_phases(problem: Problem, task: _Task, plan: _Plan) -> int:
     That plan has passed the check. The look is brief, so 0 proves nothing.
     """
     menu, scale = task.menu, max(abs(plan.J), plan.unit)
-    phases, _ = _joined(menu.width, plan.kinds, plan.delta)
+    phases, _ = _schedule_of(menu.width, plan.kinds, plan.delta)
     if menu.fixed or _embedding(menu.slots, menu.required, phases.tolist() + 2 * menu.cycle):
         return 0  # the slots hold nothing back
     doubled = menu._replace(slots=2 * menu.slots, required=2 * menu.required)
@@ -5618,7 +5698,7 @@ def _in_processes(
             on_leaving.callback(process.join)
             on_leaving.callback(process.kill)
         number = 0
-        with suppress(EOFError, OSError):  # from the pipe of a worker that has died
+        try:
             for pipe in processes:
                 pipe.recv()
             timed = partial(run, time.time() + seconds)  # the clock starts when all are ready
@@ -5633,7 +5713,8 @@ def _in_processes(
                         hand_out(pipe)
                 yield finished.pop(number)
             return
-        processes[pipe].join(timeout=1)  # its exit code follows within moments
+        except (EOFError, OSError):  # from the pipe of a worker that has died
+            processes[pipe].join(timeout=1)  # its exit code follows within moments
     done = number + len(finished)
     message = _WORKER_DIED.format(code=processes[pipe].exitcode, done=done, count=len(seeds))
     if not done:
@@ -5776,6 +5857,7 @@ def solve(
     -------
     Solution
         The best point found. If it falls short, `success` is False and a RuntimeWarning is issued.
+        With a timetable it lists the pieces, and its `problem` has their sequence.
 
     Raises
     ------

@@ -230,12 +230,12 @@ def test_the_numpy_in_the_gradient_s_docstring_is_what_its_loops_compute(n, m):
     z, dJ_dz, dJ_dt = rng.normal(size=(K + 1, p)), np.empty((K, p)), np.empty(K)
     swept = swclqr._new_recursion(K, n, p)._replace(costate=rng.normal(size=(K + 1, n + 1)))
     shown = dict(K=K, n=n, modes=modes, Z=Z, W=W, F=F, G=G, z=z, costate=swept.costate)
-    shown |= dict(dJ_dz=np.empty((K, p)), dJ_dt=np.empty(K))
+    shown |= dict(dJ_dz=np.empty((K, p)), dJ_ddelta=np.empty(K))
     run_docstring(swclqr._gradient, shown)
     J = swclqr._gradient((Z, W, modes), F, G, z, tuple(swept), dJ_dz, dJ_dt)
     assert J == pytest.approx(shown["J"], rel=1e-12)
     assert_allclose(dJ_dz, shown["dJ_dz"], rtol=1e-10)
-    assert_allclose(dJ_dt, shown["dJ_dt"], rtol=1e-10)
+    assert_allclose(dJ_dt, shown["dJ_ddelta"], rtol=1e-10)
 
 
 @pytest.mark.parametrize("degree", [2, 5, 9])

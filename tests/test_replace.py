@@ -48,3 +48,9 @@ def test_a_step_solves_as_a_new_problem_does_and_leaves_the_old_alone(changes, t
 def test_a_bad_step_is_refused_by_name(name, value):
     with pytest.raises(ValueError, match=f"^{name}: expected"):
         Problem(**PLANT, **START).replace(**{name: value})
+
+
+def test_a_grid_with_a_timetable_is_refused_any_order_before_the_search():
+    grid = Problem(**PLANT, **START, delta_max=0.5, timetable=TIMETABLE)
+    with pytest.raises(ValueError, match="^max_phases: expected free durations"):
+        solve(grid, max_phases=6)

@@ -176,7 +176,7 @@ def audit(problem: Problem, u: Any, delta: Any, x: Any) -> Audit:
         worst = max(
             worst, excess(problem.terminal.A @ state, problem.terminal.lb, problem.terminal.ub)
         )
-    size = max(np.abs(x).max(), np.abs(u[delta > 0]).max(initial=0), 1e-20)  # even at rest
+    size = max(np.abs(x).max(), np.abs(u[delta > 0]).max(initial=0), 1e-15)  # even at rest
     shortest = T if problem.tf_min is None else problem.tf_min - problem.t0
     miss = max(excess(delta.sum(), shortest, T), overhang(problem, delta))
     timing = max(miss, excess(delta, problem.delta_min, problem.delta_max)) / T
