@@ -1504,7 +1504,7 @@ def _duality_gap(task: _Task, plan: _Plan, unit: float) -> float:
     for stiffness in points["stiffness"].clip(max=_POLISHING), _FAINT * unit / plan.unit:
         y = points["new_multiplier"].clip(0)
         points["new_multiplier"], points["stiffness"] = y, stiffness
-        _solve_step(*qp, plan.z.copy())
+        _solve_steps(tuple(qp), plan.z.copy(), 1)
     steps = qp.recursion.gain[:, :, n]
     from_sweep = (qp.recursion.pivot * steps**2).sum() / 2
     terms = qp.C * plan.z[points["phase"]]
@@ -2698,6 +2698,8 @@ def _add_cuts(task: _Task, plan: _Plan) -> _Plan:
     R, penalty = task.rows.state_rows, plan.penalty
     if R == 0 or plan.has_failed:
         return plan._replace(violation=0.0)
+    if plan.violation != _UNMEASURED:  # it has its cuts already
+        return plan
     for rounds_left in range(_CUT_ROUNDS, -1, -1):
         found = _breaches(
             task.scanner, task.reach, plan.layout.modes, plan.delta, plan.z, plan.qp.F
@@ -2935,6 +2937,7 @@ _LONG_STEP = 100  # times a row's size: such a step loses digits, which the next
 _DIRECT_STEPS = 16  # the most full Newton steps to try from a hint
 _FEW_CHANGES = 3  # points that change sides in one step: so few are no sign of cycling
 _INTERIOR_STEPS = 100
+_WORK_AT_ONCE = 20_000  # microseconds of those, between two looks at the clock
 _FIRST_TARGET = 3e-2  # for s y, where the interior-point steps begin
 _TO_BOUNDARY = 0.999  # of the way to s = 0 or y = 0: the longest interior-point step
 _FASTEST_FALL = 0.005  # the least factor on the target, in one step
@@ -2954,7 +2957,7 @@ def _best_inputs(task: _Task, qp: _Qp, start: _Array, hint: _Array) -> tuple[_Ar
         repeats = 2
     changes = inf
     for count in range(_DIRECT_STEPS):
-        has_settled = _newton_step(task, qp, z, 0.0)
+        has_settled = _newton_step(task, qp, z)
         changes_before, changes = changes, _jump(points)
         if has_settled and count >= repeats:
             return z, True
@@ -2964,8 +2967,13 @@ def _best_inputs(task: _Task, qp: _Qp, start: _Array, hint: _Array) -> tuple[_Ar
 
     z, target = start.copy(), _FIRST_TARGET
     _start_from(points, hint, target)
-    for _ in range(_INTERIOR_STEPS):
-        if _newton_step(task, qp, z, target):
+    work = _step_work(qp)
+    at_once = min(1 + _WORK_AT_ONCE // work, _INTERIOR_STEPS)
+    for _ in range(_INTERIOR_STEPS // at_once):
+        _linearise(points, qp.C, z, target)
+        has_settled, steps = _solve_steps(tuple(qp), z, at_once)
+        task.budget.work += steps * work
+        if has_settled:
             _jump(points)
             return z, True
         target = _advance(points)
@@ -2974,29 +2982,39 @@ def _best_inputs(task: _Task, qp: _Qp, start: _Array, hint: _Array) -> tuple[_Ar
     return z, False
 
 
-def _newton_step(task: _Task, qp: _Qp, z: _Array, target: float) -> bool:
-    """Move z by Newton's step toward s y = target, and return whether every point has settled."""
-    task.budget.work += 10 + z.size * z.shape[1] // 100 + qp.C.size // 200
-    _linearise(qp.points, qp.C, z, target)
-    return _solve_step(*qp, z)
+def _step_work(qp: _Qp) -> int:
+    """Return about how many microseconds one Newton step takes."""
+    K, p = qp.held.shape
+    return 10 + (K + 1) * p * p // 100 + qp.C.size // 200
+
+
+def _newton_step(task: _Task, qp: _Qp, z: _Array) -> bool:
+    """Move z by a full Newton step toward s y = μ, and return whether every point has settled."""
+    task.budget.work += _step_work(qp)
+    _linearise(qp.points, qp.C, z, 0.0)
+    has_settled, _ = _solve_steps(tuple(qp), z, 1)
+    return has_settled
 
 
 @_kernel
-def _solve_step(
-    F: _Array,
-    G: _Array,
-    points: _Array,
-    C: _Array,
-    held: _Array,
-    step: _Arrays,
-    recursion: _Arrays,
-    z: _Array,
-) -> bool:
-    """Move z to the least cost under a _Qp's linearised points, and say if they have settled."""
+def _solve_steps(qp: Any, z: _Array, most: int) -> tuple[bool, int]:
+    """Move z to the least cost under a _Qp's linearised points, and go on by interior-point steps.
+
+    Return whether the points have settled, and the number of steps.
+    """
+    F, G, points, C, held, step, recursion = qp
     step_F, step_G, _, dz = step
-    _step_problem(F, G, points, C, z, step)
-    _sweep(step_F, step_G, held, dz, recursion)
-    return _take_step(points, C, z, dz, step_F.shape[1] - 1)
+    for count in range(1, most + 1):
+        if count > 1:
+            target = _advance(points)
+            if not target < inf:
+                break
+            _linearise(points, C, z, target)
+        _step_problem(F, G, points, C, z, step)
+        _sweep(step_F, step_G, held, dz, recursion)
+        if _take_step(points, C, z, dz, step_F.shape[1] - 1):
+            return True, count
+    return False, count
 
 
 @_kernel

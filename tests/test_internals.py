@@ -43,8 +43,14 @@ def never_harden(monkeypatch):
 
 def record_newton_steps(monkeypatch):
     """Return a list that gains an item at each Newton step in the inputs."""
-    real, steps = swclqr._newton_step, []
-    monkeypatch.setattr(swclqr, "_newton_step", lambda *args: steps.append(1) or real(*args))
+    real, steps = swclqr._solve_steps, []
+
+    def recording(*args):
+        has_settled, count = real(*args)
+        steps.extend([1] * count)
+        return has_settled, count
+
+    monkeypatch.setattr(swclqr, "_solve_steps", recording)
     return steps
 
 
@@ -56,14 +62,19 @@ def test_a_minimum_passes():
 @pytest.mark.parametrize("steps", [0, 1, 2])
 def test_inputs_that_are_not_stationary_are_no_success(monkeypatch, steps):
     # The loop on the inputs makes no more headway after so many steps.
-    real_loop, real_step, taken = swclqr._best_inputs, swclqr._newton_step, []
+    real_loop, real_steps, taken = swclqr._best_inputs, swclqr._solve_steps, []
 
-    def step(*args):
+    def step(qp, z, most):
         taken.append(1)
-        return len(taken) <= steps and real_step(*args)
+        return real_steps(qp, z, 1) if len(taken) <= steps else (False, 1)
 
-    monkeypatch.setattr(swclqr, "_best_inputs", lambda *args: taken.clear() or real_loop(*args))
-    monkeypatch.setattr(swclqr, "_newton_step", step)
+    def loop(*args):
+        taken.clear()
+        with monkeypatch.context() as patch:
+            patch.setattr(swclqr, "_solve_steps", step)
+            return real_loop(*args)
+
+    monkeypatch.setattr(swclqr, "_best_inputs", loop)
     assert_no_false_success(on_a_grid(u_max=1))
     assert taken
 
