@@ -519,7 +519,7 @@ MOST_LISTED = 10  # stays. A longer schedule is only counted
 
 def warm_up() -> None:
     """Compile or load every kernel, so that the examples' times leave that out."""
-    print("Compiling the kernels: about 8 seconds, unless they are cached.", flush=True)
+    print("Compiling the kernels: some seconds, unless they are cached.", flush=True)
     swclqr.solve(swclqr.Problem(0, 1, x0=1, tf=1, cycles=3, x_min=0.8))
 
 

@@ -23,6 +23,7 @@ from tests.helpers import (
     timed_cart,
 )
 from tests.oracles import replay, riccati_gains
+from tests.truth import audit
 
 
 def test_problems_and_solutions_pickle():
@@ -65,7 +66,7 @@ def test_pickles_keep_every_feature():
     assert_same(solve(copy.problem), solution)
 
 
-@pytest.mark.parametrize("name", [f"release_0_{minor}_0.pickle" for minor in (1, 2, 3)])
+@pytest.mark.parametrize("name", [f"release_0_{minor}_0.pickle" for minor in (1, 2, 3, 4)])
 def test_the_stored_pickles_name_no_module_that_the_oldest_numpy_lacks(name):
     # Write a new one under that numpy. Later ones still read its numpy.core.
     assert b"numpy._core" not in (ROOT / "tests" / name).read_bytes()
@@ -213,3 +214,13 @@ def test_a_trajectory_from_0_3_0_opens_whole():
     check = trajectory.check()
     assert not check.feasible and check.constraint == "terminal.lb[0]"
     assert check.violation == approx(0.2 - trajectory.x[-1].sum())
+
+
+def test_a_solution_from_0_4_0_keeps_its_timetable_and_its_rules_for_switches():
+    solution = pickle.loads((ROOT / "tests/release_0_4_0.pickle").read_bytes())
+    written = timed_cart(switch_cost=[[0, 0.1], [INF, 0]], sequence=solution.modes, cycles=1)
+    assert_same_problem(written, solution.problem)
+    assert solution.success and solution.check().feasible
+    truth = audit(written, solution.u, solution.delta, solution.x)
+    assert solution.J == approx(truth.J, rel=1e-7) and truth.violation < 1e-7
+    assert_allclose(solution.state(solution.t), solution.x, atol=1e-9)
