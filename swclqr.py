@@ -1378,7 +1378,7 @@ def _cancellation(plan: _Plan) -> float:
 
 _SOFTNESS_FALL = 30  # in each stage, until the plan is feasible
 _BARRIER_FALL = 100  # in each stage
-_LEAST_SOFTNESS = 1e-14
+_LEAST_SOFTNESS = 1e-17  # a plan at rest has a small unit and a small tolerance, so needs this
 _AMPLY = 1e-10  # the aim for a terminal row, which the rest of a plan must keep on its own scale
 _SLIVER = 1e-6  # of the horizon: a phase so short must show that it is needed
 _STAGE_TOL = 1e-3  # of the barrier. What a stage leaves undone takes far longer in the next

@@ -131,3 +131,9 @@ def test_a_clock_among_the_states_leaves_no_sliver_of_a_stay(hours):
         0 * np.eye(2), c=drift, x0=[2, 0], tf=hours, Q=0, cost_rate=on * price, **bounds
     )
     assert min(end - start for _, start, end in checked(problem).schedule()) > 1e-6
+
+
+def test_an_empty_store_that_would_sell_first_and_is_free_later_rests():
+    grid = {"tf": 3, "delta_min": 1, "delta_max": 1, "x_min": 0, "x_max": 10}
+    solution = solve(Problem([-0.1] * 3, 1, x0=0, Q=0, R=0, r=[4, 0, 0], **grid, **UNIT_INPUT))
+    assert solution.success and solution.J == approx(0, abs=1e-9)
