@@ -1392,8 +1392,7 @@ _CUT_NOISE = 5e-7  # of the unit: smaller gains cannot be told from the effect o
 def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
     """Descend under ever harder constraints, until they hold and nothing nearby is cheaper.
 
-    The moves are for the first two stages, where a descent is quick. _replan_afar and _kick are for
-    the first round alone.
+    The moves are for the first two stages, where a descent is quick, and kicks for the first round.
     """
     for _ in range(_MAX_ROUNDS):
         penalty = plan.penalty
@@ -1403,7 +1402,7 @@ def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
         plan = _descend(task, plan, tol, rival=plan.J + _MAX_PENALTY * plan.unit)
         if _is_outrun(task, plan):
             break
-        moves = [move for move in moves if move not in (_replan_afar, _kick)]
+        moves = [move for move in moves if move is not _kick]
         if not penalty.is_first_stage:
             moves = []
         following = _refresh(task, plan) or _harden(task, plan)
@@ -1939,11 +1938,16 @@ def _replan(task: _Task, plan: _Plan) -> _Plans:
 
 
 def _replan_afar(task: _Task, plan: _Plan) -> _Plans:
-    """Yield the best few lists that it finds anywhere, for a rugged problem."""
-    if _is_rugged(task) and task.budget.work < _ROAMING_WORK:
-        yield from _programme_plans(
-            task, plan, _AFAR if _is_switched_only(task) else _AFAR_WITH_INPUTS
-        )
+    """Yield the best few lists that it finds anywhere, for a rugged problem.
+
+    With inputs that is slow, so it is done in the first stage alone.
+    """
+    if not _is_rugged(task) or task.budget.work >= _ROAMING_WORK:
+        return
+    if _is_switched_only(task):
+        yield from _programme_plans(task, plan, _AFAR)
+    elif plan.penalty.is_first_stage:
+        yield from _programme_plans(task, plan, _AFAR_WITH_INPUTS)
 
 
 def _is_switched_only(task: _Task) -> bool:
