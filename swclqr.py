@@ -1895,9 +1895,7 @@ _CELL_GROWTH = 1.5  # the most by which the time, plus the fastest time constant
 _SPARED_SLOTS = 16  # up to here every list lives on. S is only an estimate, so variety pays
 _LISTS_PER_ORDER = 4  # the most to look at, since some repeat an order or do not fit
 _LANE_STRIDE = 13  # a prime, which spreads the bins of each state over the lanes
-_ENOUGH_ON_GRID = (
-    0.75  # of a shortest duration is enough on the grid. _fit_schedule makes up the rest
-)
+_ENOUGH_ON_GRID = 0.75  # of a shortest duration will do. _fit_schedule makes up the rest
 _REPLAN_WORK = 70_000  # the most cells × kinds × slots. Later slots are left out
 _NO_LIST = inf  # the estimate of a place that no list reaches
 _SAME_VALUE = 1e-3  # of the unit: plans whose values are so close lead to the same list, as a rule
@@ -1940,13 +1938,14 @@ def _replan(task: _Task, plan: _Plan) -> _Plans:
 def _replan_afar(task: _Task, plan: _Plan) -> _Plans:
     """Yield the best few lists that it finds anywhere, for a rugged problem.
 
-    With inputs that is slow, so it is done in the first stage alone.
+    With inputs that is slow, so it is done in the first stage alone. Without state rows there
+    is only one stage.
     """
     if not _is_rugged(task) or task.budget.work >= _ROAMING_WORK:
         return
     if _is_switched_only(task):
         yield from _programme_plans(task, plan, _AFAR)
-    elif plan.penalty.is_first_stage:
+    elif plan.penalty.is_first_stage or not task.rows.state_rows:
         yield from _programme_plans(task, plan, _AFAR_WITH_INPUTS)
 
 
@@ -2465,9 +2464,7 @@ def _legal_phases(menu: _Menu, kinds: _Array) -> list[int]:
     """Return the most phases that can be kept with no forbidden switch, the required among them."""
     if _cost_of_switches(menu, kinds) != _FORBIDDEN:
         return list(range(len(kinds)))
-    longest: dict[int | None, list[int]] = {
-        None: []
-    }  # the best choice so far that ends in each mode
+    longest: dict[int | None, list[int]] = {None: []}  # the best choice that ends in each mode
     for k, kind in enumerate(kinds):
         if menu.dwell[:, kind].min() > menu.T + menu.rounding:
             continue

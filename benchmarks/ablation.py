@@ -52,9 +52,8 @@ MECHANISMS: dict[str, tuple[str, Any]] = {
     "restarts": ("_restart", lambda *arguments, **keywords: None),
     "early rearranging": ("_SETTLED", math.inf),
 }
-if missing := {"_retimed", "_change", *(name for name, _ in MECHANISMS.values())} - set(
-    vars(swclqr)
-):
+NEEDED = {"_retimed", "_change", *(name for name, _ in MECHANISMS.values())}
+if missing := NEEDED - set(vars(swclqr)):
     raise AttributeError(f"the ablation needs names that swclqr lacks: {sorted(missing)}")
 
 

@@ -51,3 +51,16 @@ def test_random_problems_match_an_enumeration(seed):
 def test_any_order_matches_an_enumeration(switch_cost, changes):
     problem = three_levels(switch_cost=switch_cost, **changes)
     assert checked(problem, max_phases=3).J == approx(best_of_all_orders(problem, 3), rel=1e-5)
+
+
+@pytest.mark.parametrize("rest", [0.1, 0.25, 1 / 3, 0.45])
+def test_a_required_first_phase_costs_as_much_as_a_stay_under_way(rest):
+    """The room is that of emhass's thermal model. Mode 2 is mode 1 without its dwell time."""
+    common = {"x0": 21, "tf": 6, "Q": 2, "x_ref": 21}
+    under_way = {"min_dwell": [1, 0.5], "previous_mode": 1, "elapsed": 0.5 - rest}
+    best = best_of_all_orders(
+        Problem([-0.1] * 2, c=[1, 6], sequence=[1, 0, 1, 0, 1, 0, 1], **common, **under_way)
+    )
+    required = {"min_dwell": [1, 0.5, 0], "delta_min": [rest, 0, 0, 0, 0, 0, 0]}
+    problem = Problem([-0.1] * 3, c=[1, 6, 6], sequence=[2, 0, 1, 0, 1, 0, 1], **common, **required)
+    assert checked(problem).J == approx(best, rel=1e-6)
