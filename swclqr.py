@@ -2189,6 +2189,7 @@ def _best_paths(
 # ---- _descend: SLSQP on the durations of one list of phases --------------------------------------
 
 _MAX_ROUNDS = 300  # of any loop that goes on while it gains
+_HARD_ROUNDS = 40  # at the last stage: a longer descent is crawling, and a warm restart is quicker
 _BEYOND_PREDICTED = 3  # times the gain that Newton predicts: a rival further ahead is out of reach
 _BEYOND_LAST = 30  # times the gain of the last two rounds: the same
 _NEAR_LIMIT = 3  # Newton steps: a limit further off is left out of SLSQP's subproblem
@@ -2212,7 +2213,8 @@ def _descend(task: _Task, plan: _Plan, tol: float, rival: float = _NO_RIVAL) -> 
     if not plan.is_measured:
         plan = _measure(task, plan, before=0.0)
     gains = [inf]  # of each round
-    while plan.quadratic and plan.optimality > tol and len(gains) < _MAX_ROUNDS:
+    most_rounds = _HARD_ROUNDS if plan.penalty.is_last_stage else _MAX_ROUNDS
+    while plan.quadratic and plan.optimality > tol and len(gains) < most_rounds:
         predicted, last = plan.optimality * plan.unit, max(gains[-2:])
         pace = min(_BEYOND_PREDICTED * predicted, _BEYOND_LAST * last)
         if plan.value - rival > pace or not task.budget.allows():

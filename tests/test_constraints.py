@@ -167,6 +167,34 @@ def test_a_phase_that_opens_late_does_not_crawl_along_a_hard_bound():
     assert checked(problem).nfev < 1500
 
 
+def test_a_long_descent_under_hard_bounds_is_restarted_under_softer_ones():
+    A = [
+        [
+            [0.85, -0.87, 0.41, -0.78],
+            [1.24, 0.01, 0.85, 0.34],
+            [-1.42, 1.73, -0.4, -0.82],
+            [-1.74, 0.11, 0.5, 0.19],
+        ],
+        [
+            [-0.29, -1.23, 0.31, 0.85],
+            [0.49, -2.55, 0.38, -2.46],
+            [-0.64, 0.93, -0.9, -0.19],
+            [-0.35, -1.56, -1.08, -0.3],
+        ],
+    ]
+    B = [
+        [[1.13, -1.58], [-1.06, 0.17], [0.0, -0.47], [0.36, 0.37]],
+        [[0.24, 0.43], [-0.45, 1.3], [0.02, 0.87], [-0.54, -1.71]],
+    ]
+    x0, target = [-0.03, 0.79, -1.11, -1.24], [-1.66, None, 2.47, None]
+    weights = dict(Q=[1.21, 0.38, 1.99, 0.79], R=0.02, E=0)
+    bounds = dict(u_min=-1, u_max=1, xf_min=target, xf_max=target)
+    bounds["x_min"] = [[-1.18, -INF, -1.21, -1.55], [-1.69, 0.56, -1.01, -1.93]]
+    bounds["x_max"] = [[0.11, INF, 2.9, -0.95], [0.23, INF, INF, -0.98]]
+    problem = Problem(A, B, x0=x0, tf=2.1, cycles=12, **weights, **bounds)
+    assert checked(problem).nfev < 6000
+
+
 def test_a_bound_that_is_never_met_costs_nothing():
     problem = examples.paper_3()
     assert checked(problem.replace(x_max=50)).J == pytest.approx(checked(problem).J, rel=1e-8)
