@@ -1051,7 +1051,10 @@ def _is_beaten(task: _Task) -> bool:
     rival, (violation, J) = min(_rank(incumbent), record.guessed), _rank(best)
     if not rival < (violation, J):
         return False
-    margin = (_resolution(task, best) + _CUT_NOISE) * best.unit + _bought(best, incumbent.violation)
+    points = incumbent.points
+    at_points = 2 * points["weight"] * points["multiplier"] @ points["r"].clip(0)
+    bought = max(at_points, _bought(best, incumbent.violation))  # a peak may lie between them
+    margin = (_resolution(task, best) + _CUT_NOISE) * best.unit + bought
     return rival < (violation, J - margin)
 
 
@@ -2936,6 +2939,7 @@ def _add_penalty(
 
 _MULTIPLIER_RTOL = 1e-6  # their accuracy. The cost's error is of second order in it
 _MULTIPLIER_ATOL = 1e-9
+_MOST_TERMS = 1e4  # times a row's size: in a store that stays empty, flows so large can cancel
 _LONG_STEP = 100  # times a row's size: such a step loses digits, which the next restores
 _DIRECT_STEPS = 16  # the most full Newton steps to try from a hint
 _FEW_CHANGES = 3  # points that change sides in one step: so few are no sign of cycling
@@ -3082,7 +3086,7 @@ def _take_step(points: _Array, C: _Array, z: _Array, dz: _Array, n: int) -> bool
         y = point.new_multiplier = point.new_multiplier + point.stiffness * dr
         s = point.new_slack = (point.aim - point.slack * (y - point.multiplier)) / point.multiplier
         allowed = _MULTIPLIER_ATOL + _MULTIPLIER_RTOL * abs(y)
-        noise = _LAST_DIGIT * (1 + abs(C[q, n]))
+        noise = _LAST_DIGIT * (_MOST_TERMS + abs(C[q, n]))
         has_settled &= abs(s * y - point.barrier) <= allowed * (s + point.softness * y) + noise * y
         has_settled &= abs(dr) < _LONG_STEP
     return has_settled
@@ -3129,6 +3133,9 @@ def _place(point: Any, difference: float, c: float, product: float) -> None:
 def _advance(points: _Array) -> float:
     """Move the slacks and the multipliers toward their new values, as far as keeps them positive.
 
+    A multiplier that rises goes all the way. Where the constraints leave no room inside, some must
+    grow huge, and those that fall would hold them back.
+
     Return the next target: a fraction of the mean gap s y - μ, the smaller the longer this step.
     """
     primal_fall = dual_fall = _TO_BOUNDARY
@@ -3139,7 +3146,10 @@ def _advance(points: _Array) -> float:
     gap = 0.0
     for point in points:
         point.slack += primal_length * (point.new_slack - point.slack)
-        point.multiplier += dual_length * (point.new_multiplier - point.multiplier)
+        if point.new_multiplier > point.multiplier:
+            point.multiplier = point.new_multiplier
+        else:
+            point.multiplier += dual_length * (point.new_multiplier - point.multiplier)
         gap += (point.slack * point.multiplier - point.barrier) / point.share
     left = 1 - min(primal_length, dual_length)
     return gap / len(points) * min(max(left * left, _FASTEST_FALL), _SLOWEST_FALL)
@@ -3153,7 +3163,7 @@ _PROBE_STEPS_WITHOUT_INPUTS = 200  # where the durations alone must make them fe
 _NOTABLE_GAIN = 0.01  # from more phases
 
 
-def _finish(task: _Task, plan: _Plan) -> _Arrays:
+def _finish(task: _Task, plan: _Plan, on_bound: float) -> _Arrays:
     """Return a plan's durations and z, exactly on the bounds that they rest on, and within all.
 
     That moves the states. An unstable plant would blow the difference up, so the inputs that are
@@ -3171,7 +3181,7 @@ def _finish(task: _Task, plan: _Plan) -> _Arrays:
     _, j = np.nonzero(a)
     mean = delta @ abs(plan.z[:-1]) / (delta.sum() + _TINY)
     at_rest = _REST_SIZE * np.minimum(task.reach[modes[k], j], _MOST_AT_REST)
-    is_on = -points["r"] * size <= _ON_BOUND * (mean[j] + at_rest)
+    is_on = -points["r"] * size <= on_bound * (mean[j] + at_rest)
     box, k, j = rows.box.take(modes, axis=1), k[is_on], j[is_on]
     box[:, k, j] = np.where(a[is_on, j] > 0, box[1, k, j], box[0, k, j])
 
@@ -3304,13 +3314,14 @@ def _breaches(
     extent[1:] = np.maximum(extent[1:], bound[1:] - lowest)
     extent[:-1] = np.maximum(extent[:-1], np.minimum(bound[:-1] - lowest, motion))
 
-    # Rounding sets a floor. The terms that drive a phase count from its end on, or in the phase
-    # itself if the breach lasts until then.
+    # Rounding sets a floor. The terms that drive a phase count from its end on. In the phase itself
+    # they count if the breach lasts until then, or else as far as its rates have carried them.
     at_rest = np.minimum(_images(F_sizes, reach[modes]) @ C_sizes, _MOST_AT_REST)
     drive = np.zeros(bound.shape)
     drive[1:] = np.maximum.accumulate(_images(F_sizes, sizes) @ C_sizes + at_rest)
     lasts = ends - bound >= excess / 2
-    drive[:-1] = np.where(lasts[:-1], drive[1:], drive[:-1])
+    so_far = (motion * where[:-1]).clip(drive[:-1], drive[1:])
+    drive[:-1] = np.where(lasts[:-1], drive[1:], so_far)
     own_terms = sizes @ C_sizes
     terms = np.maximum(own_terms, drive) + abs(bound)
     extent = np.maximum(np.maximum(extent, excess), _NOISE_RANGE * terms)
@@ -5419,6 +5430,9 @@ def _solve_once(problem: Problem, options: _Options, deadline: float, seed: int 
 
     result = _search(task, own_order, options.guesses, is_first)
     finished = _solution(problem, task, result.plan)
+    if result.status is _Status.SOLVED and not finished.check.feasible:
+        # Moving the inputs onto their bounds has broken a constraint that had no room to spare.
+        finished = _solution(problem, task, result.plan, on_bound=0.0)
     best = _better(finished, rival)
     solution, check = best.solution, best.check
     is_same_plan = _keeps_cost(task, result.plan, finished.check.J, problem._origins)
@@ -5522,10 +5536,10 @@ def _new_task(problem: Problem, menu: _Menu, tol: float, budget: _Budget, seed: 
     )
 
 
-def _solution(problem: Problem, task: _Task, plan: _Plan) -> _Audited:
+def _solution(problem: Problem, task: _Task, plan: _Plan, on_bound: float = _ON_BOUND) -> _Audited:
     """Finish a plan, put it in the user's terms, and only then check it."""
     menu, n, origins, inputs = task.menu, task.model.n, problem._origins, problem._inputs
-    times, z = _finish(task, plan)
+    times, z = _finish(task, plan, on_bound)
     if _lists_pieces(menu):
         problem = _resequenced(problem, menu.stay_mode[plan.kinds])
         places = list(range(len(times)))

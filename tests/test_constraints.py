@@ -115,6 +115,11 @@ def test_random_feasible_problems(seed):
     assert random_problems.outcome(seed) == "solved"
 
 
+def test_what_a_slight_violation_buys_does_not_unseat_a_minimum():
+    """The plan ends on a bound near 0, and its state begins a thousand times larger."""
+    assert random_problems.outcome(10208) == "solved"
+
+
 def test_the_tolerance_follows_the_row_itself():
     assert (
         checked(

@@ -162,7 +162,7 @@ def test_every_name_in_the_map_exists():
 
 
 def test_a_plan_that_finishing_has_made_dearer_is_no_success(monkeypatch):
-    def idle(task, plan):  # feasible, but not the plan that was judged
+    def idle(task, plan, on_bound):  # feasible, but not the plan that was judged
         z = plan.layout.z.copy()
         z[:, :2] = z[0, :2]
         return plan.delta, z

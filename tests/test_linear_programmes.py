@@ -49,6 +49,21 @@ def test_a_feasible_programme_is_solved(seed):
     assert_solved(feasible(seed))
 
 
+# Each has a store that must stay exactly empty or full, while flows in and out cancel.
+NO_ROOM = {
+    "rounding error peaks inside the first phase": [659, 2423, 10133],
+    "rounding error keeps the multipliers from settling": [1331, 1623, 101127],
+    "some multipliers must grow huge": [2087, 3413, 4020, 100569],
+    "an input is almost on its bound": [771, 4412, 5112],
+}
+
+
+@pytest.mark.parametrize("trouble", NO_ROOM)
+def test_a_programme_with_no_room_inside_its_constraints_is_solved(trouble):
+    for seed in NO_ROOM[trouble]:
+        assert_solved(feasible(seed))
+
+
 @seeds(4)
 def test_an_infeasible_programme_is_no_success(seed):
     problem = infeasible(seed)
