@@ -45,8 +45,10 @@ def test_a_step_that_cannot_end_in_time_is_not_begun(monkeypatch):
 
 def test_the_clock_is_read_within_an_evaluation(monkeypatch):
     # A fixed grid has no durations to search, and this clock gains a second at each reading.
-    problem = geared_cart(cycles=200, delta_max=0.01, u_min=-1, u_max=1, x_max=[INF, 0.5], E=10)
-    solve(problem)  # so that the compiler does not read the clock
+    # The grid is long, since steps that take only microseconds go by between two readings.
+    grid = {"cycles": 50_000, "delta_min": 4e-5, "delta_max": 4e-5}
+    problem = geared_cart(**grid, u_min=-1, u_max=1, x_max=[INF, 0.5], E=10)
+    solve(geared_cart(), time_limit=1e6)  # so that compiling does not read the clock
     clock = itertools.count()
     monkeypatch.setattr(time, "time", lambda: float(next(clock)))
     assert solve(problem, time_limit=1e6).success
