@@ -1253,6 +1253,7 @@ def _lift_caps(task: _Task) -> None:
 _SCALING_ROUNDS = 16
 _SCALED = 0.1  # scales that change by a smaller fraction have settled
 _SCALED_ON_A_GRID = 1.5  # the same in e-folds, where no duration depends on them
+_GRID_SOFTNESS = 1e-11  # a fixed grid has no descent to wait for, so it hardens as it is rescaled
 _FIRMER = 1e4  # the factor on a first unit that is too small for the penalty to matter
 _BROKEN = 0.1  # of a row's size: a violation that large shows it
 _STALE = 0.2  # of its unit: a cost that has fallen so far needs a new one
@@ -1288,6 +1289,8 @@ def _scaled_plan(task: _Task, kinds: _Array, delta: _Array, stage: _Stage) -> _P
         changes = np.log(np.append(new.size / old.size, new.unit / old.unit))
         if not abs(changes).max() > (_SCALED_ON_A_GRID if menu.fixed else _SCALED):
             break
+        if menu.fixed:
+            new = new._replace(softness=_GRID_SOFTNESS)
         scaled = _retry(task, plan, new)
         if scaled is None:
             break
@@ -2947,6 +2950,7 @@ _INTERIOR_STEPS = 100
 _WORK_AT_ONCE = 20_000  # microseconds of those, between two looks at the clock
 _FIRST_TARGET = 3e-2  # for s y, where the interior-point steps begin
 _TO_BOUNDARY = 0.999  # of the way to s = 0 or y = 0: the longest interior-point step
+_FREE_RISE = 1.5  # the factor by which a multiplier may always grow. More overshoots on long arcs
 _FASTEST_FALL = 0.005  # the least factor on the target, in one step
 _SLOWEST_FALL = 0.5  # and the greatest
 
@@ -3133,7 +3137,7 @@ def _place(point: Any, difference: float, c: float, product: float) -> None:
 def _advance(points: _Array) -> float:
     """Move the slacks and the multipliers toward their new values, as far as keeps them positive.
 
-    A multiplier that rises goes all the way. Where the constraints leave no room inside, some must
+    A multiplier that rises may go further. Where the constraints leave no room inside, some must
     grow huge, and those that fall would hold them back.
 
     Return the next target: a fraction of the mean gap s y - μ, the smaller the longer this step.
@@ -3146,10 +3150,9 @@ def _advance(points: _Array) -> float:
     gap = 0.0
     for point in points:
         point.slack += primal_length * (point.new_slack - point.slack)
-        if point.new_multiplier > point.multiplier:
-            point.multiplier = point.new_multiplier
-        else:
-            point.multiplier += dual_length * (point.new_multiplier - point.multiplier)
+        with_the_rest = point.multiplier + dual_length * (point.new_multiplier - point.multiplier)
+        alone = min(point.new_multiplier, _FREE_RISE * point.multiplier)
+        point.multiplier = max(with_the_rest, alone)
         gap += (point.slack * point.multiplier - point.barrier) / point.share
     left = 1 - min(primal_length, dual_length)
     return gap / len(points) * min(max(left * left, _FASTEST_FALL), _SLOWEST_FALL)

@@ -69,6 +69,12 @@ def test_a_finer_grid_approaches_the_continuous_optimum():
         assert solution.success and solution.J == pytest.approx(4, abs=20 / K**2 + 1e-6)
 
 
+def test_an_arc_of_ten_thousand_phases_along_a_bound_is_solved():
+    K = 30_000
+    solution = solve(problems.bryson_denham().replace(cycles=K, delta_min=1 / K, delta_max=1 / K))
+    assert solution.success and solution.J == pytest.approx(4, abs=1e-7)
+
+
 def test_a_fixed_grid_that_is_far_from_feasible_is_called_infeasible():
     problem = random_problems.random_problem(93)
     problem = problem.replace(cycles=2 * problem.cycles)

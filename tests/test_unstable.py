@@ -49,7 +49,10 @@ def test_grading_does_not_stretch_the_quiet_end_of_an_unstable_plant(tf, cycles)
 def test_the_bounded_cartpole_with_few_long_phases(tf, cycles):
     solution = checked(examples.cartpole().replace(tf=tf, cycles=cycles))
     assert 20.7 < solution.J < 21.2
-    assert tf < 25 or "unstable phases kept short" in solution.message
+    growth = np.linalg.eigvals(solution.problem.A[0]).real.max()
+    rests_on_cap = solution.delta.max() == pytest.approx(max(8 / growth, 1.2 * tf / cycles))
+    assert ("unstable phases kept short" in solution.message) == rests_on_cap
+    assert rests_on_cap or tf != 25  # at 30, rounding decides whether the cap can be lifted
 
 
 def test_a_mode_that_no_input_steers_is_not_capped():
