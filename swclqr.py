@@ -1242,10 +1242,23 @@ def _rests_on_cap(task: _Task, result: _Result) -> np.bool_:
 
 def _lift_caps(task: _Task) -> None:
     """Go on without the caps from a minimum that rests on one. If that fails, it has no say."""
-    record = task.record
-    if record.best and record.minimum and _rests_on_cap(task, record.best):
+    record, capped = task.record, task.record.best
+    if capped and record.minimum and _rests_on_cap(task, capped):
         _attempt(task, _under(task, record.minimum), [])
+        if _blows_up_rounding(task, record.minimum):
+            record.best = capped
         record.incumbent = record.minimum
+
+
+def _blows_up_rounding(task: _Task, plan: _Plan) -> np.bool_:
+    """Return whether some phase would make a visible error of the rounding in those before it.
+
+    A plan can bring the state to all but 0, and then rest in one very long unstable phase. Its
+    cost keeps its digits, but nobody could replay it.
+    """
+    n, size = task.model.n, np.maximum.accumulate(abs(plan.z))
+    error = _LAST_DIGIT * _images(abs(plan.qp.F), size)
+    return (error[:, :n] > _FEASIBLE * size[-1, :n]).any()
 
 
 # ---- The scales of the penalty -------------------------------------------------------------------
@@ -1738,9 +1751,14 @@ def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
     if plan.optimality < _WORTH:
         moved = moved + plan.quadratic.step
     slope = _edit(task, plan, kinds, np.append(moved, 0)[origin], origin).slope / plan.unit
-    delta = np.append(plan.delta, 0)[origin]
-    _, _, unexplained = _pressed(_limits(menu, kinds), delta, slope)
-    promise = -unexplained[origin < 0] * plan.penalty.length / len(plan.delta)
+    # A new phase takes its time from an old one, or adds it at the end. So one that is dearer than
+    # all of those cannot pay. Most are, and the work of the fit grows with the cube of the rest.
+    is_old = origin >= 0
+    may_pay = is_old | (slope < slope[is_old].max(initial=0))
+    delta = np.append(plan.delta, 0)[origin[may_pay]]
+    unexplained = np.zeros(len(kinds))
+    _, _, unexplained[may_pay] = _pressed(_limits(menu, kinds[may_pay]), delta, slope[may_pay])
+    promise = -unexplained[~is_old] * plan.penalty.length / len(plan.delta)
     worth = max(task.tol, _BLUR * plan.penalty.barrier, _cut_noise(task))
     return [vacancies[q] for q in np.argsort(-promise, kind="stable") if promise[q] > worth]
 

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
+import examples
 import swclqr
 from swclqr import Problem, simulate, solve
 from test_swclqr import SOURCE, random_case
@@ -169,3 +170,16 @@ def test_a_plan_that_finishing_has_made_dearer_is_no_success(monkeypatch):
 
     monkeypatch.setattr(swclqr, "_finish", idle)
     assert failed(on_a_grid(), "Stalled").check().feasible
+
+
+def test_vacancies_that_cannot_pay_stay_out_of_the_fit(monkeypatch):
+    # The fit's work is cubic in its columns, and Example 1 skips seven phases in eight.
+    nnls, columns = swclqr.nnls, [0]
+
+    def counted(A, b, **options):
+        columns.append(A.shape[1])
+        return nnls(A, b, **options)
+
+    monkeypatch.setattr(swclqr, "nnls", counted)
+    solution = solve(examples.paper_1().replace(cycles=50))
+    assert solution.success and 0 < max(columns) < np.count_nonzero(solution.delta == 0) / 2
