@@ -224,13 +224,17 @@ def test_an_s_curve_takes_its_least_time(tf):
     assert checked(problem).J == approx(32 ** (1 / 3), rel=1e-6)
 
 
-DEARER_MINIMUM = pytest.mark.xfail(strict=True, reason="7% dear, as the README's limits say")
+DEARER_MINIMUM = pytest.mark.xfail(reason="mostly 7% dear, as the README says: rounding decides")
 
 
 @pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=DEARER_MINIMUM), 3, 4, 5])
 def test_a_later_tf_costs_under_one_percent(seed):
     problem = quickest(seed)
     assert checked(problem.replace(tf=(6, 20, 60)[seed % 3])).J <= 1.01 * checked(problem).J <= 2.02
+
+
+def test_the_dearer_minimum_of_a_later_tf_is_no_worse_than_the_readme_says():
+    assert checked(quickest(2).replace(tf=60)).J < 1.075 * checked(quickest(2)).J
 
 
 # ---- Costs of very different sizes
