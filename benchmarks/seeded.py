@@ -11,7 +11,7 @@ from tests.truth import generator, samples
 
 Case = tuple[Problem, dict[str, Any]]  # a problem and the options for solve
 Span = tuple[int, int]  # both ends included
-HELD_OUT = 20_000  # seeds from here on are for reporting: never tune the solver on them
+HELD_OUT = 30_000  # seeds from here on are for reporting: never tune the solver on them
 
 
 def count(rng: Generator, span: Span) -> int:

@@ -93,7 +93,7 @@ def test_the_readme_s_figures_are_those_of_the_performance_page():
     def speed_up(name):
         return figures(rf"\| {name} (?:\|[^|]*){{4}}\| \**#", page)[0]
 
-    solved, unsolved, false = figures(r"\| 20,000 to [\d,]+ \| # \| # \| #", page)
+    solved, unsolved, false = figures(r"\| 30,000 to [\d,]+ \| # \| # \| #", page)
     assert figures("solved # of # random", readme) == [solved, solved + unsolved] and false == 0
     count, _, _, close = figures(r"\| all # \| # \| # \| #", page)
     assert figures("On # of # seeded", readme) == [close, count]
