@@ -95,11 +95,17 @@ def test_the_readme_s_figures_are_those_of_the_performance_page():
 
     solved, unsolved, false = figures(r"\| 30,000 to [\d,]+ \| # \| # \| #", page)
     assert figures("solved # of # random", readme) == [solved, solved + unsolved] and false == 0
+    solved, unsolved, false = figures(r"\| linear \| [^|]* \| # \| # \| #", page)
+    assert figures("# of # linear programmes", readme) == [solved, solved + unsolved] and false == 0
     count, _, _, close = figures(r"\| all # \| # \| # \| #", page)
     assert figures("On # of # seeded", readme) == [close, count]
     assert figures("Example 1 takes # ms", readme) == [round(*figures(r"\| paper_1 \| #", page))]
     assert figures("take over # times as long", readme)[0] <= speed_up("paper_1")
-    assert figures("over # times as long with 500", readme)[0] <= speed_up("paper_1_long")
+    in_a_loop = figures(r"DAQP \| Speed-up .*? \| # ms \| # ms", page)
+    assert figures("# times as long as DAQP", readme) == [round(in_a_loop[0] / in_a_loop[1])]
+    days = re.findall(r"\| (-?[\d.]+)% \|[^|]*\|[^|]*\| \**([\d.]+)\** \|", page)
+    excess, quicker = np.array(days, float).T
+    assert figures("sooner in # of #", readme) == [sum(quicker > 1), len(days)] and max(excess) < 0
     overall = figures("each of # problems, .*? speed-up is #. It loses on #", readme)
     assert overall == figures("Over the # problems .*? speed-up is #. .*? slower on #", page)
     losers = "paper_2", "paper_1_grown", "afti", "paper_3", "unreachable"
