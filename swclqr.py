@@ -1739,18 +1739,14 @@ def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
     """Return the vacancies that promise a gain, the most promising first.
 
     One evaluation prices them all. A phase of no length has the input that minimises the
-    Hamiltonian, and it pays to open if its own limit δ ≥ 0 cannot explain its slope. The others
-    first take Newton's step: under hard constraints, the least error in them sways the multipliers.
+    Hamiltonian, and it pays to open if its own limit δ ≥ 0 cannot explain its slope.
     """
     menu = task.menu
     vacancies = _vacancies(menu, plan.kinds, task.has_inputs or menu.hi.min() < menu.T)
     if not vacancies or plan.quadratic is None:
         return []
     kinds, origin = _insert(plan.kinds, vacancies)
-    moved = plan.delta
-    if plan.optimality < _WORTH:
-        moved = moved + plan.quadratic.step
-    slope = _edit(task, plan, kinds, np.append(moved, 0)[origin], origin).slope / plan.unit
+    slope = _settled_slopes(task, plan, kinds, origin) / plan.unit
     # A new phase takes its time from an old one, or adds it at the end. So one that is dearer than
     # all of those cannot pay. Most are, and the work of the fit grows with the cube of the rest.
     is_old = origin >= 0
@@ -1761,6 +1757,26 @@ def _price_vacancies(task: _Task, plan: _Plan) -> list[_Vacancy]:
     promise = -unexplained[~is_old] * plan.penalty.length / len(plan.delta)
     worth = max(task.tol, _BLUR * plan.penalty.barrier, _cut_noise(task))
     return [vacancies[q] for q in np.argsort(-promise, kind="stable") if promise[q] > worth]
+
+
+def _settled_slopes(task: _Task, plan: _Plan, kinds: _Array, origin: _Array) -> _Array:
+    """Return the slopes with phases of no length put in (see _edit), at the minimum near a plan.
+
+    Under hard constraints, the least error in the durations sways the multipliers. So take Newton's
+    step first. If that overshoots, interpolate back to where the slope along it is 0.
+    """
+    assert plan.quadratic
+    step = np.zeros(len(plan.delta))
+    if plan.optimality < _WORTH:
+        step = plan.quadratic.step
+    delta, line = np.append(plan.delta, 0)[origin], np.append(step, 0)[origin]
+    far = _edit(task, plan, kinds, delta + line, origin).slope
+    up = far @ line
+    if not up > abs(plan.slope @ step) / 2:
+        return far
+    near = _edit(task, plan, kinds, delta, origin).slope
+    down = min(near @ line, 0.0)
+    return near + (far - near) * down / (down - up)
 
 
 def _vacancies(menu: _Menu, kinds: _Array, splits_pay: bool) -> list[_Vacancy]:

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
 import examples
 import swclqr
@@ -80,6 +81,23 @@ def test_a_skipped_phase_that_would_pay_is_refused():
     shorter = solve(examples.paper_3().replace(cycles=1), tol=1e-13).delta
     assert passes(examples.paper_3().replace(cycles=1), shorter)
     assert not passes(examples.paper_3(), np.pad(shorter, (0, 4)))
+
+
+def test_a_skipped_phase_opens_where_hard_constraints_fix_every_duration():
+    # The guess leads to such a vertex at J = 0.82, where the last digits sway the multipliers. A
+    # moment in mode 1 pays there, and more of it leads down to the cold solve's minimum.
+    A = [
+        [[-3.24, -0.944, 0.011], [3.576, -0.194, -0.698], [-0.034, 1.405, 0.502]],
+        [[-0.09, 0.029, -0.145], [-1.123, -3.328, 0.377], [-0.654, 1.158, -3.239]],
+    ]
+    B = [[[0.007], [1.643], [0.249]], [[1.582], [-1.062], [-0.141]]]
+    target = [0.159, None, None]
+    least_time = {"tf": 2, "tf_min": 0, "Q": 0, "R": 0, "cost_rate": 1, "cycles": 2}
+    limits = {"u_min": -1, "u_max": 1, "xf_min": target, "xf_max": target}
+    for lowest in np.linspace(-3.52, -3.505, 8):
+        path = LinearConstraint([-0.643, 1.151, -0.5, -0.149], lowest)
+        problem = Problem(A, B, x0=[0.34, -2.579, 0.406], path=path, **least_time, **limits)
+        assert checked(problem, guess=[0.1, 0, 0.42, 0]).J < 0.11
 
 
 def test_a_cost_lost_to_rounding_is_refused():
