@@ -4971,7 +4971,9 @@ def _reach(model: _Model, box: _Array, T: float) -> _Array:
     pull = (abs(model.W) + abs(model.E) / T) @ abs(model.start)
     through_states = T * pull.sum(axis=1, keepdims=True, where=np.arange(len(model.E)) < model.n)
     pull += through_states * abs(model.Z).max(axis=1)
-    reach = np.fmin(box[1] - box[0], pull / model.W.diagonal(0, 1, 2))
+    weight = model.W.diagonal(0, 1, 2)
+    drawn = np.divide(pull, weight, out=np.full(pull.shape, inf), where=weight != 0)
+    reach = np.fmin(box[1] - box[0], drawn)
     reach[:, : model.n + 1] = 0.0
     return reach
 
