@@ -192,8 +192,7 @@ def test_a_step_of_a_loop_takes_no_more_work_with_a_year_of_entries_than_with_tw
         def step():
             solve(problem.replace(t0=20.25, tf=24.25), guess=plan)
 
-        # What runs only once is not counted, such as loading or the garbage collector's finalisers.
-        calls = lambda: problem.replace(t0=20.25, tf=24.25), step
-        return tuple(min(lines_run(call) for _ in range(4)) for call in calls)
+        step()  # whatever is loaded once is not counted
+        return lines_run(lambda: problem.replace(t0=20.25, tf=24.25)), lines_run(step)
 
     assert work(365) == approx(work(2), rel=0.02)
