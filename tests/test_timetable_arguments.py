@@ -2,6 +2,7 @@
 
 import copy
 import sys
+import traceback
 
 import numpy as np
 import pytest
@@ -166,12 +167,23 @@ def test_replace_reads_the_entries_anew_for_another_number_of_modes():
         timed_cart().replace(A=np.zeros((3, 2, 2)), B=[0, 1])
 
 
+def is_inside_numba(frame):
+    modules = (caller.f_globals.get("__name__", "") for caller, _ in traceback.walk_stack(frame))
+    return any(module.startswith("numba.") for module in modules)
+
+
 def lines_run(action):
-    """Return how many lines of Python an action runs."""
+    """Return how many lines of Python an action runs, apart from numba's.
+
+    Before 0.61, numba looks up the type of a long tuple by bytes that it has not initialised, so
+    whether it must work out the type again in Python is left to chance.
+    """
     count, before = 0, sys.gettrace()
 
     def tracer(frame, event, argument):
         nonlocal count
+        if event == "call" and is_inside_numba(frame):
+            return None
         count += 1
         return tracer
 
