@@ -58,10 +58,8 @@ def test_the_bounded_cartpole_with_few_long_phases(tf, cycles):
 @pytest.mark.parametrize(("tf", "cycles", "R"), [(25, 8, 0.01), (30, 6, 1), (30, 12, 0.01)])
 def test_a_plan_does_not_come_to_rest_in_a_phase_that_blows_up_rounding(tf, cycles, R):
     # It is cheaper to steer to 0 and let one phase take the rest, but no replay could follow that.
-    assert (
-        "unstable phases kept short"
-        in checked(Problem(1, 1, x0=1, tf=tf, cycles=cycles, R=R)).message
-    )
+    solution = checked(Problem(1, 1, x0=1, tf=tf, cycles=cycles, R=R))
+    assert "unstable phases kept short" in solution.message
 
 
 def test_a_mode_that_no_input_steers_is_not_capped():
