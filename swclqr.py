@@ -1242,23 +1242,10 @@ def _rests_on_cap(task: _Task, result: _Result) -> np.bool_:
 
 def _lift_caps(task: _Task) -> None:
     """Go on without the caps from a minimum that rests on one. If that fails, it has no say."""
-    record, capped = task.record, task.record.best
-    if capped and record.minimum and _rests_on_cap(task, capped):
+    record = task.record
+    if record.best and record.minimum and _rests_on_cap(task, record.best):
         _attempt(task, _under(task, record.minimum), [])
-        if _blows_up_rounding(task, record.minimum):
-            record.best = capped
         record.incumbent = record.minimum
-
-
-def _blows_up_rounding(task: _Task, plan: _Plan) -> np.bool_:
-    """Return whether some phase would make a visible error of the rounding in those before it.
-
-    A plan can bring the state to all but 0, and then rest in one very long unstable phase. Its
-    cost keeps its digits, but nobody could replay it.
-    """
-    n, size = task.model.n, np.maximum.accumulate(abs(plan.z))
-    error = _LAST_DIGIT * _images(abs(plan.qp.F), size)
-    return (error[:, :n] > _FEASIBLE * size[-1, :n]).any()
 
 
 # ---- The scales of the penalty -------------------------------------------------------------------
@@ -1383,9 +1370,22 @@ def _price_reach(task: _Task, modes: _Array, delta: _Array) -> float:
 
 
 def _keeps_digits(task: _Task, plan: _Plan) -> bool:
-    """Return whether the cost is more than rounding error in its terms."""
+    """Return whether the states and the cost are more than rounding error in their terms."""
+    if task.growth > _GROWTH and _blows_up_rounding(plan, task.model.n):
+        return False
     least = _cancellation(plan) / _MAX_CANCELLATION
     return abs(plan.J) >= least or _cost_unit(task, plan) >= least
+
+
+def _blows_up_rounding(plan: _Plan, n: int) -> np.bool_:
+    """Return whether some phase would make a visible error of the rounding in a state.
+
+    A plan can bring the state to all but 0, and then rest in one very long unstable phase. Its
+    cost keeps its digits, but nobody could replay it.
+    """
+    size_so_far = np.maximum.accumulate(abs(plan.z[:, :n]))
+    growth = abs(plan.qp.F.diagonal(axis1=1, axis2=2)[:, :n])
+    return (_LAST_DIGIT * size_so_far[:-1] * growth > _FEASIBLE * size_so_far[-1]).any()
 
 
 def _cancellation(plan: _Plan) -> float:

@@ -5,7 +5,7 @@ import pytest
 
 import examples
 from swclqr import Problem, solve
-from tests.helpers import INF, checked
+from tests.helpers import INF, checked, failed
 
 
 def test_an_unstable_plant_keeps_its_digits():
@@ -60,6 +60,29 @@ def test_a_plan_does_not_come_to_rest_in_a_phase_that_blows_up_rounding(tf, cycl
     # It is cheaper to steer to 0 and let one phase take the rest, but no replay could follow that.
     solution = checked(Problem(1, 1, x0=1, tf=tf, cycles=cycles, R=R))
     assert "unstable phases kept short" in solution.message
+
+
+def test_a_free_mode_does_not_get_a_phase_that_blows_up_rounding():
+    # One phase of 25 e-folds in the free mode would cost nothing, and miss the target in a replay.
+    problem = Problem(
+        [1, -1], [1, 1], x0=0.3, tf=25, Q=0, R=0, u_min=-3, u_max=3, cost_rate=[0, 1]
+    ).replace(xf_min=0, xf_max=0)
+    assert "unstable phases kept short" in checked(problem).message
+
+
+def to_zero_in_one_phase(tf):
+    return Problem(1, 1, x0=0.7, tf=tf, delta_min=tf, delta_max=tf, Q=0, xf_min=0, xf_max=0)
+
+
+@pytest.mark.parametrize("tf", [8, 12, 16])
+def test_a_long_unstable_phase_of_a_fixed_grid_reaches_its_target(tf):
+    held = -0.7 / (1 - np.exp(-tf))
+    assert checked(to_zero_in_one_phase(tf)).J == pytest.approx(held**2 * tf / 2, rel=1e-9)
+
+
+@pytest.mark.parametrize("tf", [25, 30])
+def test_a_fixed_grid_whose_phase_blows_up_rounding_is_no_success(tf):
+    failed(to_zero_in_one_phase(tf), "Rounding error swamps the cost.*finer grid")
 
 
 def test_a_mode_that_no_input_steers_is_not_capped():
