@@ -1427,10 +1427,11 @@ def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
         following = _refresh(task, plan) or _harden(task, plan)
         if following is None:
             status, plan = _judge(task, plan)
-            if status is _Status.SOLVED:
-                following = _escape(task, plan)
+            result = _polish(task, _Result(status, plan, task.menu))
+            if result.status is _Status.SOLVED:
+                following = _escape(task, result.plan)
             if following is None:
-                return _polish(task, _Result(status, plan, task.menu))
+                return result
         plan = following
     return _Result(_Status.STALLED, plan, task.menu)
 
@@ -1481,7 +1482,11 @@ def _polish(task: _Task, result: _Result) -> _Result:
 
 
 def _harden(task: _Task, plan: _Plan) -> _Plan | None:
-    """Return the plan under the next stage's penalty, or None if this stage was the last."""
+    """Return the plan under the next stage's penalty, or None if this stage was the last.
+
+    After the first stage no row's size may grow. That would soften a row as soon as it holds, and
+    two rows could take turns to break until the softness is lost in rounding.
+    """
     softness = plan.penalty.softness
     if plan.violation > _HOLDS:
         if plan.points["r"].max() > _MAX_MULTIPLIER * softness or softness < _LEAST_SOFTNESS:
@@ -1490,7 +1495,10 @@ def _harden(task: _Task, plan: _Plan) -> _Plan | None:
     elif plan.penalty.is_last_stage:
         return None
     barrier = max(plan.penalty.barrier / _BARRIER_FALL, _HARD.barrier)
-    return _retry(task, plan, _rescale(task, plan)._replace(softness=softness, barrier=barrier))
+    harder = _rescale(task, plan)._replace(softness=softness, barrier=barrier)
+    if not plan.penalty.is_first_stage:
+        harder = harder._replace(size=np.minimum(harder.size, plan.penalty.size))
+    return _retry(task, plan, harder)
 
 
 def _judge(task: _Task, plan: _Plan) -> tuple[_Status, _Plan]:

@@ -183,3 +183,37 @@ def test_vacancies_that_cannot_pay_stay_out_of_the_fit(monkeypatch):
     monkeypatch.setattr(swclqr, "nnls", counted)
     solution = solve(examples.paper_1().replace(cycles=50))
     assert solution.success and 0 < max(columns) < np.count_nonzero(solution.delta == 0) / 2
+
+
+def test_a_stalled_plan_that_polishing_mends_must_still_open_its_phases(monkeypatch):
+    judge = swclqr._judge
+
+    def stall(task, plan):
+        return swclqr._Status.STALLED, plan
+
+    def mend(task, result):
+        return swclqr._Result(*judge(task, result.plan), task.menu)
+
+    shorter = solve(examples.paper_3().replace(cycles=1))
+    monkeypatch.setattr(swclqr, "_judge", stall)
+    monkeypatch.setattr(swclqr, "_polish", mend)
+    solution = solve(examples.paper_3(), guess=np.pad(shorter.delta, (0, 4)))
+    assert solution.success and solution.J < 0.99 * shorter.J
+
+
+def test_no_late_stage_softens_a_row(monkeypatch):
+    # Two states start on their bounds and then grow a hundredfold, so their rows' sizes could too.
+    harden, changes = swclqr._harden, []
+
+    def watched(task, plan):
+        harder = harden(task, plan)
+        if harder and not plan.penalty.is_first_stage:
+            old, new = (it.penalty.softness * it.penalty.size**2 for it in (plan, harder))
+            changes.append((new / old).max())
+        return harder
+
+    monkeypatch.setattr(swclqr, "_harden", watched)
+    A = [[-2, 1, -2], [2, 0, 0], [1, -3, 2]]
+    box = {"x_min": [None, None, 0], "x_max": [-0.9, -1, None]}
+    attempt(Problem(A, [1, 2, 1], x0=[-1, -1, 0], tf=2, cycles=6, R=0.1, u_min=-1, u_max=1, **box))
+    assert changes and max(changes) <= 1
