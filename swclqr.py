@@ -2430,7 +2430,8 @@ def _change(old: _Plan, new: _Plan) -> float:
     """Return the change in value, in units. One that rounding can hide comes from the slopes."""
     change, unit = new.value - old.value, old.unit
     if abs(change) < _HIDDEN * unit:
-        if abs(change) < _VALUE_NOISE * (unit + _cancellation(old)):
+        from_rows = _bought(old, _LAST_DIGIT)  # large multipliers magnify the rows' rounding
+        if abs(change) < _VALUE_NOISE * (unit + _cancellation(old)) + from_rows:
             change = (old.slope + new.slope) @ (new.delta - old.delta) / 2  # the trapezoid rule
     return change / unit
 
