@@ -1427,8 +1427,11 @@ def _sharpen(task: _Task, plan: _Plan, moves: list[_Move]) -> _Result:
         following = _refresh(task, plan) or _harden(task, plan)
         if following is None:
             status, plan = _judge(task, plan)
+            if status is _Status.SOLVED:  # before polishing, whose harder rows blur the slopes
+                following = _escape(task, plan)
+        if following is None:
             result = _polish(task, _Result(status, plan, task.menu))
-            if result.status is _Status.SOLVED:
+            if result.status is not status:  # polishing has mended a stall
                 following = _escape(task, result.plan)
             if following is None:
                 return result
